@@ -1,0 +1,31 @@
+"""Sign-Perturbed Sums: confidence regions whose coverage is exact at any sample size.
+
+The public names are listed in `_api`. They load on first use, so that the command line can
+answer `--help` without importing JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import bounds as bounds
+    from . import datasets as datasets
+    from . import distributions as distributions
+    from . import plot as plot
+    from ._api import *  # noqa: F403
+else:
+    _MODULES = ("bounds", "datasets", "distributions", "plot")
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module(f"{__name__}._api")
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted([*__getattr__("__all__"), *_MODULES, "__version__"])

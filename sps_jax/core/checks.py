@@ -1,0 +1,126 @@
+"""Checks on what is known at trace time. Each error names the argument and the remedy."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+Data = ArrayLike | Sequence[Any]
+Sizes = Sequence[int] | np.ndarray | Array
+
+MAX_BYTES = 4 * 2**30
+MAX_COUNT = 2**31 - 2**24  # Indices are int32, and need room for a padded last chunk.
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of `value` is unknown until the program runs."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return isinstance(value, jax.core.Tracer)
+
+
+def integer(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python integer, which fixes a shape and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes a shape and cannot be traced. Mark it static in jax.jit.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, but is {value!r}. Pass an int.")
+    if number < least:
+        raise ValueError(f"{name} is {number}, which is too small. Use {name} >= {least}.")
+    return number
+
+
+def level(m: Any, q: Any) -> tuple[int, int]:
+    """The pair that fixes the confidence 1 - q/m."""
+    m, q = integer("m", m, 2), integer("q", q, -MAX_COUNT)
+    if not 0 < q < m:
+        raise ValueError(
+            f"q must be between 1 and m - 1 = {m - 1}, but is {q}. "
+            "choose_m_q(confidence) gives a valid pair."
+        )
+    return m, q
+
+
+def values(name: str, value: Any, holds: Callable[[np.ndarray], Any], demand: str) -> None:
+    """Refuse a concrete `value` with an entry for which `holds` is false."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind in "cOSU":
+        raise TypeError(f"{name} must be a real number, but is {value!r}.")
+    bad = array[~np.asarray(holds(array))]
+    if bad.size:
+        raise ValueError(f"{name} must be {demand}, but is {bad.flat[0]}.")
+
+
+def probability(name: str, value: Any, example: float = 0.1) -> None:
+    """Refuse a concrete value outside (0, 1)."""
+    demand = f"strictly between 0 and 1 (write {example} for {100 * example:g} %)"
+    values(name, value, lambda x: (x > 0) & (x < 1), demand)
+
+
+def sample_sizes(sizes: Sizes, least: int = 1) -> np.ndarray:
+    """A concrete, non-empty vector of sample sizes."""
+    if is_traced(sizes):
+        raise TypeError(
+            "sample_sizes cannot be traced. Close over a list, range or NumPy array instead."
+        )
+    array = np.asarray(sizes)
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(
+            f"sample_sizes must be a non-empty sequence, but has shape {array.shape}. "
+            "Pass, say, [400] or range(3, 401)."
+        )
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"sample_sizes must be integers, not {array.dtype}. Use .astype(int).")
+    reason = " with pinned=True, which fixes two signs" if least > 1 else ""
+    values("sample_sizes", array, lambda x: x >= least, f"at least {least}{reason}")
+    values("sample_sizes", array, lambda x: x <= MAX_COUNT, f"at most {MAX_COUNT:,}")
+    return array.astype(np.int32)
+
+
+def floats(**named: Data) -> list[Array]:
+    """Real arrays in their common floating type, which is at least float32."""
+    arrays = []
+    for name, value in named.items():
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+        if not isinstance(value, Array | int | float):
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        kind = "f" if isinstance(value, int | float) else value.dtype.kind
+        if kind in "cOSUmM":
+            found = "complex" if kind == "c" else "not numeric"
+            raise TypeError(f"{name} is {found}, but SPS needs real numbers. Pass a real array.")
+        arrays.append(value)
+    inexact = [a for a in arrays if not isinstance(a, int | float) and a.dtype.kind not in "biu"]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.promote_types(jnp.result_type(float, *inexact), jnp.float32)
+    # Integers go straight to the floating type: by way of int32 they could wrap around.
+    return [jnp.asarray(a if isinstance(a, Array) else np.asarray(a, dtype), dtype) for a in arrays]
+
+
+def bytes_text(size: float) -> str:
+    """A size in memory, for a message."""
+    for unit in ("bytes", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.4g} {unit}"
+        size /= 1024
+    return f"{size:,.1f} TiB"
+
+
+def fits(what: str, size: int, max_bytes: float, alternative: str) -> None:
+    """Refuse, before any work, a result larger than the limit."""
+    if size > max_bytes:
+        raise ValueError(
+            f"{what} would take {bytes_text(size)} ({size / 1e9:,.3g} GB), and the limit is "
+            f"{bytes_text(max_bytes)}. {alternative}, or raise max_bytes."
+        )

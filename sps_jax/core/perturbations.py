@@ -1,0 +1,213 @@
+"""The random part of SPS: m - 1 rows of signs, and the permutation that breaks ties."""
+
+import dataclasses
+import functools
+import math
+from fractions import Fraction
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Int, UInt32
+
+from . import checks, streams
+from .streams import Purpose, Seed
+
+WORD = 32  # Signs in a packed word, and so the rows of data in one step of every sum.
+
+
+def word_count(n: int) -> int:
+    """How many words hold n signs."""
+    return -(-n // WORD)
+
+
+def in_words(rows: Array) -> Array:
+    """(n, ...) as (words, 32, ...), padded with zeros."""
+    padding = [(0, -len(rows) % WORD)] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding).reshape(-1, WORD, *rows.shape[1:])
+
+
+def unpack(words: UInt32[Array, "..."]) -> Bool[Array, "32 ..."]:
+    """Whether each sign is +1, earliest first."""
+    shifts = jnp.arange(WORD, dtype=jnp.uint32).reshape(WORD, *[1] * words.ndim)
+    return (words[None] >> shifts) & 1 == 1
+
+
+def _pack(plus: Bool[Array, "32 rows"]) -> UInt32[Array, " rows"]:
+    shifts = jnp.arange(WORD, dtype=jnp.uint32)[:, None]
+    return (plus.astype(jnp.uint32) << shifts).sum(0, dtype=jnp.uint32)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Perturbations:
+    """The signs α and the permutation π. Make one with `initialize` or `from_signs`.
+
+    Bit b of `_words[w, i]` is set where row i has +1 at time 32 w + b. π is the rank of each
+    `_priority`: the method only compares it with π(0), which needs no sort.
+    """
+
+    _words: UInt32[Array, "words m-1"]
+    _priority: UInt32[Array, " m"]
+    n: int = dataclasses.field(metadata={"static": True})
+    q: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def from_signs(
+        cls, signs: checks.Data, *, q: int, order: checks.Data | None = None
+    ) -> "Perturbations":
+        """Wrap given signs, of shape (m - 1, n).
+
+        `order` is a permutation of 0..m-1. The default, the identity, gives every tie to the
+        perturbed sum, so ties enlarge the region; exact coverage needs a random one.
+        """
+        checks.values("signs", signs, lambda x: (x == 1) | (x == -1), "+1 or -1 throughout")
+        array = jnp.asarray(signs)
+        if array.ndim != 2 or 0 in array.shape:
+            raise ValueError(
+                f"signs has shape {array.shape}. Pass one row of n signs for each of the "
+                "m - 1 perturbed sums."
+            )
+        m, q = checks.level(len(array) + 1, q)
+        order = np.arange(m) if order is None else order
+        priority = jnp.asarray(order)
+        if priority.shape != (m,) or not (
+            checks.is_traced(order) or np.array_equal(np.sort(np.asarray(order)), np.arange(m))
+        ):
+            raise ValueError(f"order must be a permutation of 0..{m - 1}, with each value once.")
+        words = jax.vmap(_pack)(in_words(array.T > 0))
+        return cls(words, priority.astype(jnp.uint32), array.shape[1], q)
+
+    @property
+    def m(self) -> int:
+        """The number of sums, the reference sum included."""
+        return self._priority.shape[-1]
+
+    @property
+    def confidence(self) -> float:
+        """The probability 1 - q/m that the region holds the true parameter."""
+        return (self.m - self.q) / self.m
+
+    @property
+    def signs(self) -> Int[Array, "m-1 n"]:
+        """The signs, unpacked to ±1. They take 32 times the memory of this object."""
+        plus = jnp.moveaxis(unpack(self._words), (0, -2), (-1, -2))
+        flat = plus.reshape(*plus.shape[:-2], -1)[..., : self.n]
+        return jnp.where(flat, jnp.int32(1), jnp.int32(-1))
+
+    @property
+    def order(self) -> Int[Array, " m"]:
+        """The permutation π: of two equal sums, the one with the larger π is the larger."""
+        return jnp.argsort(jnp.argsort(self._priority)).astype(jnp.int32)
+
+    def __repr__(self) -> str:
+        return f"Perturbations(n={self.n}, m={self.m}, q={self.q})"
+
+
+def wins_ties(priority: UInt32[Array, "m *lanes"]) -> Bool[Array, "m-1 *lanes"]:
+    """Whether π(i) > π(0), for each perturbed row."""
+    return priority[1:] >= priority[:1]
+
+
+def draw_priority(seed: Seed, m: int) -> UInt32[Array, " m"]:
+    """Independent uniform priorities, whose ranks are a uniform permutation."""
+    return streams.bits(seed, int(Purpose.ORDER), jnp.arange(m))
+
+
+def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, " m-1"]:
+    """Signs 32 index .. 32 index + 31 of every row."""
+    word = streams.bits(seed, int(Purpose.SIGNS) + index, jnp.arange(m - 1))
+    return jnp.where(index == 0, word & ~np.uint32(2) | 1, word) if pinned else word
+
+
+@functools.partial(jax.jit, static_argnames=("n", "m", "q", "pinned"))
+def _draw(key: Array, labels: Array | None, n: int, m: int, q: int, pinned: bool) -> Perturbations:
+    seed = streams.seed_of(key)
+    words = jax.vmap(lambda index: draw_word(seed, index, m, pinned))(jnp.arange(word_count(n)))
+    if labels is not None:
+        by_block = words
+
+        def spread(block: Array) -> Array:
+            return _pack(by_block[block // WORD] >> (block % WORD)[:, None] & 1)
+
+        words = lax.map(spread, in_words(labels.astype(jnp.uint32)))
+    return Perturbations(words, draw_priority(seed, m), n, q)
+
+
+def block_labels(blocks: Any, n: int) -> np.ndarray | Array:
+    """Each row's block, numbered from 0 in the order of the labels."""
+    traced = checks.is_traced(blocks)
+    labels = jnp.asarray(blocks) if traced else np.asarray(blocks)
+    if labels.ndim == 0:
+        return np.arange(n) // checks.integer("blocks", blocks)
+    if labels.shape != (n,):
+        raise ValueError(
+            f"blocks has shape {labels.shape}, but there are {n} rows. "
+            "Pass a block length, or one label for each row."
+        )
+    if labels.dtype.kind not in "biu":
+        raise TypeError(
+            f"blocks must hold integer labels, not {labels.dtype}. "
+            "Use np.unique(labels, return_inverse=True)[1]."
+        )
+    if traced:
+        return jnp.unique(labels, return_inverse=True, size=n)[1]
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def initialize(
+    key: Array,
+    n: int,
+    *,
+    m: int,
+    q: int,
+    pinned: bool = False,
+    blocks: checks.Data | None = None,
+    max_bytes: float = checks.MAX_BYTES,
+) -> Perturbations:
+    """Draw the signs and the permutation for n rows at confidence 1 - q/m (the paper's Table 1).
+
+    `blocks` is a block length, or one integer label a row; the rows of a block share a sign.
+    `pinned` fixes the first two signs (or blocks) at +1 and -1, as the paper's A4 does. That
+    keeps intervals bounded but breaks exact coverage for m > 2.
+
+    >>> initialize(jax.random.key(0), 24, m=100, q=5).confidence
+    0.95
+    """
+    n = checks.integer("n", n)
+    m, q = checks.level(m, q)
+    checks.fits("The packed signs", 4 * word_count(n) * m, max_bytes, "Use a smaller m")
+    labels = None if blocks is None else block_labels(blocks, n)
+    if pinned and (n < 2 or (isinstance(labels, np.ndarray) and not labels.any())):
+        raise ValueError(
+            "pinned=True fixes two signs, so it needs n >= 2 and at least two blocks. "
+            "Add rows, or leave pinned off."
+        )
+    return _draw(streams.typed_key(key), labels, n, m, q, bool(pinned))
+
+
+def confidence_fraction(confidence: float) -> Fraction:
+    """The simple fraction that a floating-point confidence stands for."""
+    checks.probability("confidence", confidence, example=0.95)
+    value = float(confidence)
+    rounding = max(float(np.finfo(np.asarray(confidence).dtype).eps), 1e-14)
+    for digits in range(1, 8):
+        fraction = Fraction(value).limit_denominator(10**digits)
+        if 0 < fraction < 1 and abs(fraction - value) <= rounding:
+            return fraction
+    raise ValueError(
+        f"confidence={value} is not 1 - q/m for any m up to 10,000,000. Round it to fewer digits."
+    )
+
+
+def choose_m_q(confidence: float, *, at_least: int = 100) -> tuple[int, int]:
+    """The smallest m >= `at_least`, and its q, with 1 - q/m equal to `confidence`.
+
+    >>> choose_m_q(0.95)
+    (100, 5)
+    """
+    miss = 1 - confidence_fraction(confidence)
+    multiple = math.ceil(checks.integer("at_least", at_least) / miss.denominator)
+    return multiple * miss.denominator, multiple * miss.numerator

@@ -1,0 +1,247 @@
+"""SPS for several parameters (Csáji, Campi and Weyer, 2015).
+
+Instruments follow Volpe, Csáji, Carè, Weyer and Campi (2015).
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt32
+
+from . import checks, quadrics
+from .checks import Data
+from .floats import PowerOfTwo, contract, exponent, ratio, share
+from .perturbations import WORD, Perturbations, unpack, wins_ties
+from .quadrics import Halves
+from .scalar import Interval, check_outputs
+from .schedule import map_points
+
+_MOST_ROUNDING = 0.02  # Columns so nearly dependent that rounding passes this count as dependent.
+
+
+class Ellipsoid(NamedTuple):
+    """The θ with (θ - center)ᵀ shape (θ - center) <= radius.
+
+    The radius is inf for an unbounded region, and -inf for an empty one.
+    """
+
+    center: Float[Array, " d"]
+    shape: Float[Array, "d d"]
+    radius: Float[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Region:
+    """A confidence region, reduced to O(m d²) numbers. Make one with `region`.
+
+    `estimate` is the least-squares or instrumental-variable estimate. With NaN or inf in the
+    data, or dependent columns, it is NaN, as are all bounds, and the region contains nothing.
+    """
+
+    estimate: Float[Array, " d"]
+    # z = _basis @ (2^_units · (θ - estimate)), and _y_units is the exponent of y's scale.
+    _basis: Float[Array, "d d"]
+    _inverse: Float[Array, "d d"]
+    _units: Int[Array, " d"]
+    _y_units: Int[Array, ""]
+    _halves: Halves
+    _wins: Bool[Array, " m-1"]
+    _q: int = dataclasses.field(metadata={"static": True})
+
+    def contains(self, theta: Data) -> Bool[Array, "..."]:
+        """Whether each θ, of shape (..., d), is in the region."""
+        return _accepting(self, self._points("theta", theta)) >= self._q
+
+    def p_value(self, theta: Data) -> Float[Array, "..."]:
+        """The share of the m sums that are at least the reference one: over q/m in the region."""
+        count = _accepting(self, self._points("theta", theta))
+        value = share(count + 1, len(self._wins) + 1, self.estimate.dtype)
+        return jnp.where(count < 0, jnp.nan, value)
+
+    def ellipsoid(self) -> Ellipsoid:
+        """An ellipsoid about the estimate that holds the region. `shape` is ΦᵀΦ.
+
+        With instruments it is ΦᵀΨ(ΨᵀΨ)⁻¹ΨᵀΦ.
+        """
+        self._check_single()
+        return _ellipsoid(self)
+
+    def extent(self, direction: Data) -> Interval:
+        """An interval that holds cᵀθ for every θ in the region, for each c of shape (..., d).
+
+        Extents hold in all directions at once, so each alone has at least the stated confidence.
+        """
+        return _extent(self, self._points("direction", direction))
+
+    def box(self) -> Interval:
+        """The extent along each axis."""
+        return self.extent(np.eye(self.estimate.shape[-1], dtype=self.estimate.dtype))
+
+    def _check_single(self) -> None:
+        if self.estimate.ndim != 1:
+            raise ValueError("This is a batch of regions. Call its methods under jax.vmap.")
+
+    def _points(self, name: str, value: Data) -> Array:
+        self._check_single()
+        points = checks.floats(**{name: value}, estimate=self.estimate)[0]
+        if points.shape[-1:] != self.estimate.shape:
+            raise ValueError(
+                f"{name} has shape {points.shape}, but the region has {len(self.estimate)} "
+                f"parameters. Pass an array of shape (..., {len(self.estimate)})."
+            )
+        return points.astype(self.estimate.dtype)
+
+    def __repr__(self) -> str:
+        return f"Region(estimate={self.estimate}, m={self._wins.shape[-1] + 1}, q={self._q})"
+
+
+def _scaled(values: Array, power: Array) -> Array:
+    return PowerOfTwo.of(power, values.dtype).times(values)
+
+
+def _qth_largest(values: Array, q: int) -> Array:
+    return lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values).T, q)[0][..., -1]
+
+
+@jax.jit
+def _accepting(r: Region, theta: Array) -> Int[Array, "..."]:
+    """How many rows accept each θ; -1 where that is undefined."""
+
+    def count(point: Array) -> Array:
+        z = contract("ij,j->i", r._basis, _scaled(point - r.estimate, r._units))
+        # The test is homogeneous, so a distant point can be drawn in before it overflows.
+        far = jnp.maximum(jnp.abs(z).max(), 1)
+        halves = r._halves._replace(offset=r._halves.offset / far, blur=r._halves.blur / far)
+        accepted = quadrics.accepts(halves, r._wins, z / far).sum(dtype=jnp.int32)
+        return jnp.where(jnp.isfinite(z).all(), accepted, -1)
+
+    return map_points(count, theta, cost=r._halves.offset.size)
+
+
+@jax.jit
+def _ellipsoid(r: Region) -> Ellipsoid:
+    reach = _qth_largest(quadrics.farthest(quadrics.quadrics(r._halves, r._wins)), r._q)
+    root = _scaled(r._basis, r._units + r._y_units)
+    shape = contract("ki,kj->ij", root, root)
+    radius = jnp.maximum(_scaled(reach, r._y_units) ** 2, jnp.finfo(shape.dtype).tiny)
+    valid = jnp.isfinite(r.estimate).all() & jnp.isfinite(shape).all()
+    return Ellipsoid(
+        r.estimate, shape, jnp.where(valid, jnp.where(reach < 0, reach, radius), jnp.nan)
+    )
+
+
+@jax.jit
+def _extent(r: Region, directions: Array) -> Interval:
+    sets = quadrics.quadrics(r._halves, r._wins)
+    empty = (~sets.nowhere).sum() < r._q
+
+    def along(c: Array) -> Interval:
+        weights = _scaled(c, -r._units)
+        power = exponent(weights)
+        turned = contract("i,ij->j", _scaled(weights, -power), r._inverse)
+        length = jnp.linalg.norm(turned)
+        reach = _qth_largest(quadrics.support(sets, ratio(turned, length)), r._q)
+        reach = jnp.where(
+            empty, -jnp.inf, jnp.where(length == 0, 0, _scaled(length * reach, power))
+        )
+        estimate = contract("i,i->", c, r.estimate)
+        reach += jnp.finfo(c.dtype).eps * jnp.abs(c * r.estimate).sum()  # The sum's own rounding.
+        return Interval(estimate - reach[0], estimate + reach[1], estimate)
+
+    return map_points(along, directions, cost=sets.a.size)
+
+
+def _split_products(
+    signs: UInt32[Array, "words rows"], left: Array, right: Array, extra: Array
+) -> Array:
+    """For each side of each sign row, the sums of left ⊗ right (flattened) and of `extra`."""
+    (count, rows), width = signs.shape, left.shape[1] * right.shape[1] + 1
+    group = max(1, min(count, 2**14 // max(rows, width)))
+    length = min(group * WORD, len(left))
+
+    def add(step: Array, running: Array) -> Array:
+        times = step * length + jnp.arange(length)
+        a, b, c = (x.at[times].get(mode="fill", fill_value=0) for x in (left, right, extra))
+        terms = jnp.concatenate([(a[:, :, None] * b[:, None]).reshape(length, -1), c[:, None]], 1)
+        words = signs.at[step * group + jnp.arange(group)].get(mode="clip")
+        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[:length]
+        sides = jnp.concatenate([plus, ~plus], 1).astype(terms.dtype)
+        return running + contract("tr,tk->rk", sides, terms)
+
+    zeros = jnp.zeros((2 * rows, width), left.dtype)
+    return lax.fori_loop(0, -(-len(left) // length), add, zeros).reshape(2, rows, width)
+
+
+def _inverted(matrix: Array, lengths: Array) -> tuple[Array, Array]:
+    """The inverse, and the condition that it has for columns of length 1, whatever their units."""
+    inverse = jnp.linalg.inv(matrix)
+    return inverse, jnp.linalg.norm(lengths[:, None] * inverse) / len(matrix) ** 0.5
+
+
+@jax.jit
+def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -> Region:
+    (n, d), eps = phi.shape, jnp.finfo(y.dtype).eps
+    y_units, phi_units = exponent(y), exponent(phi, axis=0)
+    y, phi = _scaled(y, -y_units), _scaled(phi, -phi_units)
+    psi = phi if instruments is None else _scaled(instruments, -exponent(instruments, axis=0))
+
+    # Q is formed from R row by row, so equal rows stay equal and zero rows stay zero.
+    whiten, first = _inverted(jnp.linalg.qr(psi, mode="r"), jnp.linalg.norm(psi, axis=0))
+    orthonormal = contract("ti,ij->tj", psi, whiten)
+    basis = contract("ti,tj->ij", orthonormal, phi)
+    inverse, second = _inverted(basis, jnp.linalg.norm(phi, axis=0))
+    rounding = eps * (8 + n**0.25) * jnp.maximum(first, second)
+
+    estimate, residuals = jnp.zeros(d, y.dtype), y
+    for _ in range(3):  # The solution, and two refinements.
+        estimate += contract("ij,j->i", inverse, contract("ti,t->i", orthonormal, residuals))
+        residuals = y - contract("ti,i->t", phi, estimate)
+    blur = eps * (jnp.abs(y) + contract("ti,i->t", jnp.abs(phi), jnp.abs(estimate)))
+    blur = (blur + rounding * jnp.abs(residuals)) ** 2 * (orthonormal**2).sum(1)
+
+    right = jnp.concatenate([contract("ti,ij->tj", phi, inverse), residuals[:, None]], 1)
+    sums = _split_products(p._words, orthonormal, right, blur)
+    valid = (rounding < _MOST_ROUNDING) & jnp.isfinite(sums).all()
+    sums = jnp.where(valid, sums, 0)
+    maps = sums[..., :-1].reshape(2, -1, d, d + 1)
+    halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(sums[..., -1]), rounding)
+    units = phi_units - y_units
+    estimate = jnp.where(valid, _scaled(estimate, -units), jnp.nan)
+    return Region(estimate, basis, inverse, units, y_units, halves, wins_ties(p._priority), p.q)
+
+
+def region(p: Perturbations, y: Data, phi: Data, *, instruments: Data | None = None) -> Region:
+    """The SPS confidence region for θ in y = Φθ + noise, where `phi` has shape (n, d).
+
+    The regressors must be independent of the noise. If they are not, as with lagged outputs,
+    pass `instruments` of the same shape that are.
+
+    >>> x = jnp.linspace(0, 1, 50)
+    >>> p = Perturbations.from_signs(jax.random.rademacher(jax.random.key(0), (19, 50)), q=1)
+    >>> r = region(p, 1 + 2 * x + jnp.sin(99 * x) / 9, jnp.stack([x**0, x], 1))
+    >>> r.contains([[1, 2], [2, 1]]).tolist()
+    [True, False]
+    """
+    given = {} if instruments is None else {"instruments": instruments}
+    outputs, regressors, *psi = checks.floats(y=y, phi=phi, **given)
+    check_outputs(p, outputs)
+    if regressors.ndim != 2 or len(regressors) != p.n or regressors.shape[1] == 0:
+        raise ValueError(
+            f"phi has shape {regressors.shape}, but must have shape ({p.n}, d): a row for each "
+            "y, and a column for each parameter. For a single regressor, pass phi[:, None]."
+        )
+    if p.n < regressors.shape[1]:
+        raise ValueError(
+            f"phi has {p.n} rows for {regressors.shape[1]} parameters. Add rows or drop columns."
+        )
+    if psi and psi[0].shape != regressors.shape:
+        raise ValueError(
+            f"instruments has shape {psi[0].shape}, but phi has shape {regressors.shape}. Pass "
+            "one instrument for each column; a regressor independent of the noise is its own."
+        )
+    return _region(p, outputs, regressors, psi[0] if psi else None)

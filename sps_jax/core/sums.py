@@ -1,0 +1,112 @@
+"""Sums over the plus rows and the minus rows of packed signs, and the ends that they give.
+
+The sums are stacked as (U, A), each for the (plus, minus) side. As one array they cost one
+kernel to compile and to run.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, UInt32
+
+from .floats import larger, ratio, smaller
+from .perturbations import WORD
+from .schedule import Schedule, kernel, threaded
+
+Sums = Float[Array, "2 2 rows *lanes"]
+
+
+class Terms(NamedTuple):
+    """φy and φ², row by row: what U and A are the sums of."""
+
+    moment: Array
+    energy: Array
+
+
+@kernel
+def _roots(sums: Sums, wins: Array) -> Float[Array, "2 rows *lanes"]:
+    tied = (smaller(sums[1, 0], sums[1, 1]) == 0)[None]
+    everything = jnp.where(_is_first(1, wins.ndim)[0], -jnp.inf, jnp.inf)
+    return jnp.where(tied, jnp.where(wins[None], everything, jnp.nan), ratio(sums[0], sums[1]))
+
+
+def crossings(sums: Sums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, Array]:
+    """The ends (lower, upper) of the θ that each sign row accepts.
+
+    S₀² - Sᵢ² = 4 (U₊ - θA₊)(U₋ - θA₋), so the roots are the estimates from the two halves. A
+    half without energy makes the sums equal at every θ: the row accepts all of ℝ or nothing.
+    """
+    roots = _roots(sums, wins)  # NaN for a row that accepts nothing, which becomes (inf, -inf).
+    first, second, far = roots[0], roots[1], jnp.full_like(roots[0], jnp.inf)
+    return smaller(smaller(first, second), far), larger(larger(first, second), -far)
+
+
+def _is_first(axis: int, lanes: int) -> Bool[Array, "..."]:
+    """A mask for the first entry on one of the two leading axes of `Sums`."""
+    return lax.broadcasted_iota(jnp.int32, (2, 2, *[1] * lanes), axis) == 0
+
+
+def _columns(terms: Terms, lanes: int) -> Array:
+    return jnp.where(_is_first(0, lanes), terms.moment[None, None], terms.energy[None, None])
+
+
+@functools.partial(kernel, static_argnums=2)
+def _masked_sums(mask: UInt32[Array, "..."], terms: Terms, axis: int) -> Complex[Array, "..."]:
+    # XLA's CPU kernels have one output. As a complex number both sums share the unpacking.
+    moment = energy = jnp.zeros(mask.shape, terms.moment.dtype)
+    for b, (u, a) in enumerate(zip(*(jnp.expand_dims(x, axis + 1) for x in terms), strict=True)):
+        bit = lax.bitwise_and(lax.shift_right_logical(mask, np.uint32(b)), np.uint32(1))
+        bit = lax.convert_element_type(lax.convert_element_type(bit, jnp.int32), u.dtype)
+        moment, energy = lax.add(moment, lax.mul(bit, u)), lax.add(energy, lax.mul(bit, a))
+    return lax.complex(moment, energy)
+
+
+@kernel
+def _heaviest(energy: Float[Array, "32 lanes"]) -> UInt32[Array, "..."]:
+    """A word with the one bit set at which the energy is largest."""
+    most, *others = energy
+    top = jnp.ones(most.shape, jnp.uint32)
+    for b, value in enumerate(others, 1):
+        top = lax.select(lax.gt(value, most), lax.full_like(top, 1 << b), top)
+        most = larger(value, most)
+    return top
+
+
+@kernel
+def word_total(values: Float[Array, "32 lanes"]) -> Float[Array, " lanes"]:
+    """The sum over a word's rows, unrolled so that it vectorises."""
+    return functools.reduce(lax.add, values)
+
+
+def split_word(signs: UInt32[Array, "..."], terms: Terms, total: Terms, axis: int) -> Sums:
+    """What the 32 rows of a word add to the sums; the sign rows are on `axis` of `signs`.
+
+    Only the side without the heaviest term is added up. The other holds at least 1/32 of the
+    energy, so it can come from a subtraction, and a side without energy is still exactly zero.
+    """
+    minus_is_light = signs & jnp.expand_dims(_heaviest(terms.energy), axis) != 0
+    both = _masked_sums(jnp.where(minus_is_light, ~signs, signs), terms, axis)
+    light = _columns(Terms(both.real, both.imag), signs.ndim)
+    whole = _columns(Terms(*(jnp.expand_dims(x, axis) for x in total)), signs.ndim)
+    is_heavy = minus_is_light[None, None] == _is_first(1, signs.ndim)
+    return jnp.where(is_heavy, whole - light, light)
+
+
+def split_sums(signs: UInt32[Array, "words rows"], terms: Terms, schedule: Schedule) -> Sums:
+    """The sums of a whole series, for each sign row. Energies must not be negative."""
+    count, rows = signs.shape
+    # Short series go a word at a time, since they come in batches that are wide already.
+    group = max(1, min(schedule.tile // rows, count if schedule.wide else count // 16))
+    steps, length = -(-count // group), group * WORD
+    padded = [jnp.pad(x, (0, steps * length - len(x))).reshape(steps, group, WORD) for x in terms]
+
+    def add(step: Array, running: Sums) -> Sums:
+        step = threaded(step)
+        word = Terms(*(x[step].T for x in padded))
+        words = signs[jnp.minimum(step * group + jnp.arange(group), count - 1)]
+        return running + split_word(words, word, Terms(*map(word_total, word)), axis=1)
+
+    return lax.fori_loop(0, steps, add, jnp.zeros((2, 2, group, rows), terms.moment.dtype)).sum(2)

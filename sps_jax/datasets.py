@@ -1,0 +1,30 @@
+"""Two small published data sets."""
+
+from importlib import resources
+
+import numpy as np
+
+__all__ = ["darwin", "hubble"]
+
+
+def _columns(name: str) -> np.ndarray:
+    text = (resources.files(__package__) / "data" / f"{name}.csv").read_text()
+    return np.loadtxt(text.splitlines(), delimiter=",", skiprows=1, unpack=True)
+
+
+def darwin() -> np.ndarray:
+    """Height of crossed less self-fertilised maize in 15 pairs, in eighths of an inch.
+
+    From C. Darwin (1876), The Effects of Cross and Self Fertilisation in the Vegetable Kingdom.
+    """
+    return _columns("darwin")[1]
+
+
+def hubble() -> tuple[np.ndarray, np.ndarray]:
+    """(distance in Mpc, velocity in km/s) of 24 nebulae.
+
+    From E. Hubble (1929), A relation between distance and radial velocity among extra-galactic
+    nebulae.
+    """
+    distance, velocity = _columns("hubble")
+    return distance, velocity

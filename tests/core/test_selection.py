@@ -1,0 +1,42 @@
+import jax
+import numpy as np
+import pytest
+
+from sps_jax.core.schedule import ACCELERATOR, CPU
+from sps_jax.core.selection import by_counting, kth_smallest
+
+
+def awkward(rows, dtype):
+    rng = np.random.default_rng(rows)
+    normal = rng.normal(size=rows)
+    columns = [
+        normal,
+        np.sort(normal),
+        rng.standard_cauchy(rows) ** 3,
+        rng.integers(-2, 3, rows),
+        np.full(rows, 7.0),
+        np.full(rows, np.inf),
+        np.full(rows, -np.inf),
+        normal * 1e37,
+        rng.choice([-np.inf, -0.0, 0.0, np.inf], rows),
+        np.where(rng.random(rows) < 0.3, np.inf, normal),
+    ]
+    return np.stack(columns, 1).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rows", [5, 32, 333, 5000])
+def test_counting_equals_sorting(rows, dtype, x64):
+    values = awkward(rows, dtype)
+    select = jax.jit(lambda v, k: by_counting(v, k, rows))
+    edges = [(values <= 0).sum(0) + step for step in (0, 1)]
+    for k in set(np.clip([*np.linspace(1, rows, 23).astype(int), 2, *np.ravel(edges)], 1, rows)):
+        np.testing.assert_array_equal(select(values, np.int32(k)), np.sort(values, 0)[k - 1])
+
+
+@pytest.mark.parametrize("schedule", [CPU, ACCELERATOR])
+@pytest.mark.parametrize(("rows", "k"), [(1, 1), (19, 1), (19, 17), (99, 5), (99, 50)])
+def test_every_method_equals_sorting(rows, k, schedule):
+    values = awkward(rows, np.float32)
+    found = jax.jit(lambda v: kth_smallest(v, k, schedule))(values)
+    np.testing.assert_array_equal(found, np.sort(values, 0)[k - 1])
