@@ -1,0 +1,1 @@
+"""For people: fits, plans, files and figures. Private, reached through `sps_jax`."""

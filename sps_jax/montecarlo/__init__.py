@@ -1,0 +1,1 @@
+"""Simulated trajectories and their quantiles. Private, reached through `sps_jax`."""

@@ -1,0 +1,186 @@
+"""The intervals of a chunk of trajectories, whose data are drawn as they are needed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..core import checks, streams
+from ..core.floats import PowerOfTwo, exponent
+from ..core.perturbations import WORD, draw_priority, draw_word, wins_ties
+from ..core.prefixes import Ends, scan_prefixes
+from ..core.schedule import Schedule, by_platform, kernel
+from ..core.sums import Terms
+from .scenario import Scenario, canonical, draw_rows, rows_from
+
+MEMORY_BUDGET = 512 * 2**20
+
+
+class Paths(NamedTuple):
+    """Every trajectory's result at every sample size. An empty interval has `outer_radius` 0."""
+
+    lower: Float[Array, "trajectories sizes"]
+    upper: Float[Array, "trajectories sizes"]
+    estimate: Float[Array, "trajectories sizes"]
+    outer_radius: Float[Array, "trajectories sizes"]
+    covered: Bool[Array, "trajectories sizes"]
+
+
+class Inputs(NamedTuple):
+    """What may change without compiling again. `sizes` are distinct and increasing."""
+
+    key: Array
+    scenario: Scenario
+    sizes: Int[Array, " sizes"]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.asarray(self.scenario.theta).dtype
+
+
+class Settings(NamedTuple):
+    """What fixes the compiled program."""
+
+    trajectories: int
+    m: int
+    q: int
+    pinned: bool
+
+
+def prepare(
+    key: Array,
+    scenario: Scenario,
+    sample_sizes: checks.Sizes,
+    trajectories: int,
+    m: int,
+    q: int,
+    pinned: bool,
+) -> tuple[Inputs, Settings, np.ndarray]:
+    """Checked arguments, and where each requested size is among the distinct ones."""
+    key = streams.typed_key(key)
+    if jax.random.key_impl(key) == "unsafe_rbg":
+        raise ValueError(
+            "An unsafe_rbg key folds in differently under vmap, so trajectories could not be "
+            "drawn again. Use jax.random.key(seed, impl='threefry2x32')."
+        )
+    count = checks.integer("trajectories", trajectories)
+    checks.values("trajectories", float(count), lambda x: x <= checks.MAX_COUNT, "below 2.1e9")
+    settings = Settings(count, *checks.level(m, q), bool(pinned))
+    requested = checks.sample_sizes(sample_sizes, least=2 if pinned else 1)
+    sizes, places = np.unique(requested, return_inverse=True)
+    return Inputs(key, canonical(scenario), jnp.asarray(sizes)), settings, places
+
+
+def trajectory_bytes(inputs: Inputs, settings: Settings, schedule: Schedule, kept: int) -> int:
+    """A generous estimate of a trajectory's working memory, when `kept` results are held."""
+    per_row = 32 + (12 * WORD if schedule.wide else 0)
+    return inputs.dtype.itemsize * (per_row * settings.m + 12 * kept + 6 * WORD)
+
+
+def chunk_size(inputs: Inputs, settings: Settings, schedule: Schedule, budget: float) -> int:
+    """How many trajectories to take at once: an even share that fits the tile and the budget."""
+    affordable = int(budget // trajectory_bytes(inputs, settings, schedule, len(inputs.sizes)))
+    most = max(1, min(affordable, max(32, schedule.tile // (settings.m + 2))))
+    even = -(-settings.trajectories // -(-settings.trajectories // most))
+    return min(-(-even // 16) * 16, affordable, settings.trajectories) or 1  # Whole vectors.
+
+
+def run_chunk(
+    inputs: Inputs,
+    indices: Int[Array, " chunk"],
+    report: Callable[[Ends], Any],
+    settings: Settings,
+    schedule: Schedule,
+) -> Any:
+    """`report` of the trajectories `indices`, as (sizes, chunk) arrays, measured from θ*."""
+    key, scenario, sizes = inputs
+    seeds = jax.vmap(lambda j: streams.folded_seed(key, j), out_axes=1)(indices)
+
+    def each(function: Callable[[Array], Any]) -> Any:
+        return jax.vmap(function, in_axes=1, out_axes=1)(seeds)
+
+    # One fixed draw sets the units, so that φ² neither overflows nor underflows.
+    typical = rows_from([jnp.full(2, i, jnp.uint32) for i in range(2)], scenario, jnp.int32(0))
+    phi_power, noise_power = map(exponent, typical)
+    phi_unit, noise_unit, theta_unit = (
+        PowerOfTwo.of(power, inputs.dtype)
+        for power in (-phi_power, -noise_power, noise_power - phi_power)
+    )
+
+    @kernel
+    def flat_word(word: Array) -> list[Array]:
+        phi, noise = each(lambda seed: draw_rows(seed, scenario, word))
+        phi, noise = phi_unit.times(phi), noise_unit.times(noise)
+        signs = each(lambda seed: draw_word(seed, word, settings.m, settings.pinned))
+        return [x.ravel() for x in (signs, phi * noise, phi * phi)]
+
+    def source(word: Array) -> tuple[Array, Terms]:
+        # Passed flat, the arrays are stored with trajectories last, not in the order of vmap.
+        signs, *terms = (x.reshape(-1, len(indices)) for x in flat_word(word))
+        return signs, Terms(*terms)
+
+    def in_units(ends: Ends) -> Any:
+        lower, upper, estimate, radius = map(theta_unit.times, ends[:4])
+        return report(Ends(lower, upper, estimate, jnp.maximum(radius, 0), ends.covered))
+
+    wins = wins_ties(each(lambda seed: draw_priority(seed, settings.m)))
+    return scan_prefixes(
+        source,
+        wins,
+        sizes,
+        settings.q,
+        in_units,
+        schedule,
+        dtype=inputs.dtype,
+        whole_words=schedule.wide,
+    )
+
+
+def scheduled_paths(inputs: Inputs, places: Array, settings: Settings, schedule: Schedule) -> Paths:
+    """`simulate` under a given schedule."""
+    count, chunk = settings.trajectories, chunk_size(inputs, settings, schedule, MEMORY_BUDGET)
+
+    def report(ends: Ends) -> Paths:
+        lower, upper, estimate = (inputs.scenario.theta + x for x in ends[:3])
+        return Paths(lower, upper, estimate, ends.radius, ends.covered)
+
+    def fill(step: Array, paths: Paths) -> Paths:
+        start = jnp.minimum(step * chunk, count - chunk)  # The last chunk may overlap.
+        found = run_chunk(inputs, start + jnp.arange(chunk), report, settings, schedule)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(lambda whole, part: put(whole, part[places].T), paths, found)
+
+    blank = jnp.zeros((count, len(places)), inputs.dtype)
+    paths = Paths(blank, blank, blank, blank, blank.astype(bool))
+    return lax.fori_loop(0, -(-count // chunk), fill, paths)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _simulate(inputs: Inputs, places: Array, settings: Settings) -> Paths:
+    return by_platform(functools.partial(scheduled_paths, inputs, places, settings))
+
+
+def simulate(
+    key: Array,
+    scenario: Scenario,
+    sample_sizes: checks.Sizes,
+    trajectories: int,
+    *,
+    m: int,
+    q: int,
+    pinned: bool = False,
+    max_bytes: float = checks.MAX_BYTES,
+) -> Paths:
+    """The interval of each trajectory at each sample size.
+
+    A result larger than `max_bytes` (4 GiB) is refused; `sweep` has no such limit.
+    """
+    inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
+    size = settings.trajectories * len(places) * (4 * inputs.dtype.itemsize + 1)
+    checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
+    return _simulate(inputs, places, settings)

@@ -1,0 +1,138 @@
+import collections
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType
+
+import sps_jax as sps
+from sps_jax import distributions as laws
+from sps_jax.montecarlo import sweep
+
+KEY = jax.random.key(0)
+SCENARIO = sps.Scenario(5.0, laws.Uniform(1.0), laws.Normal(1.0))
+
+
+def run(count=1001, key=KEY, **kw):
+    return sps.sweep(key, SCENARIO, [2, 9, 40], count, m=6, q=1, **kw)
+
+
+def mesh_of(shape=(4,), kind=AxisType.Auto):
+    return jax.make_mesh(shape, tuple("ab"[: len(shape)]), axis_types=(kind,) * len(shape))
+
+
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [
+        (1001, {"mesh": mesh_of()}),
+        (1001, {"mesh": mesh_of((2, 2), AxisType.Explicit), "progress": True}),
+        (1001, {"mesh": mesh_of(), "memory_budget": 2**13}),
+        (3, {"mesh": mesh_of()}),
+    ],
+)
+def test_a_mesh_gives_the_one_device_result(count, options):
+    np.testing.assert_array_equal(run(count, **options), run(count))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_under_set_mesh_jit_and_vmap(kind):
+    expected, mesh = run(), mesh_of(kind=kind)
+    with jax.set_mesh(mesh):
+        batch = jax.jit(jax.vmap(lambda key: run(key=key, mesh=mesh)))(jnp.stack([KEY, KEY]))
+    np.testing.assert_array_equal(np.array(batch)[:, 1], expected)
+
+
+def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
+    taken, original = collections.defaultdict(list), sweep.run_chunk
+
+    def spy(inputs, indices, *rest):
+        def note(device, indices):
+            taken[int(device)] += indices.tolist()
+
+        jax.debug.callback(note, jax.lax.axis_index("a"), indices)
+        return original(inputs, indices, *rest)
+
+    text = jax.jit(lambda key: run(key=key, mesh=mesh_of())).lower(KEY).compile().as_text()
+    assert "all-reduce" in text
+    assert "all-gather" not in text
+    monkeypatch.setattr(sweep, "run_chunk", spy)
+    jax.block_until_ready(run(1024, mesh=mesh_of()))
+    jax.effects_barrier()
+    assert [len(taken[device]) for device in range(4)] == [256] * 4
+    assert sorted(j for indices in taken.values() for j in indices) == list(range(1024))
+
+
+WORKER = """
+import json, sys, jax
+address, process = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, process, cluster_detection_method="deactivate",
+                           coordinator_bind_address=address, initialization_timeout=120)
+# Left alone, the collectives would listen on the address of the host's name.
+from jax._src import distributed, xla_bridge
+from jax._src.lib import _jax
+gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname="127.0.0.1")
+xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(gloo))
+import sps_jax as sps
+from sps_jax.distributions import Normal, Uniform
+mesh = jax.make_mesh((2,), ("hosts",), axis_types=(jax.sharding.AxisType.Auto,))
+assert {device.process_index for device in mesh.devices.flat} == {0, 1}
+scenario = sps.Scenario(5.0, Uniform(1.0), Normal(1.0))
+result = sps.sweep(jax.random.key(0), scenario, [2, 9, 40], 1001, m=6, q=1, mesh=mesh)
+print("\\n" + json.dumps([x.tolist() for x in result]))
+"""
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    direct = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, str(i)],
+            stdout=subprocess.PIPE,
+            text=True,
+            env=direct | {"JAX_PLATFORMS": "cpu"},
+        )
+        for i in range(2)
+    ]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for output in outputs:
+        np.testing.assert_array_equal(json.loads(output.splitlines()[-1]), run())
+
+
+def everything(key, y, phi):
+    p = sps.initialize(key, 99, m=20, q=2, blocks=3)
+    r = sps.region(p, y, phi, instruments=phi + 1)
+    bound = sps.bounds.unbounded(y[0], laws.Uniform(1.0), m=20, q=2)
+    return (
+        run(key=key),
+        run(key=key, count=10**8),
+        sps.simulate(key, SCENARIO, [5], 9, m=6, q=1),
+        [f(p, y, phi[:, 0]) for f in (sps.interval, sps.outer_interval, sps.interval_path)],
+        sps.indicator(p, 0.0, y),
+        (r.contains(phi), r.ellipsoid(), r.box()),
+        (bound.tail(0.1, 99), bound.radius(0.1, 99), bound.sample_size(0.1, 0.1)),
+    )
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_everything_lowers_for_accelerators(platform):
+    export = jax.export.export(jax.jit(everything), platforms=[platform])
+    text = export(KEY, jnp.ones(99), jnp.ones((99, 3))).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
+    assert "_by_network" not in text  # The CPU's schedule is not in the program.
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)

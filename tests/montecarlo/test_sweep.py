@@ -1,0 +1,126 @@
+import math
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sps_jax as sps
+from sps_jax import distributions as laws
+from sps_jax.core.schedule import ACCELERATOR
+from sps_jax.montecarlo import quantiles, sweep, trajectories
+
+KEY = jax.random.key(0)
+SCENARIO = sps.Scenario(0.0, laws.Uniform(1.0), laws.Normal(1.0))
+SIZES = [40, 1, 2, 3, 5, 9, 40]
+
+
+@given(st.integers(1, 999), st.integers(1, 10**4), st.sampled_from([1, 10, 1000]))
+def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
+    delta, count = thousandths / 1000, count * multiple
+    expected = math.ceil((1 - Fraction(thousandths, 1000)) * count)
+    assert quantiles.quantile_rank(delta, count) == expected
+    if count <= 1000 or multiple == 1000:
+        assert jax.jit(quantiles.quantile_rank, static_argnums=1)(delta, count) == expected
+
+
+@pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (12, 3, False), (12, 3, True)])
+def test_quantiles_are_those_of_sorting_whatever_the_chunks(m, q, wide):
+    with jax.enable_x64(wide):
+        paths = jax.tree.map(np.array, sps.simulate(KEY, SCENARIO, SIZES, 1501, m=m, q=q))
+        sizes = [np.maximum(paths.upper, -paths.lower), paths.upper - paths.lower]
+        ordered = np.sort(np.maximum([*sizes, 2 * paths.outer_radius], 0), axis=1)
+        assert np.isinf(ordered[:, 1350]).any()
+        for budget in (2**29, 2**16):
+            for delta, rank in [(0.1, 1351), (0.7, 451), (1e-9, 1501)]:
+                kw = {"delta": delta, "memory_budget": budget}
+                result = sps.sweep(KEY, SCENARIO, SIZES, 1501, m=m, q=q, **kw)
+                np.testing.assert_array_equal(result[1:4], ordered[:, rank - 1])
+                np.testing.assert_allclose(result.coverage, paths.covered.mean(0), rtol=1e-7)
+                assert result.sample_sizes.tolist() == SIZES
+
+
+def test_progress_reports_and_changes_nothing(capsys):
+    shown = sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1, progress=True)
+    assert "100%" in capsys.readouterr().err
+    np.testing.assert_array_equal(shown, sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1))
+
+
+def test_accelerator_schedule_agrees():
+    inputs, settings, places = trajectories.prepare(KEY, SCENARIO, range(1, 80), 300, 12, 3, False)
+    values, hits = sweep.scheduled_sweep(
+        inputs, jnp.array([270]), settings, None, 2**29, ACCELERATOR
+    )
+    expected = sps.sweep(KEY, SCENARIO, range(1, 80), 300, m=12, q=3)
+    np.testing.assert_allclose(values[0].T, expected[1:4], rtol=1e-5)
+    np.testing.assert_allclose(hits[places] / 300, expected.coverage, rtol=1e-6)
+
+
+def test_the_papers_table():
+    """The reference values, from an independent NumPy run, are good to 1 %."""
+    kw = {"m": 2, "q": 1, "pinned": True}
+    constant = sps.sweep(KEY, sps.Scenario(5.0, laws.Uniform(1.0)), [25, 100, 400], 10**5, **kw)
+    gaussian = sps.sweep(KEY, SCENARIO, [25, 100, 400], 10**5, **kw)
+    np.testing.assert_allclose(constant.deviation, [0.326, 0.160, 0.0798], rtol=0.015)
+    np.testing.assert_allclose(constant.outer_width, [0.453, 0.206, 0.0988], rtol=0.015)
+    np.testing.assert_allclose(gaussian.deviation, [0.359, 0.163, 0.0799], rtol=0.015)
+
+
+def test_new_values_do_not_retrace_and_vmap_agrees():
+    traces = []
+
+    class Counted(laws.Normal):
+        def sample(self, key, shape, dtype):
+            traces.append(shape)
+            return super().sample(key, shape, dtype)
+
+    def run(key, theta, level, delta):
+        return sps.sweep(
+            key, sps.Scenario(theta, Counted(level)), [9, 40], 99, m=6, q=1, delta=delta
+        )
+
+    first = run(KEY, 5.0, 1.0, 0.1)
+    count = len(traces)
+    second = run(jax.random.PRNGKey(1), 2, jnp.float32(3), 0.2)
+    assert len(traces) == count
+    keys = jnp.stack([KEY, jax.random.key(1)])
+    both = jax.jit(jax.vmap(run))(
+        keys, jnp.array([5.0, 2]), jnp.array([1.0, 3]), jnp.array([0.1, 0.2])
+    )
+    np.testing.assert_allclose(both, np.stack([first, second], 1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("m", [2, 400])
+def test_nan_is_not_hidden_in_a_quantile(m):
+    class Faulty(laws.Noise):
+        def sample_given(self, key, t, phi):
+            values = jax.random.normal(key, phi.shape)
+            return jnp.where((t == 20) & (values > 2), jnp.nan, values)
+
+    result = sps.sweep(KEY, sps.Scenario(0.0, Faulty()), [20, 21], 500, m=m, q=1)
+    assert np.isnan(result.width).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"delta": 0}, "delta"),
+        ({"delta": 1.0}, "delta"),
+        ({"sample_sizes": [0, 5]}, "sample_sizes must be at least 1"),
+        ({"sample_sizes": []}, "non-empty"),
+        ({"sample_sizes": [2.5]}, "integers"),
+        ({"sample_sizes": [1], "pinned": True}, "pinned"),
+        ({"trajectories": 0}, "trajectories"),
+        ({"memory_budget": 10}, "memory_budget"),
+        ({"mesh": 4}, "make_mesh"),
+        ({"key": jax.random.key(0, impl="unsafe_rbg")}, "unsafe_rbg"),
+        ({"scenario": sps.Scenario(np.ones(2), laws.Normal())}, "vmap"),
+    ],
+)
+def test_bad_input(changes, message):
+    arguments = {"key": KEY, "scenario": SCENARIO, "sample_sizes": [5], "trajectories": 9}
+    with pytest.raises((ValueError, TypeError), match=message):
+        sps.sweep(**arguments | changes, m=2, q=1)
