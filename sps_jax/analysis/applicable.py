@@ -1,0 +1,35 @@
+"""Which bound holds for a scenario."""
+
+import math
+
+from .. import bounds
+from ..montecarlo.scenario import Scenario
+
+
+def why_no_bound(scenario: Scenario) -> str | None:
+    """The reason that no bound applies, if there is one."""
+    if math.isfinite(scenario.noise.variance_proxy):
+        return None
+    return (
+        f"{type(scenario.noise).__name__} noise is not subgaussian with a known variance proxy, "
+        "so no bound applies."
+    )
+
+
+def bound_for(
+    scenario: Scenario, m: int, q: int, *, outer: bool = False, sharp: bool = False
+) -> bounds.Bound | None:
+    """The paper's bound for this kind of regressor, or the sharp one; None if there is none."""
+    if why_no_bound(scenario):
+        return None
+    sigma, law = float(scenario.noise.variance_proxy) ** 0.5, scenario.regressor
+    try:
+        law.laplace(1.0)
+        transform = True
+    except NotImplementedError:
+        transform = False
+    if law.min_magnitude > 0 and not (sharp and transform):
+        return bounds.bounded(sigma, law.min_magnitude, m=m, q=q, outer=outer, sharp=sharp)
+    if transform and (sharp or not outer):
+        return bounds.unbounded(sigma, law, m=m, q=q, outer=outer, sharp=sharp)
+    return None

@@ -1,0 +1,87 @@
+"""Writing files so that a failure, or a kill, leaves what was there before."""
+
+import contextlib
+import csv
+import io
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+PathLike = str | os.PathLike[str]
+
+
+def _open_draft(path: PathLike) -> tuple[Path, Path, BinaryIO]:
+    target = Path(path).resolve()
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise OSError(
+            f"Cannot write {path}: it is not a file that may be replaced. Choose another."
+        )
+    draft = target.with_name(f".sps-{secrets.token_hex(6)}.part")
+    try:
+        return target, draft, draft.open("xb")
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from error
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, rather than after the work."""
+    _, draft, stream = _open_draft(path)
+    stream.close()
+    draft.unlink()
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` only once it is complete."""
+    target, draft, stream = _open_draft(path)
+    try:
+        with stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a name that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+
+
+def write_csv(path: PathLike, columns: dict[str, Iterable[Any]]) -> None:
+    """Write named columns as UTF-8."""
+    text = io.StringIO()
+    rows: list[Sequence[Any]] = [list(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
+    with replacing(path) as stream:
+        stream.write(text.getvalue().encode())
+
+
+def figure_format(path: PathLike) -> str:
+    """The image format that a file's name asks for."""
+    ending = Path(path).suffix.lower()[1:]
+    if ending not in ("png", "pdf", "svg"):
+        raise ValueError(f"Cannot tell the image format of {path}. End it in .png, .pdf or .svg.")
+    return ending
+
+
+def write_figure(path: PathLike, axes: Any) -> None:
+    """Write the figure that `axes` is in."""
+    with replacing(path) as stream:
+        axes.figure.savefig(stream, format=figure_format(path), dpi=150)
+
+
+def new_panels(count: int) -> Any:
+    """A row of axes that need neither a screen nor pyplot."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(1.4 + 5 * count, 4.2), layout="constrained")
+    return figure.subplots(1, count, squeeze=False)[0]

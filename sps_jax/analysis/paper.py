@@ -1,0 +1,90 @@
+"""The paper's experiments: its figures, the numbers behind them, and a report."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from .. import datasets, plot
+from ..core.scalar import interval, outer_interval
+from ..distributions import BoundedAway, Constant, Normal, Uniform
+from ..montecarlo.scenario import Scenario, draw
+from . import files
+from .applicable import bound_for
+from .columns import key_from
+from .fitting import fit
+from .recording import record_sweep
+
+_SIZES = np.arange(3, 401)
+_CASES = {
+    "constant": ("A constant in noise", Constant(1.0), "Theorem 3", "2 x Corollary 4"),
+    "gaussian": ("Gaussian regressors", Normal(1.0), "Corollary 11", None),
+    "bounded": ("Bounded regressors", BoundedAway(0.5, 1.5), "Theorem 6", "2 x Corollary 7"),
+}
+_ENDINGS = (".png", ".pdf", ".csv")
+
+
+def _write(stem: Path, axes: object, table: dict[str, np.ndarray]) -> None:
+    for ending in _ENDINGS[:2]:
+        files.write_figure(stem.with_suffix(ending), axes)
+    files.write_csv(stem.with_suffix(_ENDINGS[2]), dict(table))
+
+
+def _parabolas(stem: Path, seed: int) -> None:
+    p, y, phi = draw(key_from(seed), Scenario(5.0, Uniform(1.0)), 20, m=2, q=1, pinned=True)
+    axes = plot.parabolas(p, y, phi, ax=files.new_panels(1)[0])
+    axes.set_title("A constant in noise, m = 2, n = 20")
+    perturbed, reference = axes.lines[:2]
+    theta = np.asarray(reference.get_xdata())
+    table = {"theta": theta, "reference": reference.get_ydata(), "perturbed": perturbed.get_ydata()}
+    for prefix, found in [("", interval(p, y, phi)), ("outer_", outer_interval(p, y, phi))]:
+        table |= {
+            prefix + end: np.full(len(theta), getattr(found, end)) for end in ("lower", "upper")
+        }
+    _write(stem, axes, {name: np.asarray(column) for name, column in table.items()})
+
+
+def _case(stem: Path, seed: int, trajectories: int) -> Iterator[str]:
+    title, regressor, *theorems = _CASES[stem.name]
+    scenario = Scenario(5.0, Uniform(1.0), regressor)
+    record = record_sweep(key_from(seed), scenario, _SIZES, trajectories, m=2, q=1, pinned=True)
+    table, panels = record.columns(), [x for x in theorems if x]
+    yield f"\n{title}"
+    for outer, (theorem, axes) in enumerate(
+        zip(panels, files.new_panels(len(panels)), strict=True)
+    ):
+        field = "outer_width" if outer else "deviation"
+        for name, sharp in [("bound", False), ("sharp", True)]:
+            bound = bound_for(scenario, 2, 1, outer=bool(outer), sharp=sharp)
+            assert bound is not None
+            table[f"{field}_{name}"] = (1 + outer) * np.array(bound.radius(record.delta, _SIZES))
+        plot.sweep(record, outer=bool(outer), ax=axes).set_title(f"{title}: {theorem}")
+        heads = ("n", field.replace("_", " "), theorem, "ratio", "sharp", "ratio")
+        yield "{:>6}{:>14}{:>18}{:>8}{:>10}{:>8}".format(*heads)
+        for at in np.searchsorted(_SIZES, [25, 100, 400]):
+            size, published, tight = (table[field + x][at] for x in ("", "_bound", "_sharp"))
+            yield (
+                f"{_SIZES[at]:>6}{size:>14.4f}{published:>18.4f}{published / size:>8.2f}"
+                f"{tight:>10.4f}{tight / size:>8.2f}"
+            )
+    _write(stem, axes, table)
+
+
+def reproduce(folder: Path, seed: int, trajectories: int) -> Iterator[str]:
+    """Write the figures and tables to `folder`, yielding the lines of the report."""
+    key_from(seed)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in ("parabolas", *_CASES):
+        for ending in _ENDINGS:
+            files.check_writable(folder / (name + ending))
+    yield f"m = 2, q = 1, pinned, U(-1, 1) noise; 0.9 quantiles of {trajectories:,} trajectories"
+    _parabolas(folder / "parabolas", seed)
+    for name in _CASES:
+        yield from _case(folder / name, seed, trajectories)
+    yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
+    distance, velocity = datasets.hubble()
+    for label, found in [
+        ("Darwin's maize, eighths of an inch", fit(datasets.darwin(), key=seed)),
+        ("Hubble's constant, km/s/Mpc", fit(velocity, distance, key=seed)),
+    ]:
+        yield f"  {label:<36}{found.estimate[0]:7.2f}  [{found.lower[0]:.2f}, {found.upper[0]:.2f}]"

@@ -1,0 +1,183 @@
+"""A sweep with its Monte Carlo error and all that is needed to run it again."""
+
+import dataclasses
+import platform
+from importlib import metadata
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .. import __version__
+from ..core import checks
+from ..montecarlo.quantiles import quantile_rank
+from ..montecarlo.scenario import Scenario
+from ..montecarlo.sweep import Sweep, sweeps_at_ranks
+from ..montecarlo.trajectories import MEMORY_BUDGET, prepare
+from . import files
+from .sweeps import progress_bar
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SweepRecord:
+    """A sweep as NumPy arrays, with its settings. Make one with `record_sweep` or `load`.
+
+    At each sample size, `lower` and `upper` hold the true quantiles and the true coverage with
+    probability at least `band`. `environment` names the versions and the platform.
+    """
+
+    sweep: Sweep
+    lower: Sweep
+    upper: Sweep
+    key: Array
+    scenario: Scenario
+    trajectories: int
+    m: int
+    q: int
+    delta: float
+    pinned: bool
+    band: float
+    dtype: str
+    environment: dict[str, str]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The results by name, as `width`, `width_lower`, `width_upper` and so on."""
+        parts = {"": self.sweep, "_lower": self.lower, "_upper": self.upper}
+        return {"sample_sizes": np.asarray(self.sweep.sample_sizes)} | {
+            field + ending: getattr(part, field)
+            for field in Sweep._fields[1:]
+            for ending, part in parts.items()
+        }
+
+    def to_csv(self, path: files.PathLike) -> None:
+        """Write `columns`, one row for each sample size."""
+        files.write_csv(path, dict(self.columns()))
+
+
+def _environment() -> dict[str, str]:
+    return {
+        "sps-jax": __version__,
+        **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
+        "python": platform.python_version(),
+        "platform": f"{jax.default_backend()} {platform.system()} {platform.machine()}",
+        "x64": "on" if jnp.result_type(float) == np.float64 else "off",
+    }
+
+
+def record_sweep(
+    key: Array,
+    scenario: Scenario,
+    sample_sizes: checks.Sizes,
+    trajectories: int,
+    *,
+    m: int,
+    q: int,
+    delta: float = 0.1,
+    pinned: bool = False,
+    band: float = 0.95,
+    mesh: Mesh | None = None,
+    memory_budget: float = MEMORY_BUDGET,
+    progress: bool = False,
+) -> SweepRecord:
+    """`sweep`, with confidence bands for its Monte Carlo error, ready to plot or save.
+
+    A quantile's band is a pair of order statistics, so it assumes nothing of the distribution.
+    The coverage's is Clopper and Pearson's. This function is eager: it cannot be jitted.
+    """
+    from scipy import stats
+
+    if checks.is_traced(jax.tree.leaves((key, scenario, delta))):
+        raise TypeError("record_sweep needs concrete arguments. Under jit or vmap, use sweep.")
+    checks.probability("band", band, example=0.95)
+    inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
+    count, tail, middle = settings.trajectories, (1 - band) / 2, quantile_rank(delta, trajectories)
+    delta = float(str(delta))  # By its digits, so that a float32 0.1 stays 0.1.
+    # The number of trajectories below the true quantile is binomial.
+    below, above = stats.binom.ppf([tail, 1 - tail], count, 1 - delta) + np.array([0, 1])
+    ranks = jnp.asarray(np.clip([middle, below, above], 1, count).astype(np.int32))
+    with progress_bar(progress) as update:
+        found = sweeps_at_ranks(inputs, settings, places, ranks, mesh, memory_budget, update)
+    sweep, lower, upper = jax.tree.map(np.array, found)
+
+    hits = np.round(sweep.coverage.astype(float) * count)
+    lower.coverage[:] = np.nan_to_num(stats.beta.ppf(tail, hits, count - hits + 1), nan=0)
+    upper.coverage[:] = np.nan_to_num(stats.beta.ppf(1 - tail, hits + 1, count - hits), nan=1)
+    for side, beyond, limit in [(lower, below < 1, 0), (upper, above > count, np.inf)]:
+        for values in side[1:4] if beyond else ():  # Too few trajectories to close the band.
+            values[:] = limit
+    return SweepRecord(
+        sweep,
+        lower,
+        upper,
+        inputs.key,
+        jax.tree.map(float, scenario),
+        count,
+        settings.m,
+        settings.q,
+        delta,
+        settings.pinned,
+        float(band),
+        str(inputs.dtype),
+        _environment(),
+    )
+
+
+class Replay(NamedTuple):
+    """Whether a rerun gave the recorded numbers, in a word and in a sentence, and the rerun."""
+
+    matches: bool
+    message: str
+    rerun: SweepRecord
+
+
+def _likely_cause(old: dict[str, str], new: dict[str, str]) -> str:
+    causes = {
+        "jax": "JAX does not promise the same random values across its versions",
+        "sps-jax": "A release may have corrected a result",
+        "platform": "Devices round differently",
+    }
+    found = [
+        f"{cause}: the record has {name} {old.get(name)}, and this is {new[name]}."
+        for name, cause in causes.items()
+        if old.get(name) != new[name]
+    ]
+    unchanged = "Versions and platform are the same, so the record or a distribution was changed."
+    return " ".join(found) or unchanged
+
+
+def replay(record: SweepRecord, *, progress: bool = False) -> Replay:
+    """Run a recorded sweep again, in its own precision, and compare."""
+    if not isinstance(record, SweepRecord):
+        raise TypeError(f"replay takes a SweepRecord, not {record!r}. Open a file with load.")
+    names = ("m", "q", "delta", "pinned", "band")
+    with jax.enable_x64(record.dtype == "float64" or record.environment.get("x64") == "on"):
+        rerun = record_sweep(
+            record.key,
+            jax.tree.map(np.dtype(record.dtype).type, record.scenario),
+            record.sweep.sample_sizes,
+            record.trajectories,
+            progress=progress,
+            **{name: getattr(record, name) for name in names},
+        )
+    old, new = record.columns(), rerun.columns()
+    if all(np.array_equal(old[name], new[name], equal_nan=True) for name in old):
+        return Replay(True, "The rerun matches the record exactly.", rerun)
+    rounding = 200 * float(np.finfo(record.dtype).eps)
+    for name in old:
+        # Another machine's rounding can move one trajectory across an end.
+        elsewhere = name.startswith("coverage") and record.environment != rerun.environment
+        slack = 1.5 / record.trajectories if elsewhere else 0
+        differs = ~np.isclose(old[name], new[name], rounding, slack, equal_nan=True)
+        if differs.any():
+            at = differs.argmax()
+            message = (
+                f"The rerun does not match the record: at n = {old['sample_sizes'][at]}, {name} "
+                f"was {old[name][at]:.7g} and is now {new[name][at]:.7g}. "
+            )
+            return Replay(
+                False, message + _likely_cause(record.environment, rerun.environment), rerun
+            )
+    return Replay(True, "The rerun matches the record to rounding.", rerun)

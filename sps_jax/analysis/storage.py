@@ -1,0 +1,138 @@
+"""A sweep on disk: one .npz file without pickle. docs/files.md describes the format."""
+
+import dataclasses
+import json
+import zipfile
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import distributions
+from ..core import checks
+from ..distributions import Distribution, Noise
+from ..montecarlo.scenario import Scenario
+from ..montecarlo.sweep import Sweep
+from . import files
+from .recording import SweepRecord
+
+FORMAT, VERSION = "sps-jax sweep", 1
+_SETTINGS = {
+    "trajectories": int,
+    "m": int,
+    "q": int,
+    "delta": float,
+    "pinned": bool,
+    "band": float,
+    "dtype": str,
+    "environment": dict,
+}
+_MOST_BYTES = 2**30
+_DAMAGE = (
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def _describe(value: Any) -> Any:
+    if not dataclasses.is_dataclass(value):
+        if not isinstance(value, float):
+            raise TypeError(f"Cannot save the parameter {value!r}. Use numbers or distributions.")
+        return value
+    kind = type(value)
+    parameters = {x.name: _describe(getattr(value, x.name)) for x in dataclasses.fields(value)}
+    if kind is Scenario:
+        return parameters
+    own = getattr(distributions, kind.__name__, None) is not kind
+    return {"law": kind.__name__, "custom": own, "parameters": parameters}
+
+
+def _stand_in(name: str, parameters: Iterable[str]) -> type[Noise]:
+    """A user's distribution, without its code, which a file never supplies."""
+
+    def sample(*_: Any) -> Any:
+        raise ValueError(
+            f"The record uses {name}, a distribution of its author's. To run it, define that "
+            f"class and call load(path, laws=[{name}]) from Python."
+        )
+
+    body = {"__annotations__": dict.fromkeys(parameters, float), "sample": sample}
+    return type(name, (Distribution,), body)
+
+
+def _rebuild(value: Any, laws: dict[str, type[Noise]]) -> Any:
+    if not isinstance(value, dict):
+        return float(value)
+    name, parameters = value["law"], value["parameters"]
+    if not all(x.isidentifier() for x in (name, *parameters)):
+        raise ValueError(f"{name!r} or one of its parameters is not a name")
+    if value["custom"]:
+        kind = laws.get(name) or _stand_in(name, parameters)
+    else:
+        kind = {x: getattr(distributions, x) for x in distributions.__all__}[name]
+    return kind(**{x: _rebuild(part, laws) for x, part in parameters.items()})
+
+
+def save(path: files.PathLike, record: SweepRecord) -> None:
+    """Write a record to `path`, exactly as named. A failed write leaves the old file whole."""
+    if not isinstance(record, SweepRecord):
+        raise TypeError(
+            f"save takes a SweepRecord, not a {type(record).__name__}, since a file also holds "
+            "the key and the settings. Run the sweep with record_sweep."
+        )
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "generator": str(jax.random.key_impl(record.key)),
+        "scenario": _describe(record.scenario),
+        **{name: getattr(record, name) for name in _SETTINGS},
+    }
+    arrays: dict[str, Any] = {"key": jax.random.key_data(record.key), **record.columns()}
+    with files.replacing(path) as stream:
+        np.savez(stream, header=json.dumps(header, allow_nan=False), **arrays)
+
+
+def _record(header: Any, arrays: Any, laws: dict[str, type[Noise]]) -> SweepRecord:
+    sizes = checks.sample_sizes(arrays["sample_sizes"])
+    sweep, lower, upper = (
+        Sweep._make([sizes, *(arrays[field + ending] for field in Sweep._fields[1:])])
+        for ending in ("", "_lower", "_upper")
+    )
+    results = [*sweep[1:], *lower[1:], *upper[1:]]
+    if any(x.shape != sizes.shape or x.dtype != header["dtype"] for x in results):
+        raise ValueError("its arrays do not fit its header")
+    if wrong := [name for name, kind in _SETTINGS.items() if not isinstance(header[name], kind)]:
+        raise ValueError(f"{wrong[0]} has the wrong type")
+    key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
+    scenario = Scenario(**{name: _rebuild(x, laws) for name, x in header["scenario"].items()})
+    return SweepRecord(sweep, lower, upper, key, scenario, **{x: header[x] for x in _SETTINGS})
+
+
+def load(path: files.PathLike, *, laws: Iterable[type[Noise]] = ()) -> SweepRecord:
+    """Read a file that `save` wrote. To replay it, pass its custom distributions as `laws`."""
+    with open(path, "rb") as stream:
+        try:
+            if sum(x.file_size for x in zipfile.ZipFile(stream).infolist()) > _MOST_BYTES:
+                raise ValueError("it unpacks to more than 1 GiB")
+            with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:
+                header = json.loads(arrays["header"].item()) if "header" in arrays else {}
+                if header.get("format") != FORMAT or not header["version"] >= 1:
+                    raise ValueError("it has no sps-jax header")
+                if header["version"] <= VERSION:
+                    return _record(header, arrays, {law.__name__: law for law in laws})
+        except (*_DAMAGE, OSError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(
+                f"{path} is not a sweep saved by sps-jax, or is truncated or damaged ({error}). "
+                "Check the name, or copy the file again."
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than this release reads "
+        f"({VERSION}). Upgrade sps-jax."
+    )

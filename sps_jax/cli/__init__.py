@@ -1,0 +1,1 @@
+"""The `sps-jax` command."""

@@ -1,0 +1,139 @@
+"""What each command does. JAX is imported only once the arguments have been found usable."""
+
+import json
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import sps_jax as sps
+
+from ..analysis import files
+from . import tables
+
+_LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
+
+
+def fit(arguments: Namespace) -> int:
+    for path in filter(None, (arguments.plot, arguments.csv)):
+        if Path(path).resolve() == Path(arguments.file).resolve():
+            raise ValueError(f"{path} is the data file. Write the output under another name.")
+        files.check_writable(path)
+    if arguments.plot:
+        files.figure_format(arguments.plot)
+    blocks = arguments.blocks
+    length = int(blocks) if blocks and re.fullmatch(r"-?\d+", blocks) else None
+    options = {name: getattr(arguments, name) for name in tables.Options._fields}
+    table = tables.read_table(
+        arguments.file,
+        [arguments.y, *arguments.x],
+        blocks if length is None else None,
+        tables.Options(**options),
+    )
+    for note in table.notes:
+        print(f"sps-jax: note: {note}", file=sys.stderr)
+    (y_name, y), *regressors = table.columns.items()
+    result = sps.fit(
+        {y_name: y},
+        dict(regressors) or None,
+        confidence=arguments.confidence,
+        key=arguments.seed,
+        intercept=arguments.intercept,
+        blocks=table.labels if length is None else length,
+        missing=arguments.missing,
+    )
+    if arguments.plot:
+        files.write_figure(arguments.plot, sps.plot.fit(result, ax=files.new_panels(1)[0]))
+    if arguments.csv:
+        result.to_csv(arguments.csv)
+    print(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result)
+    return 0
+
+
+def _law(flag: str, text: str) -> Any:
+    name, _, parameters = text.partition(":")
+    law = {x.lower(): x for x in _LAWS.split()}.get(re.sub("[-_ ]", "", name.lower()))
+    if law is None:
+        raise ValueError(f"{flag} has no law {name!r}. See --help for the list.")
+    try:
+        return getattr(sps.distributions, law)(
+            *map(float, parameters.split(",") if parameters else ())
+        )
+    except TypeError:
+        raise ValueError(f"{flag} {text} has the wrong number of parameters. See --help.") from None
+    except ValueError as error:
+        raise ValueError(f"{flag} {text}: {error}") from None
+
+
+def _scenario(arguments: Namespace) -> Any:
+    # The interval moves with θ*, so its value changes no size and no coverage.
+    return sps.Scenario(
+        0.0, _law("--noise", arguments.noise), _law("--regressor", arguments.regressor)
+    )
+
+
+def _sizes(text: str) -> list[int]:
+    sizes: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"(\d+)(?:(?::|\.\.)(\d+)(?::([1-9]\d*))?)?", part.strip())
+        found = match and range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1))
+        if not found or len(sizes) + len(found) > 10**6:
+            raise ValueError(
+                f"--sizes has {part!r}. Write 10:400, 10:400:5 or 25,100,400, with at most a "
+                "million sizes."
+            )
+        sizes += found
+    return sizes
+
+
+def sweep(arguments: Namespace) -> int:
+    from ..analysis.applicable import why_no_bound
+    from ..analysis.columns import key_from
+
+    if (arguments.m is None) != (arguments.q is None):
+        raise ValueError("Give --m and --q together: the confidence is 1 - q/m.")
+    m, q = (100, 5) if arguments.m is None else (arguments.m, arguments.q)
+    sizes, scenario = _sizes(arguments.sizes), _scenario(arguments)
+    stem = arguments.out.removesuffix(".npz")
+    if not Path(stem).name or stem.endswith(("/", "\\")) or Path(arguments.out).is_dir():
+        raise ValueError(f"--out {arguments.out} is a folder. Name a file, such as sweep.npz.")
+    saved, table, figure = paths = [stem + ending for ending in (".npz", ".csv", ".png")]
+    for path in paths:
+        files.check_writable(path)
+    settings = {"m": m, "q": q, "delta": arguments.delta, "pinned": arguments.pinned}
+    key = key_from(arguments.seed)
+    record = sps.record_sweep(
+        key, scenario, sizes, arguments.trajectories, progress=True, **settings
+    )
+    sps.save(saved, record)
+    record.to_csv(table)
+    files.write_figure(figure, sps.plot.sweep(record, ax=files.new_panels(1)[0]))
+    n, deviation, width, _, coverage = (column[-1] for column in record.sweep)
+    print(f"At n = {n}: deviation {deviation:.4g}, width {width:.4g}, coverage {coverage:.4f}.")
+    if reason := why_no_bound(scenario):
+        print(reason)
+    print(f"Wrote {saved}, {table} and {figure}.")
+    return 0
+
+
+def replay(arguments: Namespace) -> int:
+    outcome = sps.replay(sps.load(arguments.file), progress=sys.stderr.isatty())
+    print(outcome.message)
+    return 0 if outcome.matches else 1
+
+
+def plan(arguments: Namespace) -> int:
+    options = {
+        x: getattr(arguments, x) for x in ("delta", "confidence", "m", "trajectories", "max_n")
+    }
+    print(sps.plan(_scenario(arguments), arguments.epsilon, key=arguments.seed, **options))
+    return 0
+
+
+def reproduce(arguments: Namespace) -> int:
+    from ..analysis import paper
+
+    for line in paper.reproduce(arguments.out, arguments.seed, arguments.trajectories):
+        print(line, flush=True)
+    return 0

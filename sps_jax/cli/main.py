@@ -1,0 +1,136 @@
+"""The entry point: arguments, and one message for each error. It does not import JAX."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+
+_LAWS = """\
+A LAW is a name with optional parameters: normal:SCALE, uniform:SCALE, laplace:SCALE,
+cauchy:SCALE, student-t:DF,SCALE, rademacher:SCALE, constant:VALUE, bounded-away:LOW,HIGH."""
+_EXAMPLES = {
+    "fit": "sps-jax fit data.csv --y velocity --x distance --intercept",
+    "sweep": "sps-jax sweep --noise uniform:1 --regressor normal:1 --sizes 10:400 --out run.npz",
+    "replay": "sps-jax replay run.npz",
+    "plan": "sps-jax plan --noise normal:2 --epsilon 0.5",
+    "reproduce": "sps-jax reproduce --out results",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # A later flag could make an abbreviation in someone's script ambiguous.
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a text table of at most 1 GiB, or - for standard input")
+    add("--y", required=True, metavar="COLUMN", help="the output: a name, or a number from 1")
+    add("--x", nargs="+", action="extend", default=[], metavar="COLUMN", help="the regressors")
+    add("--intercept", action="store_true", help="add a constant term")
+    add("--blocks", metavar="LENGTH|COLUMN", help="rows that share a sign; @3 is column 3")
+    add("--missing", choices=("raise", "drop"), default="raise", help="for rows with empty cells")
+    add("--json", action="store_true", help="print strict JSON instead of a table")
+    add("--plot", metavar="FILE", help="draw the fit and its band (.png, .pdf or .svg)")
+    add("--csv", metavar="FILE", help="write the intervals as CSV")
+    add = parser.add_argument_group("for a file that is ambiguous").add_argument
+    add("--delimiter", metavar="CHARACTER", help="what separates columns; also 'tab' or 'space'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1250; by default UTF-8, UTF-16 or cp1252")
+    add("--header-line", type=int, metavar="N", help="the line with the names; 0 if there is none")
+    add("--comment", metavar="TEXT", help="what starts a comment line; '' for nothing")
+
+
+def _add_scenario(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--noise", default="normal:1", metavar="LAW", help="default: %(default)s")
+    add("--regressor", default="constant:1", metavar="LAW", help="default: %(default)s")
+    add("--delta", type=float, default=0.1, help="how often a size may be exceeded (default: 0.1)")
+    parser.epilog = f"{_LAWS}\n\n{parser.epilog}"
+
+
+def _add_sweep(parser: argparse.ArgumentParser) -> None:
+    _add_scenario(parser)
+    add = parser.add_argument
+    add("--m", type=int, help="the number of sums; give it with --q (default: 100)")
+    add("--q", type=int, help="the confidence is 1 - q/m (default: 5)")
+    add("--sizes", default="10:400", help="FIRST:LAST[:STEP] or N,N,... (default: %(default)s)")
+    add("--trajectories", type=int, default=2000, metavar="K", help="default: %(default)s")
+    add("--pinned", action="store_true", help="fix the first two signs, as the paper does")
+    add("--out", default="sweep.npz", metavar="FILE", help="a .csv and a .png go beside it")
+
+
+def _add_plan(parser: argparse.ArgumentParser) -> None:
+    _add_scenario(parser)
+    add = parser.add_argument
+    add("--epsilon", type=float, required=True, help="the greatest distance from the truth")
+    add("--m", type=int, help="the number of sums (default: the smallest valid one from 100)")
+    add("--trajectories", type=int, metavar="K", help="default: 2000, or more for a small delta")
+    add("--max-n", type=int, default=100_000, metavar="N", help="default: %(default)s")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="sps-jax",
+        description="Sign-Perturbed Sums: confidence intervals that are exact at any sample size.",
+        epilog="examples:\n  " + "\n  ".join(_EXAMPLES.values()),
+    )
+    parser.add_argument("--version", action="version", version=f"sps-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        example = f"example:\n  {_EXAMPLES[name]}"
+        added = commands.add_parser(name, help=purpose, description=purpose, epilog=example)
+        if name != "replay":
+            added.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+        if name in ("fit", "plan"):
+            added.add_argument(
+                "--confidence", type=float, default=0.95, metavar="P", help="default: 0.95"
+            )
+        return added
+
+    _add_fit(command("fit", "confidence intervals for the data in a file"))
+    _add_sweep(command("sweep", "simulate the interval's size against n, and save the result"))
+    command("replay", "run a saved sweep again and compare").add_argument("file", metavar="FILE")
+    _add_plan(command("plan", "how many rows a given precision needs"))
+    add = command("reproduce", "the paper's figures and numbers").add_argument
+    add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: %(default)s")
+    add("--trajectories", type=int, default=1000, metavar="K", help="default: %(default)s")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        from . import commands
+
+        status: int = getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        print("sps-jax: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+    except MemoryError:
+        message = "Out of memory. Ask for fewer rows, sizes or sums."
+    except (ValueError, TypeError, RuntimeError, OverflowError) as error:
+        message = str(error)
+    print(f"sps-jax: error: {message}", file=sys.stderr)
+    return 1

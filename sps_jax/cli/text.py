@@ -1,0 +1,62 @@
+"""From a file's bytes to its lines."""
+
+import codecs
+import os
+import sys
+
+MAX_BYTES = 2**30
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF", b"\x93NUMPY")
+
+
+def _read_bytes(path: str) -> bytes:
+    with sys.stdin.buffer if path == "-" else open(path, "rb") as stream:
+        small = path == "-" or os.fstat(stream.fileno()).st_size <= MAX_BYTES
+        data = stream.read(MAX_BYTES + 1) if small else b""
+    if not small or len(data) > MAX_BYTES:
+        raise ValueError(
+            "The file is larger than the limit of 1 GiB. Keep only the columns that you need, "
+            "or load it in Python and call sps.fit."
+        )
+    return data
+
+
+def _encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or UTF-16's zero bytes, show."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    even, odd = data[0:4000:2], data[1:4000:2]
+    for high, low, name in [(odd, even, "utf-16-le"), (even, odd, "utf-16-be")]:
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return name
+    return None
+
+
+def read_lines(path: str, encoding: str | None) -> tuple[list[str], list[str]]:
+    """The lines of a file or of standard input, and notes on what had to be assumed."""
+    data, notes = _read_bytes(path), []
+    binary = ValueError("The file is a workbook, an archive or otherwise not text. Save it as CSV.")
+    if data.startswith(_NOT_TEXT):
+        raise binary
+    known = encoding or _encoding(data)
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not known. Try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        if known:
+            raise ValueError(f"The file is not valid {known} ({error}). Set --encoding.") from None
+        text = data.decode("cp1252", errors="replace")
+        notes.append("The file is not UTF-8; read as cp1252. If names look wrong, set --encoding.")
+    if "\0" in text:
+        raise binary
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text.split("\n"), notes
