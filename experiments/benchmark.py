@@ -1,0 +1,217 @@
+"""Time sps-jax and its peers on the same work, on whatever device JAX finds.
+
+    python experiments/benchmark.py [--only SECTION ...] [--repeats N]
+
+Each contestant lives in a process of its own, so that its peak memory is its own. They take
+turns, and the best time of each is kept: a busy machine then slows them all alike.
+"""
+
+import argparse
+import contextlib
+import importlib.util
+import multiprocessing
+import os
+import platform
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+import workloads as work
+
+Job = tuple[Any, ...]  # A function of `workloads`, and its arguments.
+_state: dict[str, Any] = {}
+
+
+class Timing(NamedTuple):
+    run: float
+    compile: float
+    memory: str
+    answer: Any
+
+
+def _prepare(job: Job) -> float:
+    _state["call"], seconds = job[0](*job[1:])
+    return seconds
+
+
+def _run() -> float:
+    start = time.perf_counter()
+    _state["answer"] = _state["call"]()
+    return time.perf_counter() - start
+
+
+def _finish() -> tuple[str, Any]:
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (
+        20 if sys.platform == "darwin" else 10
+    )
+    with contextlib.suppress(OSError), open("/proc/self/status") as status:
+        peak = next(int(x.split()[1]) >> 10 for x in status if x.startswith("VmHWM"))
+    device = "jax" in sys.modules and sys.modules["jax"].devices()[0].memory_stats()
+    memory = f"{peak:,}" + (f" + {device['peak_bytes_in_use'] >> 20:,} on device" if device else "")
+    return memory, [np.asarray(x) for x in _state["answer"]]
+
+
+def race(
+    title: str, jobs: dict[str, Job], repeats: int, against: str | None = None
+) -> dict[str, Timing]:
+    """Time the jobs in turns and print a table. With `against`, as speed relative to that job."""
+    with contextlib.ExitStack() as stack:
+        context = multiprocessing.get_context("spawn")
+        pools = {name: stack.enter_context(ProcessPoolExecutor(1, context)) for name in jobs}
+        compiles = {name: pools[name].submit(_prepare, job).result() for name, job in jobs.items()}
+        times: dict[str, list[float]] = {name: [] for name in jobs}
+        for _ in range(repeats):
+            for name, pool in pools.items():
+                if sum(times[name]) < 15:
+                    times[name].append(pool.submit(_run).result())
+        found = {
+            x: Timing(min(times[x]), compiles[x], *pools[x].submit(_finish).result()) for x in jobs
+        }
+    print(f"\n{title}")
+    print(f"{'':38}{'run, ms':>11}{'compile, s':>12}{'ratio':>9}  peak MiB")
+    for name, timing in found.items():
+        ratio = (
+            found[against].run / timing.run
+            if against
+            else timing.run / next(iter(found.values())).run
+        )
+        print(
+            f"  {name:36}{1e3 * timing.run:11,.1f}{timing.compile:12.1f}{ratio:9.2f}  {timing.memory}",
+            flush=True,
+        )
+    return found
+
+
+def check(what: str, holds: Any) -> None:
+    print(f"  {'agree' if holds else 'DISAGREE'}: {what}")
+    _state["failed"] = _state.get("failed") or not holds
+
+
+def sweeps(repeats: int) -> None:
+    for count, m, q in [(2000, 100, 5), (50_000, 2, 1)]:
+        jobs = {
+            "sps-jax": (work.sweep, count, m, q),
+            "NumPy": (work.peer_sweep, "numpy", count, m, q),
+        }
+        if importlib.util.find_spec("numba"):
+            jobs["Numba"] = (work.peer_sweep, "numba", count, m, q)
+        jobs["obvious JAX"] = (work.obvious_sweep, count, m, q)
+        found = race(
+            f"Sweep: m = {m}, q = {q}, {count:,} trajectories, sizes 3..400", jobs, repeats, "NumPy"
+        )
+        ours = np.array(found.pop("sps-jax").answer)[:, [22, 97, 397]]
+        # The 0.9 quantile of |N(0, 1)|, wider than any of these, has a relative error of 0.9/√k.
+        errors = np.vstack([0.9 * ours[:3], np.sqrt(ours[3] * (1 - ours[3]))]) * (2 / count) ** 0.5
+        worst = max(
+            np.max(abs(np.array(x.answer)[:, [22, 97, 397]] - ours) / errors)
+            for x in found.values()
+        )
+        check(f"quantiles and coverage, within {worst:.1f} standard errors", worst < 4)
+
+
+def intervals(repeats: int) -> None:
+    shape = (20_000, 256, 100, 5)
+    jobs = {"sps-jax": (work.intervals, *shape), "NumPy": (work.numpy_intervals, *shape)}
+    found = race("20,000 series of 256 rows, m = 100, q = 5", jobs, repeats, "NumPy")
+    ours, theirs = (x.answer[1] - x.answer[0] for x in found.values())
+    check("mean width", stats.ttest_rel(ours, theirs).pvalue > 1e-4)
+
+    shape = (1, 2**20, 1000, 50)
+    jobs = {"sps-jax": (work.intervals, *shape), "NumPy": (work.numpy_intervals, *shape)}
+    found = race("One series of 2^20 rows, m = 1,000, q = 50", jobs, repeats, "NumPy")
+    ours, theirs = (np.ravel(x.answer) for x in found.values())
+    # An end is a 0.95 quantile of 999 values, with an error of 1.6 % of the width.
+    check("ends", abs(ours - theirs).max() < 4 * 2**0.5 * 0.016 * (ours[1] - ours[0]))
+
+    jobs = {
+        "sps-jax": (work.intervals, 1, 10_000, 1000, 50),
+        "scipy bootstrap": (work.bootstrap, 10_000, 1000),
+    }
+    race("For context: 10,000 rows, 1,000 resamples", jobs, repeats, "scipy bootstrap")
+
+
+def regions(repeats: int) -> None:
+    if importlib.util.find_spec("cvxpy"):
+        jobs = {
+            "sps-jax, region + ellipsoid": (work.ellipsoid, 200, 4),
+            "cvxpy": (work.solver_ellipsoid, 200, 4),
+        }
+        found = race("Ellipsoid in float64: n = 200, d = 4, m = 100", jobs, 4 * repeats, "cvxpy")
+        check(
+            "radius, to 1e-6", np.isclose(*(x.answer[0] for x in found.values()), rtol=1e-6, atol=0)
+        )
+    race(
+        "Ellipsoid in float64: n = 1,000,000, d = 10, m = 100",
+        {"sps-jax": (work.ellipsoid, 10**6, 10)},
+        1,
+    )
+
+
+def scaling(repeats: int) -> None:
+    def sweep(*arguments: Any) -> Job:
+        return (work.sweep, *arguments)
+
+    jobs = {
+        "500 trajectories, m = 100, n = 400": sweep(500, 100, 5),
+        "10 x trajectories": sweep(5000, 100, 5),
+        "10 x n": sweep(500, 100, 5, range(3, 4001)),
+        "m = 10, q = 5": sweep(500, 10, 5),
+        "m = 1,000, q = 5": sweep(500, 1000, 5),
+        "m = 1,000, q = 50": sweep(500, 1000, 50),
+        "m = 1,000, q = 500": sweep(500, 1000, 500),
+        "m = 10,000, q = 500": sweep(500, 10_000, 500),
+        "20 sizes up to n = 100,000": sweep(500, 100, 5, range(5000, 100_001, 5000)),
+        "the paper's sweep": sweep(1000, 2, 1),
+    }
+    race("Scaling of the sweep: time relative to the first row", jobs, repeats)
+    jobs = {
+        "n = 100,000, m = 100": (work.intervals, 1, 10**5, 100, 5),
+        "10 x n": (work.intervals, 1, 10**6, 100, 5),
+        "10 x m and q": (work.intervals, 1, 10**5, 1000, 50),
+    }
+    race("Scaling of one interval: time relative to the first row", jobs, repeats)
+
+
+def memory(_: int) -> None:
+    jobs = {f"{count:,} trajectories": (work.sweep, count, 2, 1) for count in (10**6, 10**7)}
+    race("Large sweeps: m = 2, sizes 3..400", jobs, 1)
+    race(
+        "One interval: n = 10,000,000, m = 100", {"sps-jax": (work.intervals, 1, 10**7, 100, 5)}, 1
+    )
+
+
+def main() -> int:
+    sections = {f.__name__: f for f in (sweeps, intervals, regions, scaling, memory)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--repeats", type=int, default=7)
+    arguments = parser.parse_args()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The processes share a GPU.
+    import jax
+
+    packages = [
+        x for x in ("jax", "numpy", "scipy", "numba", "cvxpy") if importlib.util.find_spec(x)
+    ]
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        processor = next(x.split(":")[1].strip() for x in lines if x.startswith("model name"))
+    print(
+        f"Python {platform.python_version()}",
+        *(f"{x} {metadata.version(x)}" for x in packages),
+        sep=", ",
+    )
+    print(f"{processor}, {os.cpu_count()} cores; JAX runs on {jax.devices()[0].device_kind}")
+    for name in arguments.only:
+        sections[name](arguments.repeats)
+    return int(bool(_state.get("failed")))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

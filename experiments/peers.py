@@ -1,0 +1,160 @@
+"""The same work written in NumPy, Numba and obvious JAX, for `benchmark.py` to time.
+
+Every sweep is a constant in U(-1, 1) noise with pinned signs, in float32, at sizes 3..n. It
+returns the 0.9 quantiles of deviation, width and outer width, and the coverage.
+"""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+Result = tuple[np.ndarray, ...]
+
+
+def _rank(count: int) -> int:
+    return count - count // 10 - 1
+
+
+def _signs(rng: np.random.Generator, shape: tuple[int, ...], n: int) -> np.ndarray:
+    return np.unpackbits(rng.integers(0, 256, (*shape, n // 8), np.uint8), axis=-1)
+
+
+def _select(values: np.ndarray, index: int) -> np.ndarray:
+    """The index-th smallest along the last axis, which is reordered in place."""
+    if values.shape[-1] > 1:
+        values.partition(index, axis=-1)
+    return values[..., index]
+
+
+def _ends(first: np.ndarray, second: np.ndarray, q: int) -> Result:
+    return _select(np.minimum(first, second), q - 1), _select(np.maximum(first, second), -q)
+
+
+def numpy_sweep(trajectories: int, n: int, m: int, q: int) -> Result:
+    """Cache-sized chunks, prefix sums and `partition`."""
+    rng = np.random.default_rng(1)
+    sizes = np.arange(1, n + 1, dtype=np.float32)[2:, None]
+    measured = np.empty((3, n - 2, trajectories), np.float32)
+    hits = np.zeros(n - 2)
+    step = max(1, 256 // m)
+    for first in range(0, trajectories, step):
+        count = min(step, trajectories - first)
+        noise = 2 * rng.random((count, n, 1), np.float32) - 1
+        mask = _signs(rng, (count, m - 1), n).swapaxes(1, 2).astype(np.float32, order="C")
+        mask[:, 0], mask[:, 1] = 1, 0
+        whole, part, rows = (x.cumsum(1)[:, 2:] for x in (noise, mask * noise, mask))
+        plus, minus, mean = part / rows, (whole - part) / (sizes - rows), whole / sizes
+        radius = _select(np.maximum(abs(plus - mean), abs(minus - mean)), -q)
+        lower, upper = _ends(plus, minus, q)
+        found = np.stack([np.maximum(upper, -lower), upper - lower, 2 * radius])
+        measured[..., first : first + count] = found.swapaxes(1, 2)
+        hits += np.count_nonzero((lower <= 0) & (upper >= 0), axis=0)
+    return (*_select(measured, _rank(trajectories)), hits / trajectories)
+
+
+def numpy_intervals(y: np.ndarray, phi: np.ndarray, m: int, q: int) -> Result:
+    """An interval for each row of y, by matrix products over cache-sized pieces of the signs."""
+    rng = np.random.default_rng(1)
+    series, n = y.shape
+    terms = np.stack([phi * y, phi**2], axis=-1)
+    plus = np.zeros((series, m - 1, 2), np.float32)
+    length = min(n, 256)
+    step = max(1, 800 // m)
+    for first in range(0, series, step):
+        for start in range(0, n, length):
+            piece = terms[first : first + step, start : start + length]
+            mask = _signs(rng, (len(piece), m - 1), length).astype(np.float32)
+            plus[first : first + step] += mask @ piece
+    minus = np.stack([(phi * y).sum(1), (phi**2).sum(1)], axis=-1)[:, None] - plus
+    return _ends(plus[..., 0] / plus[..., 1], minus[..., 0] / minus[..., 1], q)
+
+
+@functools.cache
+def _numba_kernel() -> Callable[..., None]:
+    import numba
+
+    @numba.njit(inline="always")
+    def splitmix(state: Any) -> Any:
+        state += np.uint64(0x9E3779B97F4A7C15)
+        z = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        return state, z ^ z >> np.uint64(31)
+
+    @numba.njit(inline="always")
+    def largest(values: Any, top: Any) -> Any:
+        top[:] = -np.inf
+        for value in values:
+            if value > top[-1]:
+                place = len(top) - 1
+                while place and top[place - 1] < value:
+                    top[place] = top[place - 1]
+                    place -= 1
+                top[place] = value
+        return top[-1]
+
+    @numba.njit(parallel=True, error_model="numpy")
+    def kernel(measured: Any, hits: Any, m: int, q: int) -> None:
+        for j in numba.prange(measured.shape[2]):
+            state = splitmix(np.uint64(j))[1]
+            part, rows = np.zeros(m - 1, np.float32), np.zeros(m - 1, np.float32)
+            reach, top = np.empty((3, m - 1), np.float32), np.empty(q, np.float32)
+            words, whole = np.empty(m - 1, np.uint32), np.float32(0)
+            for t in range(measured.shape[1] + 2):
+                if t % 32 == 0:
+                    for i in range(m - 1):
+                        state, bits = splitmix(state)
+                        words[i] = np.uint32(bits) if t else np.uint32(bits) >> 2 << 2 | 1
+                state, bits = splitmix(state)
+                noise = np.float32(np.int32(bits >> np.uint64(32))) * np.float32(2.0**-31)
+                whole += noise
+                size = np.float32(t + 1)
+                mean = whole / size
+                for i in range(m - 1):
+                    bit = np.float32(np.int32(words[i] >> np.uint32(t % 32) & np.uint32(1)))
+                    part[i] += bit * noise
+                    rows[i] += bit
+                    plus, minus = part[i] / rows[i], (whole - part[i]) / (size - rows[i])
+                    reach[0, i], reach[1, i] = -min(plus, minus), max(plus, minus)
+                    reach[2, i] = max(abs(plus - mean), abs(minus - mean))
+                if t >= 2:
+                    below, above = largest(reach[0], top), largest(reach[1], top)
+                    measured[0, t - 2, j] = max(below, above)
+                    measured[1, t - 2, j] = below + above
+                    measured[2, t - 2, j] = 2 * largest(reach[2], top)
+                    hits[j, t - 2] = below >= 0 and above >= 0
+
+    return kernel
+
+
+def numba_sweep(trajectories: int, n: int, m: int, q: int) -> Result:
+    """Parallel loops with a running top q and a cheap generator, then `partition` on threads."""
+    measured = np.empty((3, n - 2, trajectories), np.float32)
+    hits = np.empty((trajectories, n - 2), bool)
+    _numba_kernel()(measured, hits, m, q)
+    with ThreadPoolExecutor() as pool:
+        quantiles = pool.map(lambda values: _select(values, _rank(trajectories)), measured)
+        return (*quantiles, hits.mean(0, dtype=np.float32))
+
+
+def obvious_jax_sweep(key: Any, trajectories: int, n: int, m: int, q: int) -> tuple[Any, ...]:
+    """`vmap`, `cumsum` and `sort`."""
+    import jax
+    import jax.numpy as jnp
+
+    def trajectory(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        noise_key, sign_key = jax.random.split(key)
+        noise = jax.random.uniform(noise_key, (n,), minval=-1, maxval=1)
+        mask = jax.random.bernoulli(sign_key, shape=(m - 1, n)).at[:, 0].set(1).at[:, 1].set(0)
+        plus, minus = ((side * noise).cumsum(1) / side.cumsum(1) for side in (mask, ~mask))
+        mean = noise.cumsum() / jnp.arange(1, n + 1)
+        lower = jnp.minimum(plus, minus).sort(axis=0)[q - 1]
+        upper = jnp.maximum(plus, minus).sort(axis=0)[-q]
+        radius = jnp.maximum(abs(plus - mean), abs(minus - mean)).sort(axis=0)[-q]
+        measured = jnp.stack([jnp.maximum(upper, -lower), upper - lower, 2 * radius])
+        return measured[:, 2:], ((lower <= 0) & (upper >= 0))[2:]
+
+    measured, hits = jax.vmap(trajectory)(jax.random.split(key, trajectories))
+    return (*measured.sort(axis=0)[_rank(trajectories)], hits.mean(0))
