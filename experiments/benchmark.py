@@ -82,10 +82,8 @@ def race(
             if against
             else timing.run / next(iter(found.values())).run
         )
-        print(
-            f"  {name:36}{1e3 * timing.run:11,.1f}{timing.compile:12.1f}{ratio:9.2f}  {timing.memory}",
-            flush=True,
-        )
+        figures = f"{1e3 * timing.run:11,.1f}{timing.compile:12.1f}{ratio:9.2f}"
+        print(f"  {name:36}{figures}  {timing.memory}", flush=True)
     return found
 
 

@@ -12,8 +12,8 @@ The defaults are those of Szentpéteri and Csáji. `sharp=True` is proved in doc
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,6 @@ _TILTS: dict[type, Callable[[Array], Array]] = {
 }
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bound:
@@ -50,10 +46,10 @@ class Bound:
 
     _sigma: Array
     _regressor: Distribution
-    _factor: float = _static()
-    _weight: float = _static()
-    _pace: float = _static()
-    _tilted: bool = _static()
+    _log_factor: float
+    _weight: float
+    _pace: float
+    _tilted: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def tail(self, epsilon: Data, n: Data) -> Array:
         """A bound on P(size >= epsilon) with n rows, at most 1."""
@@ -90,7 +86,7 @@ class Bound:
         return jnp.where((sigma >= 0) & (epsilon >= 0), rate, jnp.nan)
 
     def _log_tail(self, sigma: Array, epsilon: Array, n: Array) -> Array:
-        return float(np.log(self._factor)) - (n - 1) * self._rate(sigma, epsilon)
+        return self._log_factor - (n - 1) * self._rate(sigma, epsilon)
 
 
 @jax.jit
@@ -131,7 +127,7 @@ def _radius(bound: Bound, sigma: Array, delta: Array, n: Array) -> Array:
 @jax.jit
 def _sample_size(bound: Bound, sigma: Array, epsilon: Array, delta: Array) -> Array:
     goal = _log_probability(delta)
-    n = jnp.ceil(1 + (float(np.log(bound._factor)) - goal) / jnp.abs(bound._rate(sigma, epsilon)))
+    n = jnp.ceil(1 + (bound._log_factor - goal) / jnp.abs(bound._rate(sigma, epsilon)))
     n = jnp.where(bound._log_tail(sigma, epsilon, n - 1) <= goal, n - 1, n)
     return jnp.where(bound._log_tail(sigma, epsilon, n) > goal, n + 1, n)
 
@@ -146,7 +142,14 @@ def _noise_to_signal(sigma: Data, **magnitude: Data) -> Array:
 
 
 def _sharp(sigma: Array, regressor: Distribution, m: int, q: int, tilted: bool) -> Bound:
-    return Bound(sigma, regressor, 4 * (m - 1) / q, 1 / 2, 1, tilted and type(regressor) in _TILTS)
+    return Bound(
+        sigma,
+        regressor,
+        math.log(4 * (m - 1) / q),
+        1 / 2,
+        1.0,
+        tilted and type(regressor) in _TILTS,
+    )
 
 
 def constant(sigma: Data, *, m: int, q: int, outer: bool = False, sharp: bool = False) -> Bound:
@@ -163,7 +166,7 @@ def bounded(
     (m, q), ratio = checks.level(m, q), _noise_to_signal(sigma, phi_min=phi_min)
     if sharp:
         return _sharp(ratio, Constant(1.0), m, q, tilted=False)
-    return Bound(ratio, Constant(1.0), 4 * (m - q), 1 / 8 if outer else 1 / 2, 1, False)
+    return Bound(ratio, Constant(1.0), math.log(4 * (m - q)), 1 / 8 if outer else 1 / 2, 1.0)
 
 
 def unbounded(
@@ -188,7 +191,7 @@ def unbounded(
         raise ValueError(
             "The paper has no outer bound for unbounded regressors. Pass sharp=True as well."
         )
-    return Bound(scale, regressor, 4 * (m - q), 1, 1 / 4, False)
+    return Bound(scale, regressor, math.log(4 * (m - q)), 1.0, 1 / 4)
 
 
 def gaussian(
@@ -202,4 +205,4 @@ def gaussian(
 def half_tail(epsilon: Data, n: Data, *, sigma: Data, phi_min: Data = 1) -> Array:
     """A bound on P(|U₊/A₊ - θ*| >= epsilon) for one sign row: Lemma 2, or 5 with `phi_min`."""
     ratio = _noise_to_signal(sigma, phi_min=phi_min)
-    return Bound(ratio, Constant(1.0), 2, 1 / 2, 1, False).tail(epsilon, n)
+    return Bound(ratio, Constant(1.0), math.log(2), 1 / 2, 1.0).tail(epsilon, n)

@@ -140,7 +140,8 @@ def sweep(record: SweepRecord, *, outer: bool = False, ax: Axes | None = None) -
         if bound := bound_for(record.scenario, record.m, record.q, outer=outer, sharp=sharp):
             drawn.append((2 if outer else 1) * np.array(bound.radius(record.delta, sizes)))
             label = "sharp bound" if sharp else "published bound"
-            ax.plot(sizes, drawn[-1], color=colour, linestyle=dashes, marker=marker, label=label)
+            width = 1.5 if sharp else 2.8  # Both stay visible where they coincide.
+            ax.plot(sizes, drawn[-1], dashes, color=colour, lw=width, marker=marker, label=label)
     ax.plot(
         sizes, values, color=_BLUE, marker=marker, label=f"{record.trajectories:,} trajectories"
     )

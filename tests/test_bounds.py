@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -96,18 +98,30 @@ def test_sharp_outer_bound_is_above_the_exact_gaussian_law(n, x64):
     ).all()
 
 
+LAWS = [Normal(1.0), Rademacher(1.0), Constant(1.0), BoundedAway(0.5, 1.5), Uniform(3**0.5)]
+
+
+class OneOf(sps.distributions.Distribution):
+    """LAWS[index], so that one compiled program serves the whole grid."""
+
+    index: float
+
+    def sample(self, key, shape, dtype):
+        return sum((self.index == i) * x.sample(key, shape, dtype) for i, x in enumerate(LAWS))
+
+
 @pytest.mark.parametrize(
-    ("regressor", "m", "q", "pinned"),
-    [
-        (regressor, *setting)
-        for regressor in (Constant(1.0), Normal(1.0), BoundedAway(0.5, 1.5))
-        for setting in [(2, 1, False), (2, 1, True), (20, 1, False), (8, 5, True)]
-    ],
+    ("m", "q", "pinned"), [(2, 1, False), (2, 1, True), (20, 1, False), (8, 5, True)]
 )
-@pytest.mark.parametrize("noise", [Normal(1.0), Rademacher(1.0)])
-def test_no_sharp_bound_is_violated(noise, regressor, m, q, pinned):
-    sizes, runs = np.array([8, 16, 32, 100]), 20_000
-    scenario = sps.Scenario(0.0, noise, regressor)
+def test_no_sharp_bound_is_violated(m, q, pinned):
+    for noise, regressor in itertools.product([0, 1, 4], range(5)):
+        check_validity(
+            sps.Scenario(0.0, OneOf(noise), OneOf(regressor)), LAWS[regressor], m, q, pinned
+        )
+
+
+def check_validity(scenario, regressor, m, q, pinned):
+    sizes, runs = np.array([8, 16, 32, 96]), 20_000
     paths = sps.simulate(jax.random.key(0), scenario, sizes, runs, m=m, q=q, pinned=pinned)
     deltas = np.array([[0.5], [0.1], [0.01], [0.001]])
     for outer, size in [(False, np.maximum(paths.upper, -paths.lower)), (True, paths.outer_radius)]:
@@ -117,12 +131,12 @@ def test_no_sharp_bound_is_violated(noise, regressor, m, q, pinned):
 
 
 @pytest.mark.parametrize(("m", "q"), [(2, 1), (100, 5)])
-@pytest.mark.parametrize("regressor", [Constant(1.0), Normal(1.0)])
+@pytest.mark.parametrize("regressor", [0, 2])
 def test_sharp_bounds_are_tight(regressor, m, q):
-    scenario = sps.Scenario(5.0, Uniform(1.0), regressor)
+    scenario = sps.Scenario(5.0, Uniform(1.0), OneOf(regressor))
     result = sps.sweep(jax.random.key(0), scenario, [400], 20_000, m=m, q=q)
     for outer, size, most in [(False, result.deviation, 1.5), (True, result.outer_width / 2, 2.35)]:
-        bound = bounds.unbounded(SIGMA, regressor, m=m, q=q, outer=outer, sharp=True)
+        bound = bounds.unbounded(SIGMA, LAWS[regressor], m=m, q=q, outer=outer, sharp=True)
         assert 1 <= bound.radius(0.1, 400) / size[0] <= most
 
 

@@ -7,11 +7,22 @@ import jax
 import numpy as np
 
 from ..core import checks
-from ..core.perturbations import choose_m_q, confidence_fraction, initialize
-from ..core.regions import region
+from ..core.perturbations import Perturbations, choose_m_q, confidence_fraction, initialize
+from ..core.regions import Region, region
+from ..core.scalar import Interval
 from . import columns
 from .columns import Columns
 from .fits import Fit, Float64Region
+
+
+def _solve(p: Perturbations, y: Any, phi: Any, psi: Any) -> tuple[Region, Interval]:
+    found = region(p, y, phi, instruments=psi)
+    return found, found.box()
+
+
+# On small data nearly all of the time goes to compiling, so optimising does not pay.
+_solve_small = jax.jit(_solve, compiler_options={"xla_backend_optimization_level": 0})
+_solve_large = jax.jit(_solve)
 
 
 def level_for(confidence: float, m: int | None, at_least: int) -> tuple[int, int]:
@@ -168,12 +179,11 @@ def fit(
         )
 
     labels = tables["blocks"].values[:, 0].astype(int) if blocks is not None else None
+    solve = _solve_small if n * m <= 10**6 else _solve_large
     with jax.enable_x64(True):
         p = initialize(columns.key_from(key), n, m=m, q=q, blocks=labels)
-        found = Float64Region(
-            **vars(region(p, outputs, design.values, instruments=psi and psi.values))
-        )
-    lower, upper, estimate = map(np.array, found.box())
+        found, box = solve(p, outputs, design.values, psi and psi.values)
+    lower, upper, estimate = map(np.array, box)
     if not np.isfinite(estimate).all():
         raise ValueError(_why_undefined(design, psi))
 
@@ -190,7 +200,7 @@ def fit(
         estimate=estimate,
         lower=lower,
         upper=upper,
-        region=found,
+        region=Float64Region(**vars(found)),
         m=m,
         q=q,
         n=n,

@@ -1,18 +1,22 @@
 """The paper's experiments: its figures, the numbers behind them, and a report."""
 
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from .. import datasets, plot
+from ..core.perturbations import initialize
 from ..core.scalar import interval, outer_interval
-from ..distributions import BoundedAway, Constant, Normal, Uniform
+from ..distributions import BoundedAway, Constant, Distribution, Normal, Uniform
 from ..montecarlo.scenario import Scenario, draw
 from . import files
 from .applicable import bound_for
 from .columns import key_from
-from .fitting import fit
 from .recording import record_sweep
 
 _SIZES = np.arange(3, 401)
@@ -22,6 +26,16 @@ _CASES = {
     "bounded": ("Bounded regressors", BoundedAway(0.5, 1.5), "Theorem 6", "2 x Corollary 7"),
 }
 _ENDINGS = (".png", ".pdf", ".csv")
+
+
+class _Regressor(Distribution):
+    """The regressor of case number `case`, so that one compiled sweep serves all three."""
+
+    case: float
+
+    def sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+        samples = [law.sample(key, shape, dtype) for _, law, *_ in _CASES.values()]
+        return jnp.select([self.case == i for i in range(len(samples))], samples)
 
 
 def _write(stem: Path, axes: object, table: dict[str, np.ndarray]) -> None:
@@ -47,7 +61,9 @@ def _parabolas(stem: Path, seed: int) -> None:
 def _case(stem: Path, seed: int, trajectories: int) -> Iterator[str]:
     title, regressor, *theorems = _CASES[stem.name]
     scenario = Scenario(5.0, Uniform(1.0), regressor)
-    record = record_sweep(key_from(seed), scenario, _SIZES, trajectories, m=2, q=1, pinned=True)
+    shared = dataclasses.replace(scenario, regressor=_Regressor(list(_CASES).index(stem.name)))
+    record = record_sweep(key_from(seed), shared, _SIZES, trajectories, m=2, q=1, pinned=True)
+    record = dataclasses.replace(record, scenario=scenario)
     table, panels = record.columns(), [x for x in theorems if x]
     yield f"\n{title}"
     for outer, (theorem, axes) in enumerate(
@@ -83,8 +99,10 @@ def reproduce(folder: Path, seed: int, trajectories: int) -> Iterator[str]:
         yield from _case(folder / name, seed, trajectories)
     yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
     distance, velocity = datasets.hubble()
-    for label, found in [
-        ("Darwin's maize, eighths of an inch", fit(datasets.darwin(), key=seed)),
-        ("Hubble's constant, km/s/Mpc", fit(velocity, distance, key=seed)),
+    for label, data in [
+        ("Darwin's maize, eighths of an inch", [datasets.darwin()]),
+        ("Hubble's constant, km/s/Mpc", [velocity, distance]),
     ]:
-        yield f"  {label:<36}{found.estimate[0]:7.2f}  [{found.lower[0]:.2f}, {found.upper[0]:.2f}]"
+        p = initialize(key_from(seed), len(data[0]), m=1000, q=50)
+        lower, upper, estimate = interval(p, *data)
+        yield f"  {label:<36}{estimate:7.2f}  [{lower:.2f}, {upper:.2f}]"

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import statistics
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,9 @@ from typing import Any, NamedTuple
 from .numerals import is_number, is_value
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_SAMPLE = 2000
+_SAMPLE = 1000
+
+Rows = dict[int, list[str]]
 
 
 class Layout(NamedTuple):
@@ -39,6 +42,7 @@ def _filled(cells: Sequence[str]) -> int:
 
 
 def _fold(name: str) -> str:
+    name = name.encode(errors="surrogateescape").decode(errors="replace")  # From an ASCII locale.
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -75,7 +79,7 @@ def _is_data(cells: Sequence[str]) -> bool:
     return any(map(is_number, cells))
 
 
-def _by_names(rows: dict[int, list[str]], named: Sequence[str]) -> int | None:
+def _by_names(rows: Rows, named: Sequence[str]) -> int | None:
     """The header is the last line with all the names before the numbers under it begin."""
     header = None
     for index, cells in rows.items():
@@ -86,15 +90,32 @@ def _by_names(rows: dict[int, list[str]], named: Sequence[str]) -> int | None:
     return header
 
 
-def _by_shape(rows: dict[int, list[str]]) -> int | None:
+def _by_shape(rows: Rows) -> int | None:
     """The header is a line without numbers, just above the first with some, and as wide."""
     first = next((index for index, cells in rows.items() if _is_data(cells)), None)
     above = [index for index in rows if first is None or index < first]
     while above and all(map(is_value, rows[above[-1]])):
         above.pop()  # A first row of missing values.
-    if above and (first is None or _filled(rows[above[-1]]) >= _filled(rows[first])):
+    if above and (
+        first is None or _filled(rows[first]) <= _filled(rows[above[-1]]) <= len(rows[first])
+    ):
         return above[-1]
     return None
+
+
+def _find_header(
+    sample: dict[int, str], plain: Rows, delimiter: str, named: Sequence[str], comment: str
+) -> tuple[int, list[str]] | None:
+    """The line with the named columns, and its cells. It may be a comment, as NumPy writes it."""
+    written = {i: _cells(line, delimiter) for i, line in sample.items()}
+    bare = {i: _cells(line.lstrip().lstrip(comment), delimiter) for i, line in sample.items()}
+    found = [
+        (i, rows[i]) for rows in (plain, bare, written) if (i := _by_names(rows, named)) is not None
+    ]
+    for header, names in found:
+        if len(names) == len(next((cells for i, cells in plain.items() if i > header), [])):
+            return header, names
+    return found[0] if found else None
 
 
 def _candidate(
@@ -104,51 +125,50 @@ def _candidate(
     header_line: int | None,
     comment: str,
 ) -> tuple[tuple[Any, ...], Layout]:
-    """The layout under one delimiter, and how well it explains the sample."""
-    commented = {i for i, line in sample.items() if comment and line.lstrip().startswith(comment)}
-    # A comment can be the header, as numpy.savetxt writes it.
-    rows = {
-        i: _cells(line.lstrip().lstrip(comment) if i in commented else line, delimiter)
-        for i, line in sample.items()
-    }
-    rows = {i: cells for i, cells in rows.items() if any(cells)}
-    plain = {i: cells for i, cells in rows.items() if i not in commented}
-    header, found = None, False
-    if header_line is not None:
-        header = header_line - 1 if header_line else None
+    """How well one delimiter explains the sample, and the layout under it."""
+    lines = {i: x for i, x in sample.items() if not (comment and x.lstrip().startswith(comment))}
+    rows = {i: cells for i, line in lines.items() if any(cells := _cells(line, delimiter))}
+    search = named and header_line is None
+    found = _find_header(sample, rows, delimiter, named, comment) if search else None
+    names: list[str] | None = None
+    if found:
+        start, names = found[0] + 1, found[1]
+    elif header_line is not None:
+        start = header_line
+        names = _cells(sample[start - 1].lstrip(comment), delimiter) if start else None
+    elif (header := _by_shape(rows)) is not None:
+        start, names = header + 1, rows[header]
     else:
-        if named:
-            as_written = {i: _cells(sample[i], delimiter) for i in rows}
-            for version in (plain, rows, as_written):
-                if (header := _by_names(version, named)) is not None:
-                    rows, found = rows | version, True
-                    break
-        if not found:
-            header = _by_shape(plain)
-    names = None if header is None else rows.get(header, [])
-    if header in commented and names and header is not None:
-        literal, below = (
-            _cells(sample[header], delimiter),
-            [x for i, x in plain.items() if i > header],
-        )
-        if literal[0] == comment and below and len(below[0]) == len(literal) != len(names):
-            names = literal  # A first column that is called #.
-    if header is not None:
-        start = header + 1
-    elif header_line == 0:
-        start = 0
-    else:
-        starts = (i for i, cells in plain.items() if _is_data(cells) or all(map(is_value, cells)))
+        starts = (i for i, cells in rows.items() if _is_data(cells) or all(map(is_value, cells)))
         start = next(starts, max(sample) + 1)
-    body = [cells for i, cells in plain.items() if i >= start][:200]
-    width = len(names) if names is not None else len(body[0]) if body else 0
-    least = _filled(names) if names is not None else _filled(body[0]) if body else 0
-    fitting = [cells for cells in body if len(cells) >= least and _filled(cells) <= width]
-    consistent = sum(map(_is_data, fitting)) / max(len(body), 1)
-    values = [is_value(cell) for cells in body for cell in cells]
-    clean = names is not None or all(values)
-    score = (found, round(consistent, 1), clean, width > 1)
-    return score, Layout(delimiter, start, names, width)
+
+    body = [cells for i, cells in rows.items() if i >= start][:200] or [[]]
+    top = body[0] if names is None else names
+    fitting = [x for x in body if len(x) >= _filled(top) and _filled(x) <= len(top) and _is_data(x)]
+    numeric = statistics.fmean([is_value(cell) for cells in body for cell in cells] or [0])
+    score = (bool(found), round(len(fitting) / len(body), 1), len(top) > 1, numeric)
+    return score, Layout(delimiter, start, names, len(top))
+
+
+def _check_top(sample: dict[int, str], layout: Layout) -> None:
+    """Refuse to guess where data may be taken for a title, or a title for data."""
+    rows = {i: _cells(line, layout.delimiter) for i, line in sample.items()}
+    for i, cells in rows.items():
+        numbers = sum(map(is_number, cells))
+        if i < layout.start - 1 and numbers == _filled(cells) == layout.width > 1:
+            raise ValueError(
+                f"Line {i + 1} looks like data, but is above the header. "
+                f"Move it, or skip it with --header-line {layout.start}."
+            )
+    if layout.names is None and (
+        second := next((x for i, x in rows.items() if i > layout.start), None)
+    ):
+        for column, (cell, below) in enumerate(zip(rows[layout.start], second, strict=False), 1):
+            if is_number(below) and not is_value(cell):
+                raise ValueError(
+                    f"Line {layout.start + 1}, column {column}: {cell!r} is not a number. Correct "
+                    f"it or, if that line is not data, pass --header-line {layout.start + 1}."
+                )
 
 
 def _sample(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
@@ -178,24 +198,14 @@ def find_layout(
     layout = max(scored, key=lambda pair: pair[0])[1]
 
     data = [line.strip() for i, line in sample.items() if i >= layout.start]
-    splits_numbers = layout.delimiter == "," and layout.names is None and all(map(is_number, data))
+    splits_numbers = layout.names is None and layout.width > 1 and all(map(is_number, data))
     if delimiter is None and splits_numbers and all(position(x) == 0 for x in wanted):
         if decimal is None:
             raise ValueError(
                 f"Line {layout.start + 1}: {data[0]!r} is ambiguous, as one number or as two "
-                "columns. Settle it with --delimiter , for columns or --decimal for numbers."
+                "columns. Settle it with --delimiter for columns or --decimal for numbers."
             )
-        return _candidate(sample, "\t", named, header_line, comment)[1]
+        layout = _candidate(sample, "\t", named, header_line, comment)[1]
     if header_line is None:
-        for i, line in sample.items():
-            cells = _cells(line, layout.delimiter)
-            if (
-                i < layout.start - 1
-                and _filled(cells) == layout.width > 1
-                and all(map(is_number, cells[: layout.width]))
-            ):
-                raise ValueError(
-                    f"Line {i + 1} looks like data, but is above the header. "
-                    f"Move it, or skip it with --header-line {layout.start}."
-                )
+        _check_top(sample, layout)
     return layout

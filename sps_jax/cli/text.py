@@ -54,8 +54,11 @@ def read_lines(path: str, encoding: str | None) -> tuple[list[str], list[str]]:
     except UnicodeError as error:
         if known:
             raise ValueError(f"The file is not valid {known} ({error}). Set --encoding.") from None
-        text = data.decode("cp1252", errors="replace")
-        notes.append("The file is not UTF-8; read as cp1252. If names look wrong, set --encoding.")
+        text, read_as = data.decode(errors="replace"), "UTF-8, less some stray bytes"
+        strays = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) <= 2 * strays:
+            text, read_as = data.decode("cp1252", errors="replace"), "cp1252"
+        notes.append(f"The file was read as {read_as}. If names look wrong, set --encoding.")
     if "\0" in text:
         raise binary
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

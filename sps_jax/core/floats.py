@@ -1,10 +1,10 @@
 """Exact operations on floating-point numbers."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int
+from jaxtyping import Float, Int
+
+from .schedule import kernel
 
 # A sum counts as zero within this many roundings of its terms, so that noise of ±0.1 ties as
 # noise of ±1 does.
@@ -45,23 +45,24 @@ def exponent(values: Array, axis: int | None = None) -> Int[Array, "..."]:
     return jnp.where(biased == 0, 0, biased - (info.maxexp - 2))
 
 
-class PowerOfTwo(NamedTuple):
-    """An exact scale factor, kept in two halves because it may itself be out of range."""
+def power_of_two(power: Int[Array, "*shape"], dtype: jnp.dtype) -> Float[Array, "*shape 2"]:
+    """2^power as two factors, for `times`, because the product may itself be out of range."""
+    info = jnp.finfo(dtype)
+    bias, power = info.maxexp - 1, power[..., None]
+    halves = (power + lax.broadcasted_iota(jnp.int32, (*power.shape[:-1], 2), power.ndim - 1)) >> 1
+    biased = (jnp.clip(halves, 1 - bias, bias) + bias).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type(biased << info.nmant, dtype)
 
-    first: Array
-    second: Array
 
-    @classmethod
-    def of(cls, power: Int[Array, "..."], dtype: jnp.dtype) -> "PowerOfTwo":
-        info = jnp.finfo(dtype)
-        bias = info.maxexp - 1
-        halves = (jnp.clip(x, 1 - bias, bias) + bias for x in (power >> 1, power - (power >> 1)))
-        bits = (half.astype(f"int{info.bits}") << info.nmant for half in halves)
-        return cls(*(lax.bitcast_convert_type(x, dtype) for x in bits))
+def times(values: Array, factors: Float[Array, "... 2"]) -> Array:
+    """`values` times a `power_of_two`, without rounding."""
+    first, second = (jnp.broadcast_to(factors[..., i], values.shape) for i in range(2))
+    return values * first * second
 
-    def times(self, values: Array) -> Array:
-        first, second = (jnp.broadcast_to(half, values.shape) for half in self)
-        return values * first * second
+
+def rescale(values: Array, power: Int[Array, "..."]) -> Array:
+    """values · 2^power, without rounding."""
+    return times(values, kernel(power_of_two, static_argnums=1)(power, values.dtype))
 
 
 def to_ordinal(values: Array) -> Array:

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int, UInt32
 
 from . import checks, quadrics
 from .checks import Data
-from .floats import PowerOfTwo, contract, exponent, ratio, share
+from .floats import contract, exponent, ratio, rescale, share
 from .perturbations import WORD, Perturbations, unpack, wins_ties
 from .quadrics import Halves
 from .scalar import Interval, check_outputs
@@ -100,10 +101,6 @@ class Region:
         return f"Region(estimate={self.estimate}, m={self._wins.shape[-1] + 1}, q={self._q})"
 
 
-def _scaled(values: Array, power: Array) -> Array:
-    return PowerOfTwo.of(power, values.dtype).times(values)
-
-
 def _qth_largest(values: Array, q: int) -> Array:
     return lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values).T, q)[0][..., -1]
 
@@ -113,7 +110,7 @@ def _accepting(r: Region, theta: Array) -> Int[Array, "..."]:
     """How many rows accept each θ; -1 where that is undefined."""
 
     def count(point: Array) -> Array:
-        z = contract("ij,j->i", r._basis, _scaled(point - r.estimate, r._units))
+        z = contract("ij,j->i", r._basis, rescale(point - r.estimate, r._units))
         # The test is homogeneous, so a distant point can be drawn in before it overflows.
         far = jnp.maximum(jnp.abs(z).max(), 1)
         halves = r._halves._replace(offset=r._halves.offset / far, blur=r._halves.blur / far)
@@ -126,9 +123,9 @@ def _accepting(r: Region, theta: Array) -> Int[Array, "..."]:
 @jax.jit
 def _ellipsoid(r: Region) -> Ellipsoid:
     reach = _qth_largest(quadrics.farthest(quadrics.quadrics(r._halves, r._wins)), r._q)
-    root = _scaled(r._basis, r._units + r._y_units)
+    root = rescale(r._basis, r._units + r._y_units)
     shape = contract("ki,kj->ij", root, root)
-    radius = jnp.maximum(_scaled(reach, r._y_units) ** 2, jnp.finfo(shape.dtype).tiny)
+    radius = jnp.maximum(rescale(reach, r._y_units) ** 2, jnp.finfo(shape.dtype).tiny)
     valid = jnp.isfinite(r.estimate).all() & jnp.isfinite(shape).all()
     return Ellipsoid(
         r.estimate, shape, jnp.where(valid, jnp.where(reach < 0, reach, radius), jnp.nan)
@@ -141,13 +138,13 @@ def _extent(r: Region, directions: Array) -> Interval:
     empty = (~sets.nowhere).sum() < r._q
 
     def along(c: Array) -> Interval:
-        weights = _scaled(c, -r._units)
+        weights = rescale(c, -r._units)
         power = exponent(weights)
-        turned = contract("i,ij->j", _scaled(weights, -power), r._inverse)
+        turned = contract("i,ij->j", rescale(weights, -power), r._inverse)
         length = jnp.linalg.norm(turned)
         reach = _qth_largest(quadrics.support(sets, ratio(turned, length)), r._q)
         reach = jnp.where(
-            empty, -jnp.inf, jnp.where(length == 0, 0, _scaled(length * reach, power))
+            empty, -jnp.inf, jnp.where(length == 0, 0, rescale(length * reach, power))
         )
         estimate = contract("i,i->", c, r.estimate)
         reach += jnp.finfo(c.dtype).eps * jnp.abs(c * r.estimate).sum()  # The sum's own rounding.
@@ -164,41 +161,44 @@ def _split_products(
     group = max(1, min(count, 2**14 // max(rows, width)))
     length = min(group * WORD, len(left))
 
+    def products(words: Array, a: Array, b: Array, c: Array) -> Array:
+        terms = jnp.concatenate([(a[:, :, None] * b[:, None]).reshape(length, -1), c[:, None]], 1)
+        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[:length]
+        return contract("tsr,tk->srk", jnp.stack([plus, ~plus], 1).astype(terms.dtype), terms)
+
     def add(step: Array, running: Array) -> Array:
         times = step * length + jnp.arange(length)
-        a, b, c = (x.at[times].get(mode="fill", fill_value=0) for x in (left, right, extra))
-        terms = jnp.concatenate([(a[:, :, None] * b[:, None]).reshape(length, -1), c[:, None]], 1)
-        words = signs.at[step * group + jnp.arange(group)].get(mode="clip")
-        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[:length]
-        sides = jnp.concatenate([plus, ~plus], 1).astype(terms.dtype)
-        return running + contract("tr,tk->rk", sides, terms)
+        piece = (x.at[times].get(mode="fill", fill_value=0) for x in (left, right, extra))
+        return running + products(
+            signs.at[step * group + jnp.arange(group)].get(mode="clip"), *piece
+        )
 
-    zeros = jnp.zeros((2 * rows, width), left.dtype)
-    return lax.fori_loop(0, -(-len(left) // length), add, zeros).reshape(2, rows, width)
+    if group == count:
+        return products(signs, left, right, extra)
+    return lax.fori_loop(0, -(-count // group), add, jnp.zeros((2, rows, width), left.dtype))
 
 
-def _inverted(matrix: Array, lengths: Array) -> tuple[Array, Array]:
-    """The inverse, and the condition that it has for columns of length 1, whatever their units."""
-    inverse = jnp.linalg.inv(matrix)
-    return inverse, jnp.linalg.norm(lengths[:, None] * inverse) / len(matrix) ** 0.5
+def _condition(inverse: Array, columns: Array) -> Array:
+    """How much `inverse` magnifies rounding in columns of length 1, whatever their units."""
+    return jnp.sqrt(jnp.sum((columns**2).sum(0)[:, None] * inverse**2) / len(inverse))
 
 
 @jax.jit
 def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -> Region:
     (n, d), eps = phi.shape, jnp.finfo(y.dtype).eps
     y_units, phi_units = exponent(y), exponent(phi, axis=0)
-    y, phi = _scaled(y, -y_units), _scaled(phi, -phi_units)
-    psi = phi if instruments is None else _scaled(instruments, -exponent(instruments, axis=0))
+    y, phi = rescale(y, -y_units), rescale(phi, -phi_units)
+    psi = phi if instruments is None else rescale(instruments, -exponent(instruments, axis=0))
 
     # Q is formed from R row by row, so equal rows stay equal and zero rows stay zero.
-    whiten, first = _inverted(jnp.linalg.qr(psi, mode="r"), jnp.linalg.norm(psi, axis=0))
+    whiten = solve_triangular(jnp.linalg.qr(psi, mode="r"), jnp.eye(d, dtype=y.dtype))
     orthonormal = contract("ti,ij->tj", psi, whiten)
     basis = contract("ti,tj->ij", orthonormal, phi)
-    inverse, second = _inverted(basis, jnp.linalg.norm(phi, axis=0))
-    rounding = eps * (8 + n**0.25) * jnp.maximum(first, second)
+    inverse = jnp.linalg.inv(basis)
+    rounding = eps * (8 + n**0.25) * jnp.maximum(_condition(whiten, psi), _condition(inverse, phi))
 
     estimate, residuals = jnp.zeros(d, y.dtype), y
-    for _ in range(3):  # The solution, and two refinements.
+    for _ in range(2):  # The solution, and one refinement.
         estimate += contract("ij,j->i", inverse, contract("ti,t->i", orthonormal, residuals))
         residuals = y - contract("ti,i->t", phi, estimate)
     blur = eps * (jnp.abs(y) + contract("ti,i->t", jnp.abs(phi), jnp.abs(estimate)))
@@ -211,7 +211,7 @@ def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -
     maps = sums[..., :-1].reshape(2, -1, d, d + 1)
     halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(sums[..., -1]), rounding)
     units = phi_units - y_units
-    estimate = jnp.where(valid, _scaled(estimate, -units), jnp.nan)
+    estimate = jnp.where(valid, rescale(estimate, -units), jnp.nan)
     return Region(estimate, basis, inverse, units, y_units, halves, wins_ties(p._priority), p.q)
 
 

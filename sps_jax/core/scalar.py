@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from . import checks
 from .checks import Data
-from .floats import TIE_ROUNDINGS, PowerOfTwo, exponent, ratio
+from .floats import TIE_ROUNDINGS, exponent, ratio, rescale
 from .perturbations import Perturbations, in_words, wins_ties
 from .prefixes import Ends, scan_prefixes
-from .schedule import Schedule, by_platform, kernel, map_points
+from .schedule import Schedule, by_platform, map_points
 from .selection import kth_smallest
 from .sums import Terms, crossings, split_sums
 
@@ -61,13 +61,9 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
     return [outputs, regressors, *rest]
 
 
-def _rescale(values: Array, power: Array) -> Array:
-    return kernel(PowerOfTwo.of, static_argnums=1)(power, values.dtype).times(values)
-
-
 def _normalised(values: Array) -> tuple[Array, Array]:
     power = exponent(values) - _PEAK
-    return _rescale(values, -power), power
+    return rescale(values, -power), power
 
 
 def _residuals(y: Array, phi: Array, theta: Array) -> Array:
@@ -133,7 +129,7 @@ def scheduled_interval(
     gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
     gaps = kth_smallest(gaps.min(1, keepdims=True) if outer else gaps, p.q, schedule)
     ends = centre + jnp.stack([offset + gaps[0], offset - gaps[-1], offset])
-    return Interval(*jnp.where(valid, _rescale(ends, y_power - phi_power), jnp.nan))
+    return Interval(*jnp.where(valid, rescale(ends, y_power - phi_power), jnp.nan))
 
 
 @functools.partial(jax.jit, static_argnames="outer")
@@ -178,7 +174,7 @@ def scheduled_path(
         return p._words[w, :, None], Terms(moment[w, :, None], energy[w, :, None])
 
     def report(ends: Ends) -> Interval:
-        return Interval(*(_rescale(centre + x, y_power - phi_power) for x in ends[:3]))
+        return Interval(*(rescale(centre + x, y_power - phi_power) for x in ends[:3]))
 
     wins = wins_ties(p._priority)[:, None]
     path = scan_prefixes(

@@ -14,6 +14,7 @@ from .schedule import Schedule, kernel
 _NETWORK_ROWS, _NETWORK_SIZE = 256, 1100  # Past these a network is slow to compile.
 _SLABS = 16
 _PILOT = 2048
+_FOLD_FROM = 4096  # Fewer values are not worth the time to compile the slabs.
 _INTERPOLATIONS = 20  # After these, as with many equal values, bisection finishes the search.
 
 
@@ -56,7 +57,7 @@ def _folded(combine: Callable[[Array, Array], Array], of: Callable[..., Array]) 
 
     def parts(values: Array, *lanes: Array) -> list[Array]:
         lanes = tuple(lane[None] for lane in lanes)
-        split = len(values) - len(values) % _SLABS
+        split = len(values) - len(values) % _SLABS if values.size >= _FOLD_FROM else 0
         rest = [of(values[split:], *lanes)] if split < len(values) else []
         return [main(values, *lanes), *rest] if split else rest
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..core import checks, streams
-from ..core.floats import PowerOfTwo, exponent
+from ..core.floats import exponent, power_of_two, times
 from ..core.perturbations import WORD, draw_priority, draw_word, wins_ties
 from ..core.prefixes import Ends, scan_prefixes
 from ..core.schedule import Schedule, by_platform, kernel
@@ -106,16 +106,15 @@ def run_chunk(
 
     # One fixed draw sets the units, so that φ² neither overflows nor underflows.
     typical = rows_from([jnp.full(2, i, jnp.uint32) for i in range(2)], scenario, jnp.int32(0))
-    phi_power, noise_power = map(exponent, typical)
-    phi_unit, noise_unit, theta_unit = (
-        PowerOfTwo.of(power, inputs.dtype)
-        for power in (-phi_power, -noise_power, noise_power - phi_power)
+    phi_power, noise_power = exponent(jnp.stack(typical), axis=1)
+    units = power_of_two(
+        jnp.stack([-phi_power, -noise_power, noise_power - phi_power]), inputs.dtype
     )
 
     @kernel
     def flat_word(word: Array) -> list[Array]:
         phi, noise = each(lambda seed: draw_rows(seed, scenario, word))
-        phi, noise = phi_unit.times(phi), noise_unit.times(noise)
+        phi, noise = times(phi, units[0]), times(noise, units[1])
         signs = each(lambda seed: draw_word(seed, word, settings.m, settings.pinned))
         return [x.ravel() for x in (signs, phi * noise, phi * phi)]
 
@@ -125,7 +124,7 @@ def run_chunk(
         return signs, Terms(*terms)
 
     def in_units(ends: Ends) -> Any:
-        lower, upper, estimate, radius = map(theta_unit.times, ends[:4])
+        lower, upper, estimate, radius = (times(x, units[2]) for x in ends[:4])
         return report(Ends(lower, upper, estimate, jnp.maximum(radius, 0), ends.covered))
 
     wins = wins_ties(each(lambda seed: draw_priority(seed, settings.m)))
