@@ -147,7 +147,9 @@ def obvious_jax_sweep(key: Any, trajectories: int, n: int, m: int, q: int) -> tu
     def trajectory(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         noise_key, sign_key = jax.random.split(key)
         noise = jax.random.uniform(noise_key, (n,), minval=-1, maxval=1)
-        mask = jax.random.bernoulli(sign_key, shape=(m - 1, n)).at[:, 0].set(1).at[:, 1].set(0)
+        mask = (
+            jax.random.bernoulli(sign_key, shape=(m - 1, n)).at[:, 0].set(True).at[:, 1].set(False)
+        )
         plus, minus = ((side * noise).cumsum(1) / side.cumsum(1) for side in (mask, ~mask))
         mean = noise.cumsum() / jnp.arange(1, n + 1)
         lower = jnp.minimum(plus, minus).sort(axis=0)[q - 1]

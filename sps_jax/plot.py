@@ -233,7 +233,7 @@ def region(result: Region | Fit, *, names: Any = None, ax: Axes | None = None) -
     ax.contourf(grid[..., 0], grid[..., 1], inside, [0.5, 1.5], colors=[_BLUE], alpha=0.25)
     ax.fill([], [], label=f"SPS region{_state(-radius, radius)}", **_SHADE)
     ax.plot(*centre, "+", color="black", markersize=9, label="estimate")
-    half = reach * np.linalg.norm(root, axis=1) if bounded else 0.5 * reach / np.diag(shape) ** 0.5
+    half = reach * np.linalg.norm(root, axis=1) if bounded else 0.4 * reach / np.diag(shape) ** 0.5
     ax.set_xlim(_span(centre[0] - half[0], centre[0] + half[0]))
     ax.set_ylim(_span(centre[1] - half[1], centre[1] + half[1]))
     ax.legend()

@@ -1,5 +1,6 @@
 """The result of `fit`, and its presentation."""
 
+import contextlib
 import dataclasses
 import html
 import textwrap
@@ -7,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.checks import Data, is_traced
@@ -22,22 +24,22 @@ class Float64Region(Region):
     """A region that answers in float64, as NumPy arrays, whatever JAX's x64 flag is."""
 
     def _in_float64(self, method: Callable[..., Any], *points: Data) -> Any:
-        if is_traced([self.estimate, points]):
-            return method(*points)
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, method(*points))
+        traced = is_traced([self.estimate, points])  # Then the caller's precision rules.
+        with contextlib.nullcontext() if traced else jax.enable_x64(True):
+            result = method(Region(**vars(jax.tree.map(jnp.asarray, self))), *points)
+        return result if traced else jax.tree.map(np.asarray, result)
 
     def contains(self, theta: Data) -> Any:
-        return self._in_float64(super().contains, theta)
+        return self._in_float64(Region.contains, theta)
 
     def p_value(self, theta: Data) -> Any:
-        return self._in_float64(super().p_value, theta)
+        return self._in_float64(Region.p_value, theta)
 
     def ellipsoid(self) -> Ellipsoid:
-        return self._in_float64(super().ellipsoid)
+        return self._in_float64(Region.ellipsoid)
 
     def extent(self, direction: Data) -> Interval:
-        return self._in_float64(super().extent, direction)
+        return self._in_float64(Region.extent, direction)
 
 
 def _json_number(value: float) -> float | str:
@@ -50,7 +52,7 @@ def _printable(name: str) -> str:
 
 def _figures(estimate: float, lower: float, upper: float) -> list[str]:
     """The three numbers, with enough digits to show the width to about four."""
-    digits = 10
+    digits = 10 if lower == upper else 5
     if 0 < upper - lower < np.inf:
         digits = int(np.clip(5.5 + np.log10(max(abs(lower), abs(upper)) / (upper - lower)), 5, 17))
     return [f"{x:.{digits}g}" for x in (estimate, lower, upper)]

@@ -200,7 +200,7 @@ def fit(
         estimate=estimate,
         lower=lower,
         upper=upper,
-        region=Float64Region(**vars(found)),
+        region=Float64Region(**vars(jax.tree.map(np.asarray, found))),
         m=m,
         q=q,
         n=n,

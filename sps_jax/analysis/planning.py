@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import math
+import statistics
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core import checks
@@ -87,6 +89,22 @@ def _search(
             return found
 
 
+def _rough_minimum(scenario: Scenario, epsilon: float, delta: float) -> float:
+    """The rows that the estimate alone needs, by the normal approximation; 0 where that is unsafe."""
+    noise, tiny = scenario.noise, 1e-30
+    if not noise.variance_proxy <= 3 * noise.variance < math.inf:
+        return 0
+    try:
+        with jax.enable_x64(True):
+            complement = float(scenario.regressor.laplace_complement(jnp.asarray(tiny)))
+    except NotImplementedError:
+        return 0
+    if not 0 < complement < 1e-6:
+        return 0
+    spread = statistics.NormalDist().inv_cdf(delta / 2) / epsilon
+    return spread * spread * float(noise.variance) * tiny / complement  # E φ² is complement / tiny.
+
+
 def plan(
     scenario: Scenario,
     epsilon: float,
@@ -101,7 +119,7 @@ def plan(
     """The sample size for a precision of ±epsilon: by each bound, and by simulation.
 
     m is by default the smallest valid one from 100 up, and `trajectories` 2,000 or 20/delta if
-    that is more. A target that simulation puts beyond `max_n` is refused after a small pilot.
+    that is more. A target beyond `max_n` is refused, at the latest after a small pilot.
     """
     canonical(scenario)
     checks.values("epsilon", epsilon, lambda x: np.isfinite(x) & (x > 0), "finite and positive")
@@ -117,7 +135,8 @@ def plan(
     run = functools.partial(record_sweep, key_from(key), scenario, m=m, q=q)
     # A larger delta can only lower the n that the pilot finds, so its refusal is safe.
     pilot = functools.partial(run, trajectories=_PILOT, delta=max(delta, 0.1), band=0.999)
-    found = _search(pilot, epsilon, 1, min(1000, max_n), max_n)
+    hopeless = _rough_minimum(scenario, epsilon, delta) > 2 * max(max_n, 1000)
+    found = [math.inf] * 3 if hopeless else _search(pilot, epsilon, 1, min(1000, max_n), max_n)
     if found[0] <= max_n:
         full = functools.partial(run, trajectories=count, delta=delta)
         found = _search(full, epsilon, int(found[0]), int(min(found[2], max_n)), max_n)

@@ -2,13 +2,15 @@
 
 A tally takes the trajectories chunk by chunk, in one or more passes. `Stored` keeps every value
 and selects among them. `Streamed` keeps histograms, and each pass over the redrawn trajectories
-fixes more bits of the answer. Both give the same bits.
+fixes more bits of the answer. Both give the same bits. A `wide` tally takes all its series in
+one step; otherwise they go one at a time, and stay in the cache.
 """
 
 import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,7 +45,7 @@ class Stored:
     series: int
     dtype: np.dtype
     slots: int
-    passes = 1
+    wide: bool
 
     def start(self) -> Float[Array, "series slots"]:
         return jnp.zeros((self.series, self.slots), self.dtype)
@@ -54,6 +56,8 @@ class Stored:
 
     def settle(self, state: Array, known: Array, ranks: Array, count: int, axis: Any) -> Array:
         """The values at `ranks`, as ordinals of shape (ranks, series)."""
+        if self.wide:
+            return to_ordinal(lax.map(lambda rank: by_counting(state.T, rank, count, axis), ranks))
 
         def select(index: Array) -> Array:
             row = state[index % self.series]
@@ -70,6 +74,7 @@ class Streamed:
     dtype: np.dtype
     ranks: int
     bits: int
+    wide: bool
     done: int = 0
 
     @property
@@ -86,14 +91,18 @@ class Streamed:
     def add(
         self, state: Array, values: Array, real: Bool[Array, " chunk"], start: Array, known: Array
     ) -> Array:
-        def count(index: Array, state: Array) -> Array:
+        def count(index: Array, row: Array) -> Array:
             offset = to_ordinal(values[index % self.series]) - known.ravel()[index]
             # The first bin takes all that is below the known bits, and the last all above.
             bins = jnp.clip(offset >> self._shift, -1, 2**self.bits).astype(jnp.int32) + 1
-            row = state[index].at[bins].add(real.astype(jnp.int32), mode="promise_in_bounds")
-            return lax.dynamic_update_index_in_dim(state, row, index, 0)
+            return row.at[bins].add(real.astype(jnp.int32), mode="promise_in_bounds")
 
-        return lax.fori_loop(0, len(state), count, state)
+        def update(index: Array, state: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(state, count(index, state[index]), index, 0)
+
+        if self.wide:
+            return jax.vmap(count)(jnp.arange(len(state)), state)
+        return lax.fori_loop(0, len(state), update, state)
 
     def settle(self, state: Array, known: Array, ranks: Array, count: int, axis: Any) -> Array:
         """`known` with the bits that this pass has found."""
@@ -103,13 +112,13 @@ class Streamed:
 
 
 def choose_passes(
-    series: int, dtype: np.dtype, ranks: int, slots: int, budget: float
+    series: int, dtype: np.dtype, ranks: int, slots: int, budget: float, wide: bool
 ) -> list[Stored] | list[Streamed]:
     """The tally of each pass: one that stores the values if they fit, or else histograms."""
-    if (series + 3) * slots * dtype.itemsize <= budget:
-        return [Stored(series, dtype, slots)]
+    if (2 * series if wide else series + 3) * slots * dtype.itemsize <= budget:
+        return [Stored(series, dtype, slots, wide)]
     bins = budget / (3 * 4 * ranks * series)
-    first = Streamed(series, dtype, ranks, int(np.clip(np.log2(max(bins, 1)), 2, _MOST_BITS)))
+    first = Streamed(series, dtype, ranks, int(np.clip(np.log2(max(bins, 1)), 2, _MOST_BITS)), wide)
     return [dataclasses.replace(first, done=done) for done in range(first.passes)]
 
 

@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -43,6 +44,8 @@ def test_frames_keep_their_names(phi):
 def test_digits_survive_and_x64_is_left_alone():
     small, large = sps.fit(Y), sps.fit(Y + 1e7)
     assert not jax.config.jax_enable_x64
+    large = pickle.loads(pickle.dumps(large))
+    assert jax.jit(small.region.contains)(small.estimate)
     np.testing.assert_allclose(large.lower - 1e7, small.lower, atol=1e-7)
     np.testing.assert_allclose(large.region.box().upper - 1e7, small.upper, atol=1e-7)
     assert large.region.contains([large.upper - 1e-3, large.upper + 1e-3]).tolist() == [True, False]

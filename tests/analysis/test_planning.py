@@ -33,8 +33,9 @@ def test_heavy_tails_get_the_simulated_answer_alone():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="max_n = 5,000"):
-        sps.plan(SCENARIO, 1e-3, max_n=5000, **HALF)
+    for epsilon in (1e-3, 0.03):  # Refused outright, and by simulation.
+        with pytest.raises(ValueError, match="max_n = 5,000"):
+            sps.plan(SCENARIO, epsilon, max_n=5000, **HALF)
     with pytest.raises(ValueError, match="trajectories >="):
         sps.plan(SCENARIO, 1, 1e-7)
     with pytest.raises(ValueError, match="epsilon"):

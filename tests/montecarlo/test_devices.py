@@ -14,7 +14,7 @@ from jax.sharding import AxisType
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.montecarlo import sweep
+from sps_jax.montecarlo import passes
 
 KEY = jax.random.key(0)
 SCENARIO = sps.Scenario(5.0, laws.Uniform(1.0), laws.Normal(1.0))
@@ -50,7 +50,7 @@ def test_under_set_mesh_jit_and_vmap(kind):
 
 
 def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
-    taken, original = collections.defaultdict(list), sweep.run_chunk
+    taken, original = collections.defaultdict(list), passes.run_chunk
 
     def spy(inputs, indices, *rest):
         def note(device, indices):
@@ -62,7 +62,7 @@ def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
     text = jax.jit(lambda key: run(key=key, mesh=mesh_of())).lower(KEY).compile().as_text()
     assert "all-reduce" in text
     assert "all-gather" not in text
-    monkeypatch.setattr(sweep, "run_chunk", spy)
+    monkeypatch.setattr(passes, "run_chunk", spy)
     jax.block_until_ready(run(1024, mesh=mesh_of()))
     jax.effects_barrier()
     assert [len(taken[device]) for device in range(4)] == [256] * 4

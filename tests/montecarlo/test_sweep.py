@@ -49,10 +49,11 @@ def test_progress_reports_and_changes_nothing(capsys):
     np.testing.assert_array_equal(shown, sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1))
 
 
-def test_accelerator_schedule_agrees():
+@pytest.mark.parametrize("budget", [2**29, 2**19], ids=["stored", "streamed"])
+def test_accelerator_schedule_agrees(budget):
     inputs, settings, places = trajectories.prepare(KEY, SCENARIO, range(1, 80), 300, 12, 3, False)
     values, hits = sweep.scheduled_sweep(
-        inputs, jnp.array([270]), settings, None, 2**29, ACCELERATOR
+        inputs, jnp.array([270]), settings, None, budget, ACCELERATOR
     )
     expected = sps.sweep(KEY, SCENARIO, range(1, 80), 300, m=12, q=3)
     np.testing.assert_allclose(values[0].T, expected[1:4], rtol=1e-5)
@@ -91,6 +92,16 @@ def test_new_values_do_not_retrace_and_vmap_agrees():
         keys, jnp.array([5.0, 2]), jnp.array([1.0, 3]), jnp.array([0.1, 0.2])
     )
     np.testing.assert_allclose(both, np.stack([first, second], 1), rtol=1e-6)
+
+
+def test_a_gradient_is_right_or_refused():
+    def third(run, level):
+        return run(KEY, sps.Scenario(0.0, laws.Normal(level)), [40], 9, m=4, q=1)[2]
+
+    estimate, slope = jax.jvp(lambda level: third(sps.simulate, level), (3.0,), (1.0,))
+    np.testing.assert_allclose(slope, estimate / 3, rtol=1e-4)
+    with pytest.raises(TypeError, match="no gradient"):
+        jax.jacfwd(lambda level: third(sps.sweep, level))(3.0)
 
 
 @pytest.mark.parametrize("m", [2, 400])
