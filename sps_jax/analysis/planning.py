@@ -90,7 +90,7 @@ def _search(
 
 
 def _rough_minimum(scenario: Scenario, epsilon: float, delta: float) -> float:
-    """The rows that the estimate alone needs, by the normal approximation; 0 where that is unsafe."""
+    """The rows that the estimate alone needs, by the normal approximation; 0 if that is unsafe."""
     noise, tiny = scenario.noise, 1e-30
     if not noise.variance_proxy <= 3 * noise.variance < math.inf:
         return 0

@@ -18,6 +18,7 @@ from ..core.schedule import Schedule, by_platform, default_schedule
 from . import quantiles
 from .passes import count_outcomes, measure, plan_passes
 from .quantiles import Stored
+from .scenario import Scenario
 from .trajectories import (
     Inputs,
     Settings,
