@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from . import bounds as bounds
-    from . import datasets as datasets
-    from . import distributions as distributions
-    from . import plot as plot
+    import sps_jax.bounds as bounds  # noqa: F401
+    import sps_jax.datasets as datasets  # noqa: F401
+    import sps_jax.distributions as distributions  # noqa: F401
+    import sps_jax.plot as plot  # noqa: F401
+
     from ._api import *  # noqa: F403
 else:
     _MODULES = ("bounds", "datasets", "distributions", "plot")

@@ -34,6 +34,7 @@ def problem(seed, n, d, instrumented=False, m=20, q=3):
 
 @pytest.mark.parametrize("n", [1, 2, 4, 40])
 @given(SEEDS)
+@pytest.mark.slow
 def test_one_column_is_the_scalar_case(n, seed):
     p, y, phi, _ = problem(seed, n, 1, m=6, q=2)
     phi[1::3] = 0
@@ -48,6 +49,7 @@ def test_one_column_is_the_scalar_case(n, seed):
 @pytest.mark.parametrize("instrumented", [False, True])
 @pytest.mark.parametrize("n", [2, 3, 6, 35])
 @given(SEEDS, st.booleans())
+@pytest.mark.slow
 def test_p_value_is_the_definitions_ties_included(n, instrumented, seed, whole_numbers):
     p, y, phi, psi = problem(seed, n, 2, instrumented, m=8, q=2)
     if whole_numbers:
@@ -99,6 +101,7 @@ def test_the_hard_case(b):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("n", "instrumented"), [(7, False), (30, False), (30, True)])
 @given(SEEDS)
+@pytest.mark.slow
 def test_no_member_is_outside_a_bound(n, instrumented, dtype, seed):
     p, *columns = problem(seed, n, 3, instrumented)
     y, phi, psi = (None if x is None else x.astype(dtype) for x in columns)
@@ -139,6 +142,7 @@ def test_a_rare_dummy_leaves_the_other_directions_bounded(dtype):
 
 @pytest.mark.parametrize("noise", ["cauchy", "discrete", "zero"])
 @pytest.mark.parametrize(("n", "d"), [(2, 2), (4, 2), (8, 5)])
+@pytest.mark.slow
 def test_coverage_is_exact(n, d, noise):
     phi = np.vander(np.arange(n) - n // 2, d).astype(float)
     draws = np.random.default_rng(0).standard_cauchy((8000, n))

@@ -101,6 +101,7 @@ def test_units_do_not_matter_in_float32(scales):
     assert sps.rank(p, 5 * unit, *scaled) == sps.rank(p, 5, y, phi)
 
 
+@pytest.mark.slow
 def test_float32_holds_at_ten_million_rows():
     y, phi = (x.astype(np.float32) for x in data(10**7))
     p = sps.initialize(KEY, 10**7, m=20, q=1)

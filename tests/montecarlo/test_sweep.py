@@ -19,6 +19,7 @@ SIZES = [40, 1, 2, 3, 5, 9, 40]
 
 
 @given(st.integers(1, 999), st.integers(1, 10**4), st.sampled_from([1, 10, 1000]))
+@pytest.mark.slow
 def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
     delta, count = thousandths / 1000, count * multiple
     expected = math.ceil((1 - Fraction(thousandths, 1000)) * count)
@@ -60,6 +61,7 @@ def test_accelerator_schedule_agrees(budget):
     np.testing.assert_allclose(hits[places] / 300, expected.coverage, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_papers_table():
     """The reference values, from an independent NumPy run, are good to 1 %."""
     kw = {"m": 2, "q": 1, "pinned": True}
