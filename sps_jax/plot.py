@@ -246,5 +246,5 @@ def _open_reach(shown: Region, root: np.ndarray) -> float:
     rays = np.stack([np.cos(angle), np.sin(angle)], 1) @ root.T
     unit = np.linalg.norm(np.linalg.solve(root, centre)) or 1.0
     distances = unit * np.geomspace(1e-9, 1e6, 100)
-    leaves = ~np.array(shown.contains(centre + distances[:, None, None] * rays)).all(1)
+    leaves = np.array(~shown.contains(centre + distances[:, None, None] * rays).all(1))
     return float(8 * distances[leaves.argmax()] if leaves.any() and not leaves[0] else unit)

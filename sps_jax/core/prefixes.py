@@ -53,19 +53,20 @@ def _ends(running: _Running, wins: Bool[Array, "rows *lanes"], q: int, schedule:
 
     slack = 2 * TIE_ROUNDINGS * jnp.finfo(moment.dtype).eps * ratio(magnitude, energy)
 
+    def accepts(gap: Array, wins: Array, slack: Array) -> Array:
+        """`gap` is how far 0 lies outside an interval; within the slack it is a tie."""
+        return jnp.where(wins, gap <= slack, gap < -slack)
+
     def count_rows() -> Array:
         lows, highs = crossings(running.sums, wins)
-        gap = larger(lows, -highs)
-        accepts = jnp.where(wins, gap <= slack[None], gap < -slack[None])
-        return accepts.sum(0, dtype=jnp.int32) >= q
+        return accepts(larger(lows, -highs), wins, slack[None]).sum(0, dtype=jnp.int32) >= q
 
+    gap = larger(lower, -upper)
     if len(wins) == 1:
-        gap = larger(lower, -upper)
-        covered = jnp.where(wins[0], gap <= slack, gap < -slack)
+        covered = accepts(gap, wins[0], slack)
     elif schedule.wide:
         covered = count_rows()
     else:  # The ends settle the indicator, unless one is at 0 and the permutation decides.
-        gap = larger(lower, -upper)
         covered = lax.cond((abs(gap) <= slack).any(), count_rows, lambda: gap < 0)
 
     valid = jnp.isfinite(magnitude + energy)
@@ -114,8 +115,10 @@ def scan_prefixes(
     """
 
     def by_rows(
-        start: Array, signs: Array, terms: Terms, base: _Running, todo: Any, out: Any
+        start: Array, signs: Array, terms: Terms, base: _Running, wanted: Any, out: Any
     ) -> Any:
+        """Report the sizes numbered wanted[0] up to wanted[1], which fall in this word."""
+
         def add_row(b: Array, running: _Running) -> _Running:
             row = _stacked(Terms(*(_at(x, b) for x in terms)))
             return running.plus(_increment(sides & (1 << b.astype(jnp.uint32)) != 0, row))
@@ -134,10 +137,10 @@ def scan_prefixes(
 
             return stop, running, jax.tree.map(put, out, report(_ends(running, wins, q, schedule)))
 
-        return lax.fori_loop(todo[0], todo[1], visit, (jnp.int32(0), base, out))[2]
+        return lax.fori_loop(wanted[0], wanted[1], visit, (jnp.int32(0), base, out))[2]
 
     def by_word(
-        start: Array, signs: Array, terms: Terms, base: _Running, todo: Any, out: Any
+        start: Array, signs: Array, terms: Terms, base: _Running, wanted: Any, out: Any
     ) -> Any:
         def visit(_: Array, out: Any) -> Any:
             steps = _increment(
@@ -145,12 +148,12 @@ def scan_prefixes(
             )
             running = jax.tree.map(lambda b, step: b[..., None, :] + step.cumsum(-2), base, steps)
             found = jax.vmap(report)(_ends(running, wins[:, None], q, schedule))
-            indices = todo[0] + jnp.arange(WORD, dtype=jnp.int32)
+            indices = wanted[0] + jnp.arange(WORD, dtype=jnp.int32)
             places = jnp.clip(sizes.at[indices].get(mode="clip") - start - 1, 0, WORD - 1)
-            indices = jnp.where(indices < todo[1], indices, len(sizes))
+            indices = jnp.where(indices < wanted[1], indices, len(sizes))
             return jax.tree.map(lambda o, f: o.at[indices].set(f[places], mode="drop"), out, found)
 
-        return lax.fori_loop(0, (todo[1] > todo[0]).astype(jnp.int32), visit, out)
+        return lax.fori_loop(0, (wanted[1] > wanted[0]).astype(jnp.int32), visit, out)
 
     def add_word(w: Array, state: tuple[_Running, _Running, Array, Any]) -> Any:
         base, lost, first, out = state
