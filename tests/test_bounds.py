@@ -23,6 +23,7 @@ KINDS = {
 FORMS = [{}, {"sharp": True}, {"sharp": True, "outer": True}]
 
 
+@pytest.mark.portability
 def test_reference_values():
     table = [
         (bounds.constant(SIGMA, **PAIR), [0.47286283, 0.22504095, 0.11128611]),
@@ -55,7 +56,6 @@ def test_tails_are_the_papers_formulas(x64):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_float32_holds_at_a_billion_rows(kind, form):
     def evaluate():
         b = KINDS[kind](m=100, q=5, **form)
@@ -69,7 +69,6 @@ def test_float32_holds_at_a_billion_rows(kind, form):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
 @given(st.floats(1e-6, 0.9), st.integers(150, 10**7))
-@pytest.mark.slow
 def test_the_three_methods_invert_one_another(kind, form, delta, n):
     with jax.enable_x64(True):
         bound = KINDS[kind](m=20, q=2, **form)
@@ -80,7 +79,6 @@ def test_the_three_methods_invert_one_another(kind, form, delta, n):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_sharp_is_monotone_and_never_above_published(kind, x64):
     epsilon, n = np.geomspace(1e-3, 1e4, 3000)[:, None], np.array([[2, 9, 30, 400]])
     for m, q in [(2, 1), (20, 19), (100, 5)]:
@@ -116,7 +114,6 @@ class OneOf(sps.distributions.Distribution):
 @pytest.mark.parametrize(
     ("m", "q", "pinned"), [(2, 1, False), (2, 1, True), (20, 1, False), (8, 5, True)]
 )
-@pytest.mark.slow
 def test_no_sharp_bound_is_violated(m, q, pinned):
     for noise, regressor in itertools.product([0, 1, 4], range(5)):
         check_validity(
@@ -136,7 +133,6 @@ def check_validity(scenario, regressor, m, q, pinned):
 
 @pytest.mark.parametrize(("m", "q"), [(2, 1), (100, 5)])
 @pytest.mark.parametrize("regressor", [0, 2])
-@pytest.mark.slow
 def test_sharp_bounds_are_tight(regressor, m, q):
     scenario = sps.Scenario(5.0, Uniform(1.0), OneOf(regressor))
     result = sps.sweep(jax.random.key(0), scenario, [400], 20_000, m=m, q=q)
@@ -145,6 +141,7 @@ def test_sharp_bounds_are_tight(regressor, m, q):
         assert 1 <= bound.radius(0.1, 400) / size[0] <= most
 
 
+@pytest.mark.portability
 def test_gradients_and_batches(x64):
     def radius(sigma, delta, n):
         return bounds.constant(sigma, **PAIR).radius(delta, n)

@@ -20,6 +20,10 @@ from sps_jax.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = [
+    pytest.param(name, marks=pytest.mark.studies)
+    for name in ("paper_sweeps", "study_assumptions", "study_tightness", "study_why_sps")
+]
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +36,6 @@ def _scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-@pytest.mark.slow
 def test_page(page, capsys):
     """Python blocks and sps-jax commands run, text blocks are their output, and links resolve."""
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
@@ -64,8 +67,8 @@ def test_the_reference_has_every_name_and_true_signatures():
         assert re.fullmatch(pattern, str(inspect.Signature(plain))), name
 
 
-@pytest.mark.slow
-def test_notebook():
+def test_notebook(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", as_version=4)
     nbclient.execute(notebook, timeout=300)
     shown = [
@@ -78,8 +81,7 @@ def test_notebook():
     assert shown.count("image/png") == 3
 
 
-@pytest.mark.parametrize("script", ["paper_parabolas", "cluster", "arx", "study_assumptions"])
-@pytest.mark.slow
+@pytest.mark.parametrize("script", ["paper_parabolas", "cluster", "arx", *LONG])
 def test_script(script, tmp_path):
     with jax.numpy_rank_promotion("allow"):
         runpy.run_path(str(ROOT / "experiments" / f"{script}.py"))

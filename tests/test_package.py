@@ -14,6 +14,7 @@ LAYERS = ["core", "distributions", "bounds", "montecarlo", "datasets", "analysis
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 
+@pytest.mark.portability
 def test_import_changes_nothing_and_loads_little():
     script = """
 import sys, jax

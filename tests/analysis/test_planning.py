@@ -10,7 +10,6 @@ HALF = {"confidence": 0.5, "m": 2}
 
 
 @pytest.mark.parametrize("epsilon", [1.0, 0.2, 0.05])
-@pytest.mark.slow
 def test_simulation_finds_the_exact_n_below_the_bounds(epsilon):
     def within(n):
         k = np.arange(n + 1)
@@ -27,14 +26,12 @@ def test_simulation_finds_the_exact_n_below_the_bounds(epsilon):
     assert f"{found.sharp:,}" in repr(found)
 
 
-@pytest.mark.slow
 def test_heavy_tails_get_the_simulated_answer_alone():
     found = sps.plan(sps.Scenario(0.0, Cauchy(1.0), Cauchy(1.0)), 0.2, **HALF)
     assert (found.published, found.sharp) == (None, None)
     assert "not subgaussian" in repr(found)
 
 
-@pytest.mark.slow
 def test_refusals():
     for epsilon in (1e-3, 0.03):  # Refused outright, and by simulation.
         with pytest.raises(ValueError, match="max_n = 5,000"):

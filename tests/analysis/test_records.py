@@ -29,7 +29,6 @@ def rewritten(folder, change):
     return folder / "changed.npz"
 
 
-@pytest.mark.slow
 def test_bands_hold_the_truth_as_often_as_stated():
     # At n = 2 the ends are the two observations.
     truth = optimize.brentq(lambda x: (2 * stats.norm.cdf(x) - 1) ** 2 - 0.9, 0, 9)
@@ -60,6 +59,7 @@ def test_round_trip_and_replay(tmp_path):
     assert sps.replay(loaded)[:2] == (True, "The rerun matches the record exactly.")
 
 
+@pytest.mark.portability
 def test_version_1_opens_whole_and_replays():
     record = sps.load(VERSION_1)
     assert record.scenario == sps.Scenario(5.0, laws.Uniform(1.0), laws.BoundedAway(0.5, 1.5))

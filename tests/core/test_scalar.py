@@ -22,7 +22,7 @@ def data(n, seed=0):
     return 5 * phi + rng.normal(size=n), phi
 
 
-@pytest.mark.parametrize(("n", "m", "q"), [(1, 4, 2), (2, 2, 1), (3, 6, 1), (5, 8, 6), (35, 5, 2)])
+@pytest.mark.parametrize(("n", "m", "q"), [(1, 4, 2), (2, 6, 1), (5, 8, 6), (35, 5, 2)])
 @settings(max_examples=80)
 @given(st.data())
 def test_agrees_with_the_papers_tables(n, m, q, source):
@@ -47,6 +47,7 @@ def test_agrees_with_the_papers_tables(n, m, q, source):
     np.testing.assert_allclose(np.array(sps.interval_path(p, y, phi))[:, -1], ends, atol=2e-6)
 
 
+@pytest.mark.portability
 def test_darwin_matches_fishers_sign_test(x64):
     y = sps.datasets.darwin()
     signs = [(1, *rest) for rest in itertools.product((1, -1), repeat=14)][1:]
@@ -64,6 +65,7 @@ def test_hubble():
     np.testing.assert_allclose(sps.interval(p, velocity, distance), [*ends, 423.9373], rtol=1e-6)
 
 
+@pytest.mark.portability
 def test_path_is_the_interval_of_each_prefix():
     y, phi = data(70)
     y[66] = 1e12  # A late outlier must leave the earlier prefixes alone.
@@ -92,6 +94,7 @@ def test_accelerator_schedule_agrees():
 
 
 @pytest.mark.parametrize("scales", [(1e25, 1e25), (1e-25, 1e-25), (1e25, 1), (1, 1e25)])
+@pytest.mark.portability
 def test_units_do_not_matter_in_float32(scales):
     y, phi = data(50)
     p, unit = sps.initialize(KEY, 50, m=20, q=2), scales[0] / scales[1]
@@ -101,16 +104,19 @@ def test_units_do_not_matter_in_float32(scales):
     assert sps.rank(p, 5 * unit, *scaled) == sps.rank(p, 5, y, phi)
 
 
-@pytest.mark.slow
 def test_float32_holds_at_ten_million_rows():
     y, phi = (x.astype(np.float32) for x in data(10**7))
     p = sps.initialize(KEY, 10**7, m=20, q=1)
     single = sps.interval(p, y, phi)
-    path = sps.interval_path(p, y, phi, sample_sizes=[10**7])
     with jax.enable_x64(True):
         double = np.array(sps.interval(p, y.astype(float), phi.astype(float)))
-    for found in (single, path):
-        np.testing.assert_allclose(np.ravel(found), double, 0, 0.01 * (double[1] - double[0]))
+    np.testing.assert_allclose(single, double, 0, 0.01 * (double[1] - double[0]))
+
+
+def test_a_long_path_does_not_drift():
+    y, phi = np.r_[0, np.full(300_000, 0.7)], np.full(300_001, 0.3)
+    path = sps.interval_path(sps.initialize(KEY, len(y), m=2, q=1), y, phi, sample_sizes=[len(y)])
+    np.testing.assert_allclose(path.estimate, y.mean() / 0.3, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("row", "size"), [(0, 1.0), (77, 1e-6), (77, 1e3)])

@@ -42,6 +42,7 @@ def test_a_mesh_gives_the_one_device_result(count, options):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.portability
 def test_under_set_mesh_jit_and_vmap(kind):
     expected, mesh = run(), mesh_of(kind=kind)
     with jax.set_mesh(mesh):
@@ -128,6 +129,7 @@ def everything(key, y, phi):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.portability
 def test_everything_lowers_for_accelerators(platform):
     export = jax.export.export(jax.jit(everything), platforms=[platform])
     text = export(KEY, jnp.ones(99), jnp.ones((99, 3))).mlir_module()

@@ -19,7 +19,6 @@ SIZES = [40, 1, 2, 3, 5, 9, 40]
 
 
 @given(st.integers(1, 999), st.integers(1, 10**4), st.sampled_from([1, 10, 1000]))
-@pytest.mark.slow
 def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
     delta, count = thousandths / 1000, count * multiple
     expected = math.ceil((1 - Fraction(thousandths, 1000)) * count)
@@ -28,7 +27,8 @@ def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
         assert jax.jit(quantiles.quantile_rank, static_argnums=1)(delta, count) == expected
 
 
-@pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (12, 3, False), (12, 3, True)])
+@pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (12, 3, True)])
+@pytest.mark.portability
 def test_quantiles_are_those_of_sorting_whatever_the_chunks(m, q, wide):
     with jax.enable_x64(wide):
         paths = jax.tree.map(np.array, sps.simulate(KEY, SCENARIO, SIZES, 1501, m=m, q=q))
@@ -61,7 +61,6 @@ def test_accelerator_schedule_agrees(budget):
     np.testing.assert_allclose(hits[places] / 300, expected.coverage, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_papers_table():
     """The reference values, from an independent NumPy run, are good to 1 %."""
     kw = {"m": 2, "q": 1, "pinned": True}

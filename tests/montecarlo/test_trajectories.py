@@ -56,7 +56,6 @@ NOISES = {
 
 
 @pytest.mark.parametrize("name", NOISES)
-@pytest.mark.slow
 def test_coverage_is_exact(name):
     scenario, runs = sps.Scenario(0.5, *NOISES[name]), 40_000
     assert_share(
@@ -74,7 +73,6 @@ def test_coverage_is_exact(name):
         assert_share(jax.jit(jax.vmap(covers))(p.signs, p.order, y, phi).mean(), 0.85, runs)
 
 
-@pytest.mark.slow
 def test_deviation_follows_the_exact_gaussian_law():
     scenario, runs = sps.Scenario(0.0, laws.Normal(2.0)), 50_000
     paths = sps.simulate(KEY, scenario, [3, 25, 400], runs, m=2, q=1, pinned=True)
