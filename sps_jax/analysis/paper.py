@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ _CASES = {
     "gaussian": ("Gaussian regressors", Normal(1.0), "Corollary 11", None),
     "bounded": ("Bounded regressors", BoundedAway(0.5, 1.5), "Theorem 6", "2 x Corollary 7"),
 }
+_DELTA, _FIELDS = 0.1, ("deviation", "outer_width")
 _ENDINGS = (".png", ".pdf", ".csv")
 
 
@@ -38,6 +40,10 @@ class _Regressor(Distribution):
         return jnp.select([self.case == i for i in range(len(samples))], samples)
 
 
+def _scenario(regressor: Distribution) -> Scenario:
+    return Scenario(5.0, Uniform(1.0), regressor)
+
+
 def _write(stem: Path, axes: object, table: dict[str, np.ndarray]) -> None:
     for ending in _ENDINGS[:2]:
         files.write_figure(stem.with_suffix(ending), axes)
@@ -45,7 +51,7 @@ def _write(stem: Path, axes: object, table: dict[str, np.ndarray]) -> None:
 
 
 def _parabolas(stem: Path, seed: int) -> None:
-    p, y, phi = draw(key_from(seed), Scenario(5.0, Uniform(1.0)), 20, m=2, q=1, pinned=True)
+    p, y, phi = draw(key_from(seed), _scenario(Constant(1.0)), 20, m=2, q=1, pinned=True)
     axes = plot.parabolas(p, y, phi, ax=files.new_panels(1)[0])
     axes.set_title("A constant in noise, m = 2, n = 20")
     perturbed, reference = axes.lines[:2]
@@ -58,22 +64,40 @@ def _parabolas(stem: Path, seed: int) -> None:
     _write(stem, axes, {name: np.asarray(column) for name, column in table.items()})
 
 
-def _case(stem: Path, seed: int, trajectories: int) -> Iterator[str]:
+def _bounds(name: str) -> dict[str, np.ndarray]:
+    """The published and the sharp bound on each quantity that the case plots."""
+    _, regressor, *theorems = _CASES[name]
+    table = {}
+    for outer, field in enumerate(_FIELDS[: len([*filter(None, theorems)])]):
+        for kind, sharp in [("bound", False), ("sharp", True)]:
+            bound = bound_for(_scenario(regressor), 2, 1, outer=bool(outer), sharp=sharp)
+            assert bound is not None
+            table[f"{field}_{kind}"] = (1 + outer) * np.array(bound.radius(_DELTA, _SIZES))
+    return table
+
+
+def _real_data(label: str, data: list[np.ndarray], seed: int) -> str:
+    p = initialize(key_from(seed), len(data[0]), m=1000, q=50)
+    lower, upper, estimate = interval(p, *data)
+    return f"  {label:<36}{estimate:7.2f}  [{lower:.2f}, {upper:.2f}]"
+
+
+def _case(
+    stem: Path, seed: int, trajectories: int, bounds: Future[dict[str, np.ndarray]]
+) -> Iterator[str]:
     title, regressor, *theorems = _CASES[stem.name]
-    scenario = Scenario(5.0, Uniform(1.0), regressor)
+    scenario = _scenario(regressor)
     shared = dataclasses.replace(scenario, regressor=_Regressor(list(_CASES).index(stem.name)))
-    record = record_sweep(key_from(seed), shared, _SIZES, trajectories, m=2, q=1, pinned=True)
+    record = record_sweep(
+        key_from(seed), shared, _SIZES, trajectories, m=2, q=1, delta=_DELTA, pinned=True
+    )
     record = dataclasses.replace(record, scenario=scenario)
-    table, panels = record.columns(), [x for x in theorems if x]
+    table, panels = record.columns() | bounds.result(), [x for x in theorems if x]
     yield f"\n{title}"
     for outer, (theorem, axes) in enumerate(
         zip(panels, files.new_panels(len(panels)), strict=True)
     ):
-        field = "outer_width" if outer else "deviation"
-        for name, sharp in [("bound", False), ("sharp", True)]:
-            bound = bound_for(scenario, 2, 1, outer=bool(outer), sharp=sharp)
-            assert bound is not None
-            table[f"{field}_{name}"] = (1 + outer) * np.array(bound.radius(record.delta, _SIZES))
+        field = _FIELDS[outer]
         plot.sweep(record, outer=bool(outer), ax=axes).set_title(f"{title}: {theorem}")
         heads = ("n", field.replace("_", " "), theorem, "ratio", "sharp", "ratio")
         yield "{:>6}{:>14}{:>18}{:>8}{:>10}{:>8}".format(*heads)
@@ -94,15 +118,17 @@ def reproduce(folder: Path, seed: int, trajectories: int) -> Iterator[str]:
         for ending in _ENDINGS:
             files.check_writable(folder / (name + ending))
     yield f"m = 2, q = 1, pinned, U(-1, 1) noise; 0.9 quantiles of {trajectories:,} trajectories"
-    _parabolas(folder / "parabolas", seed)
-    for name in _CASES:
-        yield from _case(folder / name, seed, trajectories)
-    yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
     distance, velocity = datasets.hubble()
-    for label, data in [
-        ("Darwin's maize, eighths of an inch", [datasets.darwin()]),
-        ("Hubble's constant, km/s/Mpc", [velocity, distance]),
-    ]:
-        p = initialize(key_from(seed), len(data[0]), m=1000, q=50)
-        lower, upper, estimate = interval(p, *data)
-        yield f"  {label:<36}{estimate:7.2f}  [{lower:.2f}, {upper:.2f}]"
+    real = {
+        "Darwin's maize, eighths of an inch": [datasets.darwin()],
+        "Hubble's constant, km/s/Mpc": [velocity, distance],
+    }
+    # Most of the time goes to compiling, which a second thread can do while this one draws.
+    with ThreadPoolExecutor(1) as helper:
+        bounds = {name: helper.submit(_bounds, name) for name in _CASES}
+        lines = [helper.submit(_real_data, label, data, seed) for label, data in real.items()]
+        _parabolas(folder / "parabolas", seed)
+        for name in _CASES:
+            yield from _case(folder / name, seed, trajectories, bounds[name])
+        yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
+        yield from (line.result() for line in lines)
