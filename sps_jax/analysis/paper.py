@@ -21,9 +21,10 @@ from .columns import key_from
 from .recording import record_sweep
 
 _SIZES = np.arange(3, 401)
-_CASES = {
+# A title, the regressor, and the result that bounds each of the first _FIELDS.
+_CASES: dict[str, tuple[str, Distribution, *tuple[str, ...]]] = {
     "constant": ("A constant in noise", Constant(1.0), "Theorem 3", "2 x Corollary 4"),
-    "gaussian": ("Gaussian regressors", Normal(1.0), "Corollary 11", None),
+    "gaussian": ("Gaussian regressors", Normal(1.0), "Corollary 11"),
     "bounded": ("Bounded regressors", BoundedAway(0.5, 1.5), "Theorem 6", "2 x Corollary 7"),
 }
 _DELTA, _FIELDS = 0.1, ("deviation", "outer_width")
@@ -68,7 +69,7 @@ def _bounds(name: str) -> dict[str, np.ndarray]:
     """The published and the sharp bound on each quantity that the case plots."""
     _, regressor, *theorems = _CASES[name]
     table = {}
-    for outer, field in enumerate(_FIELDS[: len([*filter(None, theorems)])]):
+    for outer, field in enumerate(_FIELDS[: len(theorems)]):
         for kind, sharp in [("bound", False), ("sharp", True)]:
             bound = bound_for(_scenario(regressor), 2, 1, outer=bool(outer), sharp=sharp)
             assert bound is not None
@@ -92,11 +93,9 @@ def _case(
         key_from(seed), shared, _SIZES, trajectories, m=2, q=1, delta=_DELTA, pinned=True
     )
     record = dataclasses.replace(record, scenario=scenario)
-    table, panels = record.columns() | bounds.result(), [x for x in theorems if x]
+    table, panels = record.columns() | bounds.result(), files.new_panels(len(theorems))
     yield f"\n{title}"
-    for outer, (theorem, axes) in enumerate(
-        zip(panels, files.new_panels(len(panels)), strict=True)
-    ):
+    for outer, (theorem, axes) in enumerate(zip(theorems, panels, strict=True)):
         field = _FIELDS[outer]
         plot.sweep(record, outer=bool(outer), ax=axes).set_title(f"{title}: {theorem}")
         heads = ("n", field.replace("_", " "), theorem, "ratio", "sharp", "ratio")
