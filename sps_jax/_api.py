@@ -1,18 +1,19 @@
 """The flat public namespace."""
 
-from .analysis.fits import Fit
-from .analysis.fitting import fit
-from .analysis.planning import Plan, plan
-from .analysis.recording import Replay, SweepRecord, record_sweep, replay
-from .analysis.storage import load, save
-from .analysis.sweeps import sweep
 from .core.dynamics import arx_regressors, fir_regressors, lagged_instruments
-from .core.perturbations import Perturbations, choose_m_q, initialize
+from .core.levels import choose_m_q
+from .core.perturbations import Perturbations, initialize
 from .core.regions import Ellipsoid, Region, region
 from .core.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
+from .fitting.linear import fit
+from .fitting.result import Fit
 from .montecarlo.scenario import Scenario, draw
-from .montecarlo.sweep import Sweep
+from .montecarlo.sweep import Sweep, sweep
 from .montecarlo.trajectories import Paths, simulate
+from .records.bands import SweepRecord, record_sweep
+from .records.planning import Plan, plan
+from .records.replaying import Replay, replay
+from .records.storage import load, save
 
 __all__ = [
     "Ellipsoid",

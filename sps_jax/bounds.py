@@ -22,8 +22,8 @@ from jax import Array, lax
 
 from .core import checks
 from .core.checks import Data
-from .core.floats import from_ordinal, to_ordinal
 from .distributions import Constant, Distribution, Normal, Rademacher
+from .kernels.floats import from_ordinal, to_ordinal
 
 __all__ = ["Bound", "bounded", "constant", "gaussian", "half_tail", "unbounded"]
 

@@ -24,7 +24,7 @@ from jax.scipy.special import erfc
 from jax.typing import DTypeLike
 
 from .core import checks
-from .core.records import register_record
+from .core.pytrees import register_record
 
 __all__ = [
     "BoundedAway",

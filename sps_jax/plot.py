@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from .analysis.applicable import bound_for
-from .analysis.fits import Fit
-from .analysis.recording import SweepRecord
 from .core import scalar
 from .core.checks import Data, Sizes
 from .core.perturbations import Perturbations
 from .core.regions import Region
+from .fitting.result import Fit
+from .records.applicable import bound_for
+from .records.bands import SweepRecord
 
 __all__ = ["COLOURS", "coverage", "fit", "parabolas", "path", "region", "sweep"]
 

@@ -10,7 +10,8 @@ import pytest
 import sps_jax as sps
 
 PACKAGE = Path(sps.__file__).parent
-LAYERS = ["core", "distributions", "bounds", "montecarlo", "datasets", "analysis", "cli"]
+LAYERS = ["kernels", "core", "distributions", "bounds", "montecarlo", "datasets", "files"]
+LAYERS += ["records", "tables", "fitting", "plot", "paper", "cli"]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 

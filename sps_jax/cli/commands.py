@@ -9,8 +9,8 @@ from typing import Any
 
 import sps_jax as sps
 
-from ..analysis import files
-from . import tables
+from .. import files
+from ..tables import reader
 
 _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
 
@@ -24,12 +24,12 @@ def fit(arguments: Namespace) -> int:
         files.figure_format(arguments.plot)
     blocks = arguments.blocks
     length = int(blocks) if blocks and re.fullmatch(r"-?\d+", blocks) else None
-    options = {name: getattr(arguments, name) for name in tables.Options._fields}
-    table = tables.read_table(
+    options = {name: getattr(arguments, name) for name in reader.Options._fields}
+    table = reader.read_table(
         arguments.file,
         [arguments.y, *arguments.x],
         blocks if length is None else None,
-        tables.Options(**options),
+        reader.Options(**options),
     )
     for note in table.notes:
         print(f"sps-jax: note: {note}", file=sys.stderr)
@@ -88,8 +88,8 @@ def _sizes(text: str) -> list[int]:
 
 
 def sweep(arguments: Namespace) -> int:
-    from ..analysis.applicable import why_no_bound
-    from ..analysis.columns import key_from
+    from ..core.perturbations import key_from
+    from ..records.applicable import why_no_bound
 
     if (arguments.m is None) != (arguments.q is None):
         raise ValueError("Give --m and --q together: the confidence is 1 - q/m.")
@@ -132,7 +132,7 @@ def plan(arguments: Namespace) -> int:
 
 
 def reproduce(arguments: Namespace) -> int:
-    from ..analysis import paper
+    from .. import paper
 
     for line in paper.reproduce(arguments.out, arguments.seed, arguments.trajectories):
         print(line, flush=True)

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import math
-from fractions import Fraction
+import numbers
 from typing import Any
 
 import jax
@@ -12,32 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int, UInt32
 
-from . import checks, streams
-from .streams import Purpose, Seed
-
-WORD = 32  # Signs in a packed word, and so the rows of data in one step of every sum.
-
-
-def word_count(n: int) -> int:
-    """How many words hold n signs."""
-    return -(-n // WORD)
-
-
-def in_words(rows: Array) -> Array:
-    """(n, ...) as (words, 32, ...), padded with zeros."""
-    padding = [(0, -len(rows) % WORD)] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding).reshape(-1, WORD, *rows.shape[1:])
-
-
-def unpack(words: UInt32[Array, "..."]) -> Bool[Array, "32 ..."]:
-    """Whether each sign is +1, earliest first."""
-    shifts = jnp.arange(WORD, dtype=jnp.uint32).reshape(WORD, *[1] * words.ndim)
-    return (words[None] >> shifts) & 1 == 1
-
-
-def _pack(plus: Bool[Array, "32 rows"]) -> UInt32[Array, " rows"]:
-    shifts = jnp.arange(WORD, dtype=jnp.uint32)[:, None]
-    return (plus.astype(jnp.uint32) << shifts).sum(0, dtype=jnp.uint32)
+from ..kernels import streams
+from ..kernels.streams import Purpose, Seed
+from ..kernels.words import WORD, in_words, pack, unpack, word_count
+from . import checks
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +54,7 @@ class Perturbations:
             checks.is_traced(order) or np.array_equal(np.sort(np.asarray(order)), np.arange(m))
         ):
             raise ValueError(f"order must be a permutation of 0..{m - 1}, with each value once.")
-        words = jax.vmap(_pack)(in_words(array.T > 0))
+        words = jax.vmap(pack)(in_words(array.T > 0))
         return cls(words, priority.astype(jnp.uint32), array.shape[1], q)
 
     @property
@@ -130,7 +107,7 @@ def _draw(key: Array, labels: Array | None, n: int, m: int, q: int, pinned: bool
         by_block = words
 
         def spread(block: Array) -> Array:
-            return _pack(by_block[block // WORD] >> (block % WORD)[:, None] & 1)
+            return pack(by_block[block // WORD] >> (block % WORD)[:, None] & 1)
 
         words = lax.map(spread, in_words(labels.astype(jnp.uint32)))
     return Perturbations(words, draw_priority(seed, m), n, q)
@@ -188,26 +165,11 @@ def initialize(
     return _draw(streams.typed_key(key), labels, n, m, q, bool(pinned))
 
 
-def confidence_fraction(confidence: float) -> Fraction:
-    """The simple fraction that a floating-point confidence stands for."""
-    checks.probability("confidence", confidence, example=0.95)
-    value = float(confidence)
-    rounding = max(float(np.finfo(np.asarray(confidence).dtype).eps), 1e-14)
-    for digits in range(1, 8):
-        fraction = Fraction(value).limit_denominator(10**digits)
-        if 0 < fraction < 1 and abs(fraction - value) <= rounding:
-            return fraction
-    raise ValueError(
-        f"confidence={value} is not 1 - q/m for any m up to 10,000,000. Round it to fewer digits."
-    )
-
-
-def choose_m_q(confidence: float, *, at_least: int = 100) -> tuple[int, int]:
-    """The smallest m >= `at_least`, and its q, with 1 - q/m equal to `confidence`.
-
-    >>> choose_m_q(0.95)
-    (100, 5)
-    """
-    miss = 1 - confidence_fraction(confidence)
-    multiple = math.ceil(checks.integer("at_least", at_least) / miss.denominator)
-    return multiple * miss.denominator, multiple * miss.numerator
+def key_from(key: Any) -> jax.Array:
+    """A JAX key, from a key or an integer seed."""
+    if isinstance(key, numbers.Integral):
+        if not 0 <= int(key) < 2**63:
+            raise ValueError(f"The seed is {key}. Use a whole number from 0 to 2**63 - 1.")
+        with jax.enable_x64(True):  # Otherwise JAX drops the seed's upper 32 bits.
+            return jax.random.key(int(key))
+    return streams.typed_key(key)

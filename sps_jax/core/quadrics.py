@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from .floats import contract
+from ..kernels.floats import contract
 
 
 class Halves(NamedTuple):

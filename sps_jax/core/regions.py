@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int
 
+from ..kernels.floats import contract, exponent, ratio, rescale, share
+from ..kernels.schedule import map_points
+from ..kernels.sums import split_products
 from . import checks, quadrics
 from .checks import Data
-from .floats import contract, exponent, ratio, rescale, share
-from .perturbations import WORD, Perturbations, unpack, wins_ties
+from .perturbations import Perturbations, wins_ties
 from .quadrics import Halves
 from .scalar import Interval, check_outputs
-from .schedule import map_points
 
 _MOST_ROUNDING = 0.02  # Columns so nearly dependent that rounding passes this count as dependent.
 
@@ -153,31 +154,6 @@ def _extent(r: Region, directions: Array) -> Interval:
     return map_points(along, directions, cost=sets.a.size)
 
 
-def _split_products(
-    signs: UInt32[Array, "words rows"], left: Array, right: Array, extra: Array
-) -> Array:
-    """For each side of each sign row, the sums of left ⊗ right (flattened) and of `extra`."""
-    (count, rows), width = signs.shape, left.shape[1] * right.shape[1] + 1
-    group = max(1, min(count, 2**14 // max(rows, width)))
-    length = min(group * WORD, len(left))
-
-    def products(words: Array, a: Array, b: Array, c: Array) -> Array:
-        terms = jnp.concatenate([(a[:, :, None] * b[:, None]).reshape(length, -1), c[:, None]], 1)
-        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[:length]
-        return contract("tsr,tk->srk", jnp.stack([plus, ~plus], 1).astype(terms.dtype), terms)
-
-    def add(step: Array, running: Array) -> Array:
-        times = step * length + jnp.arange(length)
-        piece = (x.at[times].get(mode="fill", fill_value=0) for x in (left, right, extra))
-        return running + products(
-            signs.at[step * group + jnp.arange(group)].get(mode="clip"), *piece
-        )
-
-    if group == count:
-        return products(signs, left, right, extra)
-    return lax.fori_loop(0, -(-count // group), add, jnp.zeros((2, rows, width), left.dtype))
-
-
 def _condition(inverse: Array, columns: Array) -> Array:
     """How much `inverse` magnifies rounding in columns of length 1, whatever their units."""
     return jnp.sqrt(jnp.sum((columns**2).sum(0)[:, None] * inverse**2) / len(inverse))
@@ -205,7 +181,7 @@ def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -
     blur = (blur + rounding * jnp.abs(residuals)) ** 2 * (orthonormal**2).sum(1)
 
     right = jnp.concatenate([contract("ti,ij->tj", phi, inverse), residuals[:, None]], 1)
-    sums = _split_products(p._words, orthonormal, right, blur)
+    sums = split_products(p._words, orthonormal, right, blur)
     valid = (rounding < _MOST_ROUNDING) & jnp.isfinite(sums).all()
     sums = jnp.where(valid, sums, 0)
     maps = sums[..., :-1].reshape(2, -1, d, d + 1)

@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ..kernels.floats import TIE_ROUNDINGS, exponent, ratio, rescale
+from ..kernels.prefixes import Ends, scan_prefixes
+from ..kernels.schedule import Schedule, by_platform, map_points
+from ..kernels.selection import kth_smallest
+from ..kernels.sums import Terms, crossings, split_sums
+from ..kernels.words import in_words
 from . import checks
 from .checks import Data
-from .floats import TIE_ROUNDINGS, exponent, ratio, rescale
-from .perturbations import Perturbations, in_words, wins_ties
-from .prefixes import Ends, scan_prefixes
-from .schedule import Schedule, by_platform, map_points
-from .selection import kth_smallest
-from .sums import Terms, crossings, split_sums
+from .perturbations import Perturbations, wins_ties
 
 # Data are scaled to peak at 2^40: sums of squares cannot overflow in float32, and regressors
 # 10^-30 times the largest still count.

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 
-from ..core.prefixes import Ends
-from ..core.schedule import Schedule
+from ..kernels.prefixes import Ends
+from ..kernels.schedule import Schedule
 from . import quantiles
 from .quantiles import Stored, Streamed
 from .trajectories import (

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..core import checks
-from ..core.floats import to_ordinal
-from ..core.selection import by_counting
+from ..kernels.floats import to_ordinal
+from ..kernels.selection import by_counting
 
 _MOST_BITS = 11  # A histogram of 2^11 counts stays in the fastest cache.
 

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ..core import checks, streams
-from ..core.perturbations import WORD, Perturbations, initialize, word_count
-from ..core.records import register_record
-from ..core.streams import Purpose, Seed
+from ..core import checks
+from ..core.perturbations import Perturbations, initialize
+from ..core.pytrees import register_record
 from ..distributions import Constant, Distribution, Noise
+from ..kernels import streams
+from ..kernels.streams import Purpose, Seed
+from ..kernels.words import WORD, word_count
 
 
 @register_record

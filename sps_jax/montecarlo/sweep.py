@@ -1,7 +1,8 @@
 """The sweep: quantiles of the interval's size, over trajectories, at every sample size."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +13,18 @@ from jax.sharding import AxisType, Mesh
 from jaxtyping import Float, Int
 
 from ..core import checks
-from ..core.floats import from_ordinal, share
-from ..core.prefixes import Ends
-from ..core.schedule import Schedule, by_platform, default_schedule
+from ..kernels.floats import from_ordinal, share
+from ..kernels.prefixes import Ends
+from ..kernels.schedule import Schedule, by_platform, default_schedule
 from . import quantiles
 from .passes import count_outcomes, measure, plan_passes
-from .quantiles import Stored
+from .quantiles import Stored, quantile_rank
 from .scenario import Scenario
 from .trajectories import (
+    MEMORY_BUDGET,
     Inputs,
     Settings,
+    prepare,
     run_chunk,
     trajectory_bytes,
 )
@@ -174,3 +177,47 @@ def sweeps_at_ranks(
         raise ValueError("progress is driven from Python. Leave it off under jit and vmap.")
     values, covered = scheduled_sweep(inputs, ranks, settings, mesh, budget, schedule, progress)
     return _records(inputs.sizes, values, covered, places, settings.trajectories)
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool) -> Iterator[Progress | None]:
+    """A callback that moves a bar in a terminal or a notebook, or None."""
+    if not shown:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="sweep", unit="chunk") as bar:
+
+        def update(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield update
+
+
+def sweep(
+    key: Array,
+    scenario: Scenario,
+    sample_sizes: checks.Sizes,
+    trajectories: int,
+    *,
+    m: int,
+    q: int,
+    delta: float | Array = 0.1,
+    pinned: bool = False,
+    mesh: Mesh | None = None,
+    memory_budget: float = MEMORY_BUDGET,
+    progress: bool = False,
+) -> Sweep:
+    """The exact empirical 1 - δ quantiles of the interval's size, and its coverage, against n.
+
+    It is one compiled program, and works under `jit` and `vmap`. `mesh` splits the trajectories
+    over all of a mesh's devices. `memory_budget` is the working memory of a device, in bytes
+    (512 MiB); when the values do not fit, the trajectories are drawn several times instead.
+    `progress` shows a bar, outside `jit` and `vmap`. None of the three changes the result.
+    """
+    inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
+    ranks = jnp.asarray(quantile_rank(delta, settings.trajectories)[None])
+    with progress_bar(progress) as update:
+        return sweeps_at_ranks(inputs, settings, places, ranks, mesh, memory_budget, update)[0]

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ..core import checks, streams
-from ..core.floats import exponent, power_of_two, times
-from ..core.perturbations import WORD, draw_priority, draw_word, wins_ties
-from ..core.prefixes import Ends, scan_prefixes
-from ..core.schedule import Schedule, by_platform, kernel
-from ..core.sums import Terms
+from ..core import checks
+from ..core.perturbations import draw_priority, draw_word, wins_ties
+from ..kernels import streams
+from ..kernels.floats import exponent, power_of_two, times
+from ..kernels.prefixes import Ends, scan_prefixes
+from ..kernels.schedule import Schedule, by_platform, kernel
+from ..kernels.sums import Terms
+from ..kernels.words import WORD
 from .scenario import Scenario, canonical, draw_rows, rows_from
 
 MEMORY_BUDGET = 512 * 2**20

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sps_jax as sps
-from sps_jax.core import streams
+from sps_jax.kernels import streams
 
 from reference import assert_share
 

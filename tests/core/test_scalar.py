@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax.core import scalar
-from sps_jax.core.schedule import ACCELERATOR
+from sps_jax.kernels.schedule import ACCELERATOR
 
 import reference
 

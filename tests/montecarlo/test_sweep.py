@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.core.schedule import ACCELERATOR
+from sps_jax.kernels.schedule import ACCELERATOR
 from sps_jax.montecarlo import quantiles, sweep, trajectories
 
 KEY = jax.random.key(0)

@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt32
 
 from .floats import TIE_ROUNDINGS, larger, ratio, smaller
-from .perturbations import WORD, unpack
 from .schedule import Schedule, kernel, threaded
 from .selection import kth_smallest
 from .sums import Sums, Terms, crossings, split_word, word_total
+from .words import WORD, unpack
 
 Source = Callable[[Array], tuple[UInt32[Array, "rows series"], Terms]]
 

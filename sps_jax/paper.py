@@ -10,15 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .. import datasets, plot
-from ..core.perturbations import initialize
-from ..core.scalar import interval, outer_interval
-from ..distributions import BoundedAway, Constant, Distribution, Normal, Uniform
-from ..montecarlo.scenario import Scenario, draw
-from . import files
-from .applicable import bound_for
-from .columns import key_from
-from .recording import record_sweep
+from . import datasets, files, plot
+from .core.perturbations import initialize, key_from
+from .core.scalar import interval, outer_interval
+from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
+from .montecarlo.scenario import Scenario, draw
+from .records.applicable import bound_for
+from .records.bands import record_sweep
 
 _SIZES = np.arange(3, 401)
 # A title, the regressor, and the result that bounds each of the first _FIELDS.

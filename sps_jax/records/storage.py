@@ -10,13 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import distributions
+from .. import distributions, files
 from ..core import checks
 from ..distributions import Distribution, Noise
 from ..montecarlo.scenario import Scenario
 from ..montecarlo.sweep import Sweep
-from . import files
-from .recording import SweepRecord
+from .bands import SweepRecord
 
 FORMAT, VERSION = "sps-jax sweep", 1
 _SETTINGS = {

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, UInt32
 
-from .floats import larger, ratio, smaller
-from .perturbations import WORD
+from .floats import contract, larger, ratio, smaller
 from .schedule import Schedule, kernel, threaded
+from .words import WORD, unpack
 
 Sums = Float[Array, "2 2 rows *lanes"]
 
@@ -110,3 +110,28 @@ def split_sums(signs: UInt32[Array, "words rows"], terms: Terms, schedule: Sched
         return running + split_word(words, word, Terms(*map(word_total, word)), axis=1)
 
     return lax.fori_loop(0, steps, add, jnp.zeros((2, 2, group, rows), terms.moment.dtype)).sum(2)
+
+
+def split_products(
+    signs: UInt32[Array, "words rows"], left: Array, right: Array, extra: Array
+) -> Array:
+    """For each side of each sign row, the sums of left ⊗ right (flattened) and of `extra`."""
+    (count, rows), width = signs.shape, left.shape[1] * right.shape[1] + 1
+    group = max(1, min(count, 2**14 // max(rows, width)))
+    length = min(group * WORD, len(left))
+
+    def products(words: Array, a: Array, b: Array, c: Array) -> Array:
+        terms = jnp.concatenate([(a[:, :, None] * b[:, None]).reshape(length, -1), c[:, None]], 1)
+        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[:length]
+        return contract("tsr,tk->srk", jnp.stack([plus, ~plus], 1).astype(terms.dtype), terms)
+
+    def add(step: Array, running: Array) -> Array:
+        times = step * length + jnp.arange(length)
+        piece = (x.at[times].get(mode="fill", fill_value=0) for x in (left, right, extra))
+        return running + products(
+            signs.at[step * group + jnp.arange(group)].get(mode="clip"), *piece
+        )
+
+    if group == count:
+        return products(signs, left, right, extra)
+    return lax.fori_loop(0, -(-count // group), add, jnp.zeros((2, rows, width), left.dtype))

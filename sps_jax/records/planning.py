@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import checks
+from ..core.levels import level_for
+from ..core.perturbations import key_from
 from ..montecarlo.scenario import Scenario, canonical
 from .applicable import bound_for, why_no_bound
-from .columns import key_from
-from .fitting import level_for
-from .recording import SweepRecord, record_sweep
+from .bands import SweepRecord, record_sweep
 
 _GRID, _PILOT = 128, 128
 _MOST_TRAJECTORIES = 100_000

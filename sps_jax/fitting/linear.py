@@ -6,13 +6,13 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.perturbations import Perturbations, choose_m_q, confidence_fraction, initialize
+from ..core.levels import level_for
+from ..core.perturbations import Perturbations, initialize, key_from
 from ..core.regions import Region, region
 from ..core.scalar import Interval
-from . import columns
-from .columns import Columns
-from .fits import Fit, Float64Region
+from ..tables import columns
+from ..tables.columns import Columns
+from .result import Fit, Float64Region
 
 
 def _solve(p: Perturbations, y: Any, phi: Any, psi: Any) -> tuple[Region, Interval]:
@@ -23,17 +23,6 @@ def _solve(p: Perturbations, y: Any, phi: Any, psi: Any) -> tuple[Region, Interv
 # On small data nearly all of the time goes to compiling, so optimising does not pay.
 _solve_small = jax.jit(_solve, compiler_options={"xla_backend_optimization_level": 0})
 _solve_large = jax.jit(_solve)
-
-
-def level_for(confidence: float, m: int | None, at_least: int) -> tuple[int, int]:
-    """(m, q) for a confidence: the given m if it is valid, or else the smallest from `at_least`."""
-    pair = choose_m_q(confidence, at_least=at_least if m is None else checks.integer("m", m, 2))
-    if m not in (None, pair[0]):
-        raise ValueError(
-            f"m={m} cannot give a confidence of exactly {confidence}. Use m={pair[0]}, or any "
-            f"multiple of {confidence_fraction(confidence).denominator}."
-        )
-    return pair
 
 
 def _usable_rows(tables: dict[str, Columns], sources: dict[str, Any], missing: str) -> np.ndarray:
@@ -181,7 +170,7 @@ def fit(
     labels = tables["blocks"].values[:, 0].astype(int) if blocks is not None else None
     solve = _solve_small if n * m <= 10**6 else _solve_large
     with jax.enable_x64(True):
-        p = initialize(columns.key_from(key), n, m=m, q=q, blocks=labels)
+        p = initialize(key_from(key), n, m=m, q=q, blocks=labels)
         found, box = solve(p, outputs, design.values, psi and psi.values)
     lower, upper, estimate = map(np.array, box)
     if not np.isfinite(estimate).all():

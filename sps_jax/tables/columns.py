@@ -5,10 +5,9 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ..core import checks, streams
+from ..core import checks
 
 
 class Columns(NamedTuple):
@@ -17,16 +16,6 @@ class Columns(NamedTuple):
     names: list[str]
     values: np.ndarray
     named: bool
-
-
-def key_from(key: Any) -> jax.Array:
-    """A JAX key, from a key or an integer seed."""
-    if isinstance(key, numbers.Integral):
-        if not 0 <= int(key) < 2**63:
-            raise ValueError(f"The seed is {key}. Use a whole number from 0 to 2**63 - 1.")
-        with jax.enable_x64(True):  # Otherwise JAX drops the seed's upper 32 bits.
-            return jax.random.key(int(key))
-    return streams.typed_key(key)
 
 
 def _index(source: Any) -> Any:

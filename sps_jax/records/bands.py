@@ -3,7 +3,6 @@
 import dataclasses
 import platform
 from importlib import metadata
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .. import __version__
+from .. import __version__, files
 from ..core import checks
 from ..montecarlo.quantiles import quantile_rank
 from ..montecarlo.scenario import Scenario
-from ..montecarlo.sweep import Sweep, sweeps_at_ranks
+from ..montecarlo.sweep import Sweep, progress_bar, sweeps_at_ranks
 from ..montecarlo.trajectories import MEMORY_BUDGET, prepare
-from . import files
-from .sweeps import progress_bar
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,61 +120,3 @@ def record_sweep(
         str(inputs.dtype),
         _environment(),
     )
-
-
-class Replay(NamedTuple):
-    """Whether a rerun gave the recorded numbers, in a word and in a sentence, and the rerun."""
-
-    matches: bool
-    message: str
-    rerun: SweepRecord
-
-
-def _likely_cause(old: dict[str, str], new: dict[str, str]) -> str:
-    causes = {
-        "jax": "JAX does not promise the same random values across its versions",
-        "sps-jax": "A release may have corrected a result",
-        "platform": "Devices round differently",
-    }
-    found = [
-        f"{cause}: the record has {name} {old.get(name)}, and this is {new[name]}."
-        for name, cause in causes.items()
-        if old.get(name) != new[name]
-    ]
-    unchanged = "Versions and platform are the same, so the record or a distribution was changed."
-    return " ".join(found) or unchanged
-
-
-def replay(record: SweepRecord, *, progress: bool = False) -> Replay:
-    """Run a recorded sweep again, in its own precision, and compare."""
-    if not isinstance(record, SweepRecord):
-        raise TypeError(f"replay takes a SweepRecord, not {record!r}. Open a file with load.")
-    names = ("m", "q", "delta", "pinned", "band")
-    with jax.enable_x64(record.dtype == "float64" or record.environment.get("x64") == "on"):
-        rerun = record_sweep(
-            record.key,
-            jax.tree.map(np.dtype(record.dtype).type, record.scenario),
-            record.sweep.sample_sizes,
-            record.trajectories,
-            progress=progress,
-            **{name: getattr(record, name) for name in names},
-        )
-    old, new = record.columns(), rerun.columns()
-    if all(np.array_equal(old[name], new[name], equal_nan=True) for name in old):
-        return Replay(True, "The rerun matches the record exactly.", rerun)
-    rounding = 200 * float(np.finfo(record.dtype).eps)
-    for name in old:
-        # Another machine's rounding can move one trajectory across an end.
-        elsewhere = name.startswith("coverage") and record.environment != rerun.environment
-        slack = 1.5 / record.trajectories if elsewhere else 0
-        differs = ~np.isclose(old[name], new[name], rounding, slack, equal_nan=True)
-        if differs.any():
-            at = differs.argmax()
-            message = (
-                f"The rerun does not match the record: at n = {old['sample_sizes'][at]}, {name} "
-                f"was {old[name][at]:.7g} and is now {new[name][at]:.7g}. "
-            )
-            return Replay(
-                False, message + _likely_cause(record.environment, rerun.environment), rerun
-            )
-    return Replay(True, "The rerun matches the record to rounding.", rerun)

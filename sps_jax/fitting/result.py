@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import files
 from ..core.checks import Data, is_traced
 from ..core.regions import Ellipsoid, Region
 from ..core.scalar import Interval
-from . import columns, files
-from .columns import Columns
+from ..tables import columns
+from ..tables.columns import Columns
 
 
 @jax.tree_util.register_dataclass

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from sps_jax.core.schedule import ACCELERATOR, CPU
-from sps_jax.core.selection import by_counting, kth_smallest
+from sps_jax.kernels.schedule import ACCELERATOR, CPU
+from sps_jax.kernels.selection import by_counting, kth_smallest
 
 
 def awkward(rows, dtype):

@@ -1,1 +1,0 @@
-"""For people: fits, plans, files and figures. Private, reached through `sps_jax`."""

@@ -1,0 +1,44 @@
+"""From a confidence to the pair (m, q) that gives it exactly."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from . import checks
+
+
+def confidence_fraction(confidence: float) -> Fraction:
+    """The simple fraction that a floating-point confidence stands for."""
+    checks.probability("confidence", confidence, example=0.95)
+    value = float(confidence)
+    rounding = max(float(np.finfo(np.asarray(confidence).dtype).eps), 1e-14)
+    for digits in range(1, 8):
+        fraction = Fraction(value).limit_denominator(10**digits)
+        if 0 < fraction < 1 and abs(fraction - value) <= rounding:
+            return fraction
+    raise ValueError(
+        f"confidence={value} is not 1 - q/m for any m up to 10,000,000. Round it to fewer digits."
+    )
+
+
+def choose_m_q(confidence: float, *, at_least: int = 100) -> tuple[int, int]:
+    """The smallest m >= `at_least`, and its q, with 1 - q/m equal to `confidence`.
+
+    >>> choose_m_q(0.95)
+    (100, 5)
+    """
+    miss = 1 - confidence_fraction(confidence)
+    multiple = math.ceil(checks.integer("at_least", at_least) / miss.denominator)
+    return multiple * miss.denominator, multiple * miss.numerator
+
+
+def level_for(confidence: float, m: int | None, at_least: int) -> tuple[int, int]:
+    """(m, q) for a confidence: the given m if it is valid, or else the smallest from `at_least`."""
+    pair = choose_m_q(confidence, at_least=at_least if m is None else checks.integer("m", m, 2))
+    if m not in (None, pair[0]):
+        raise ValueError(
+            f"m={m} cannot give a confidence of exactly {confidence}. Use m={pair[0]}, or any "
+            f"multiple of {confidence_fraction(confidence).denominator}."
+        )
+    return pair

@@ -1,0 +1,1 @@
+"""The front doors, from a user's data to a checked answer, and their result."""

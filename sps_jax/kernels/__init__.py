@@ -1,0 +1,1 @@
+"""Tuned arithmetic behind plain signatures. Only this package knows the platform."""

@@ -1,0 +1,1 @@
+"""A sweep with its bands: saving, replaying and planning."""

@@ -1,0 +1,66 @@
+"""Running a recorded sweep again, and comparing."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .bands import SweepRecord, record_sweep
+
+
+class Replay(NamedTuple):
+    """Whether a rerun gave the recorded numbers, in a word and in a sentence, and the rerun."""
+
+    matches: bool
+    message: str
+    rerun: SweepRecord
+
+
+def _likely_cause(old: dict[str, str], new: dict[str, str]) -> str:
+    causes = {
+        "jax": "JAX does not promise the same random values across its versions",
+        "sps-jax": "A release may have corrected a result",
+        "platform": "Devices round differently",
+    }
+    found = [
+        f"{cause}: the record has {name} {old.get(name)}, and this is {new[name]}."
+        for name, cause in causes.items()
+        if old.get(name) != new[name]
+    ]
+    unchanged = "Versions and platform are the same, so the record or a distribution was changed."
+    return " ".join(found) or unchanged
+
+
+def replay(record: SweepRecord, *, progress: bool = False) -> Replay:
+    """Run a recorded sweep again, in its own precision, and compare."""
+    if not isinstance(record, SweepRecord):
+        raise TypeError(f"replay takes a SweepRecord, not {record!r}. Open a file with load.")
+    names = ("m", "q", "delta", "pinned", "band")
+    with jax.enable_x64(record.dtype == "float64" or record.environment.get("x64") == "on"):
+        rerun = record_sweep(
+            record.key,
+            jax.tree.map(np.dtype(record.dtype).type, record.scenario),
+            record.sweep.sample_sizes,
+            record.trajectories,
+            progress=progress,
+            **{name: getattr(record, name) for name in names},
+        )
+    old, new = record.columns(), rerun.columns()
+    if all(np.array_equal(old[name], new[name], equal_nan=True) for name in old):
+        return Replay(True, "The rerun matches the record exactly.", rerun)
+    rounding = 200 * float(np.finfo(record.dtype).eps)
+    for name in old:
+        # Another machine's rounding can move one trajectory across an end.
+        elsewhere = name.startswith("coverage") and record.environment != rerun.environment
+        slack = 1.5 / record.trajectories if elsewhere else 0
+        differs = ~np.isclose(old[name], new[name], rounding, slack, equal_nan=True)
+        if differs.any():
+            at = differs.argmax()
+            message = (
+                f"The rerun does not match the record: at n = {old['sample_sizes'][at]}, {name} "
+                f"was {old[name][at]:.7g} and is now {new[name][at]:.7g}. "
+            )
+            return Replay(
+                False, message + _likely_cause(record.environment, rerun.environment), rerun
+            )
+    return Replay(True, "The rerun matches the record to rounding.", rerun)

@@ -1,0 +1,1 @@
+"""Users' data in: frames, formulas, text files and workbooks."""
