@@ -1,6 +1,6 @@
 """Time sps-jax and its peers on the same work, on whatever device JAX finds.
 
-    python experiments/benchmark.py [--only SECTION ...] [--repeats N]
+    python experiments/benchmark.py [--only SECTION ...] [--repeats N] [--quick]
 
 Each contestant lives in a process of its own, so that its peak memory is its own. They take
 turns, and the best time of each is kept: a busy machine then slows them all alike.
@@ -185,11 +185,40 @@ def memory(_: int) -> None:
     )
 
 
+def quick() -> None:
+    """Run small jobs on the default device and on the CPU, with the same keys, and compare."""
+    import jax
+
+    devices = dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]])
+    jobs = {
+        "sweep: m = 2, 20,000 trajectories": (work.sweep, 20_000, 2, 1),
+        "sweep: m = 100, 2,000 trajectories": (work.sweep, 2000, 100, 5),
+        "2,000 series of 256 rows": (work.intervals, 2000, 256, 100, 5),
+    }
+    if len(devices) == 1:
+        print("The default device is the CPU, so its answers are checked against a second run.")
+    for title, job in jobs.items():
+        answers = []
+        for device in devices:
+            with jax.default_device(device):
+                seconds = _prepare(job)
+                answers.append(np.array(_state["call"]()))
+                best = min(_run() for _ in range(3))
+            print(
+                f"{title:36}{device.device_kind:>14}{1e3 * best:9.1f} ms, compiled in {seconds:.1f} s"
+            )
+        # Rounding can move a trajectory across an end, and so change a coverage by its share.
+        slack = np.where(np.arange(len(answers[0])) == 3, 2 / job[1], 1e-6)[:, None]
+        same = np.isclose(answers[0], np.array(_state["answer"]), rtol=1e-4, atol=slack)
+        check("every number, to rounding", same.all())
+
+
 def main() -> int:
     sections = {f.__name__: f for f in (sweeps, intervals, regions, scaling, memory)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--quick", action="store_true", help="check this device, in under a minute")
     arguments = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The processes share a GPU.
     import jax
@@ -206,7 +235,9 @@ def main() -> int:
         sep=", ",
     )
     print(f"{processor}, {os.cpu_count()} cores; JAX runs on {jax.devices()[0].device_kind}")
-    for name in arguments.only:
+    if arguments.quick:
+        quick()
+    for name in [] if arguments.quick else arguments.only:
         sections[name](arguments.repeats)
     return int(bool(_state.get("failed")))
 

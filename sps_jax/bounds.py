@@ -24,6 +24,7 @@ from .core import checks
 from .core.checks import Data
 from .distributions import Constant, Distribution, Normal, Rademacher
 from .kernels.floats import from_ordinal, to_ordinal
+from .kernels.sharding import program
 
 __all__ = ["Bound", "bounded", "constant", "gaussian", "half_tail", "unbounded"]
 
@@ -89,7 +90,7 @@ class Bound:
         return self._log_factor - (n - 1) * self._rate(sigma, epsilon)
 
 
-@jax.jit
+@program
 def _tail(bound: Bound, sigma: Array, epsilon: Array, n: Array) -> Array:
     return jnp.exp(jnp.minimum(bound._log_tail(sigma, epsilon, n), 0))
 
@@ -98,7 +99,7 @@ def _log_probability(delta: Array) -> Array:
     return jnp.where((delta > 0) & (delta < 1), jnp.log(delta), jnp.nan)
 
 
-@jax.jit
+@program
 def _radius(bound: Bound, sigma: Array, delta: Array, n: Array) -> Array:
     goal, largest = _log_probability(delta), jnp.full_like(sigma, jnp.finfo(sigma.dtype).max)
     best = bound._log_tail(sigma, largest, n) - goal
@@ -124,7 +125,7 @@ def _radius(bound: Bound, sigma: Array, delta: Array, n: Array) -> Array:
     return jnp.where(solvable, root, other)
 
 
-@jax.jit
+@program
 def _sample_size(bound: Bound, sigma: Array, epsilon: Array, delta: Array) -> Array:
     goal = _log_probability(delta)
     n = jnp.ceil(1 + (bound._log_factor - goal) / jnp.abs(bound._rate(sigma, epsilon)))

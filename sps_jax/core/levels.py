@@ -1,10 +1,14 @@
-"""From a confidence to the pair (m, q) that gives it exactly."""
+"""Confidences, the pairs (m, q) that give them exactly, and p-values."""
 
 import math
 from fractions import Fraction
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..kernels.sharding import program
 from . import checks
 
 
@@ -42,3 +46,18 @@ def level_for(confidence: float, m: int | None, at_least: int) -> tuple[int, int
             f"multiple of {confidence_fraction(confidence).denominator}."
         )
     return pair
+
+
+@program
+def p_values(accepting: Array, *, m: int, q: int, dtype: Any) -> Array:
+    """The p-value of a θ that `accepting` of the m - 1 rows accept; NaN where that is -1.
+
+    It is looked up, since a GPU does not round a division correctly. At q/m it is rounded down, so
+    that `p <= 1 - confidence` says just what `contains` says, in any precision.
+    """
+    table = (np.arange(m + 1) / m).astype(dtype)
+    level = min(q / m, 1 - (m - q) / m)
+    table[0], table[q] = np.nan, level
+    if float(table[q]) > level:
+        table[q] = np.nextafter(table[q], table.dtype.type(0))
+    return jnp.asarray(table)[accepting + 1]

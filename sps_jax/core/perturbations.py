@@ -1,7 +1,6 @@
 """The random part of SPS: m - 1 rows of signs, and the permutation that breaks ties."""
 
 import dataclasses
-import functools
 import numbers
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, UInt32
 
 from ..kernels import streams
+from ..kernels.sharding import program
 from ..kernels.streams import Purpose, Seed
 from ..kernels.words import WORD, in_words, pack, unpack, word_count
 from . import checks
@@ -99,8 +99,10 @@ def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, "
     return jnp.where(index == 0, word & ~np.uint32(2) | 1, word) if pinned else word
 
 
-@functools.partial(jax.jit, static_argnames=("n", "m", "q", "pinned"))
-def _draw(key: Array, labels: Array | None, n: int, m: int, q: int, pinned: bool) -> Perturbations:
+@program
+def _draw(
+    key: Array, labels: Array | None, *, n: int, m: int, q: int, pinned: bool
+) -> Perturbations:
     seed = streams.seed_of(key)
     words = jax.vmap(lambda index: draw_word(seed, index, m, pinned))(jnp.arange(word_count(n)))
     if labels is not None:
@@ -162,7 +164,7 @@ def initialize(
             "pinned=True fixes two signs, so it needs n >= 2 and at least two blocks. "
             "Add rows, or leave pinned off."
         )
-    return _draw(streams.typed_key(key), labels, n, m, q, bool(pinned))
+    return _draw(streams.typed_key(key), labels, n=n, m=m, q=q, pinned=bool(pinned))
 
 
 def key_from(key: Any) -> jax.Array:
@@ -172,4 +174,7 @@ def key_from(key: Any) -> jax.Array:
             raise ValueError(f"The seed is {key}. Use a whole number from 0 to 2**63 - 1.")
         with jax.enable_x64(True):  # Otherwise JAX drops the seed's upper 32 bits.
             return jax.random.key(int(key))
-    return streams.typed_key(key)
+    key = streams.typed_key(key)  # By way of the host, it is tied to no device.
+    return jax.random.wrap_key_data(
+        np.asarray(jax.random.key_data(key)), impl=jax.random.key_impl(key)
+    )

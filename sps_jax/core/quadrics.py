@@ -6,11 +6,13 @@ works in the eigenbasis of A, for all rows at once, and errs outward.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..kernels.floats import contract
+from ..kernels.floats import contract, root
+from ..kernels.sharding import varying
 
 
 class Halves(NamedTuple):
@@ -26,7 +28,7 @@ class Halves(NamedTuple):
 
     @property
     def gain(self) -> Float[Array, "2 rows"]:
-        return jnp.sqrt((self.slope**2).sum((-2, -1)))
+        return jnp.sqrt((lax.stop_gradient(self.slope) ** 2).sum((-2, -1)))
 
 
 def accepts(halves: Halves, wins: Bool[Array, " rows"], z: Array) -> Bool[Array, " rows"]:
@@ -40,7 +42,11 @@ def accepts(halves: Halves, wins: Bool[Array, " rows"], z: Array) -> Bool[Array,
 
 
 class Quadrics(NamedTuple):
-    """The rows' sets. Along a `flat` axis a set is a cylinder; `a` is then 1 and `b` 0."""
+    """The rows' sets. Along a `flat` axis a set is a cylinder; `a` is then 1 and `b` 0.
+
+    Derivatives hold `axes` still, since equal eigenvalues leave them undefined. They come in by
+    `change`, which is zero in value: A is diag(a) + change.
+    """
 
     axes: Float[Array, "rows d d"]
     a: Float[Array, "rows d"]
@@ -51,25 +57,52 @@ class Quadrics(NamedTuple):
     nowhere: Bool[Array, " rows"]
     blur: Float[Array, " rows"]
     rounding: Float[Array, ""]
+    change: Float[Array, "rows d d"]
+
+    def solve(self, vectors: Float[Array, "rows d"], diagonal: Float[Array, "rows d"]) -> Array:
+        """(diag(diagonal) + change)⁻¹ vectors."""
+
+        def product(x: Array) -> Array:
+            return diagonal * x + contract("rij,rj->ri", self.change, x)
+
+        vectors = varying(vectors, diagonal, self.change)
+        fixed = lax.stop_gradient(diagonal)
+        return lax.custom_linear_solve(product, vectors, lambda _, x: x / fixed, symmetric=True)
+
+
+@jax.custom_jvp
+def _zero_with_slope(values: Array) -> Array:
+    return jnp.zeros_like(values)
+
+
+_zero_with_slope.defjvp(lambda primals, tangents: (_zero_with_slope(*primals), tangents[0]))
 
 
 def quadrics(halves: Halves, wins: Bool[Array, " rows"]) -> Quadrics:
     """Diagonalise each row's set. A = I - BᵀB is formed as a product, which does not cancel."""
     (first, second), (plus, minus), gain = halves.offset, halves.slope, halves.gain
-    a, axes = jnp.linalg.eigh(4 * contract("rki,rkj->rij", plus, minus))  # eigh symmetrises.
+    matrix = 4 * contract("rki,rkj->rij", plus, minus)
+    matrix = (matrix + matrix.mT) / 2
+    a, axes = jnp.linalg.eigh(lax.stop_gradient(matrix), symmetrize_input=False)
+    change = _zero_with_slope(
+        contract("rki,rkj->rij", axes, contract("rkl,rlj->rkj", matrix, axes))
+    )
     b = -2 * (contract("rki,rk->ri", plus, second) + contract("rki,rk->ri", minus, first))
     b = contract("rij,ri->rj", axes, b)
     k = jnp.maximum(-4 * (first * second).sum(-1), 0)
 
     doubt = (8 * halves.rounding * gain[0] * gain[1])[:, None]
-    errors = halves.blur + halves.rounding * jnp.linalg.norm(halves.offset, axis=-1)
+    errors = halves.blur + halves.rounding * jnp.linalg.norm(
+        lax.stop_gradient(halves.offset), axis=-1
+    )
     blur = 4 * (errors[0] * gain[1] + errors[1] * gain[0])
     flat = a <= 2 * doubt
     # With negative curvature, or a slope along a flat axis, a set reaches out in all directions.
     opens = ((a < -2 * doubt) | (flat & (jnp.abs(b) > blur[:, None]))).any(-1)
     tied = flat.all(-1) & ~opens & (k <= 4 * errors[0] * errors[1] + blur**2)
     a, b = jnp.where(flat, 1, a - doubt), jnp.where(flat, 0, b)
-    return Quadrics(axes, a, b, k, flat, opens, tied & ~wins, blur, halves.rounding)
+    change = jnp.where(flat[:, :, None] | flat[:, None], 0, change)
+    return Quadrics(axes, a, b, k, flat, opens, tied & ~wins, blur, halves.rounding, change)
 
 
 def _reach(sets: Quadrics, unbounded: Array, distance: Array) -> Array:
@@ -83,20 +116,31 @@ def farthest(sets: Quadrics) -> Float[Array, " rows"]:
     gives an upper bound, and the slope changes sign once, above min a / 2. In the hard case the
     least value is at min a itself, so the search is over the gap min a - μ.
     """
-    a, squares = sets.a.T, sets.b.T**2
-    least = a.min(0)
-    excess = a - least[None]
+    least = sets.a.min(-1)
+    excess = sets.a - least[:, None]
+    b, k = lax.stop_gradient((sets.b, sets.k))
 
     def halve(_: Array, ends: Array) -> Array:
         gap = (ends[0] + ends[1]) / 2
-        distance = excess + gap[None]
-        rising = (squares * ((least - gap)[None] - distance) / distance**2).sum(0) > sets.k
+        distance = excess.T + gap[None]
+        rising = (b.T**2 * ((least - gap)[None] - distance) / distance**2).sum(0) > k
         return jnp.where(rising[None], jnp.stack([gap, ends[1]]), jnp.stack([ends[0], gap]))
 
-    start = jnp.stack([0 * least, least / 2])
-    gap = lax.fori_loop(0, jnp.finfo(a.dtype).nmant, halve, start)[1]
-    square = (sets.k + (squares / (excess + gap[None])).sum(0)) / (least - gap)
-    return _reach(sets, sets.flat.any(-1) | sets.everywhere, jnp.sqrt(square) + sets.blur / least)
+    start = varying(jnp.stack([0 * least, least / 2]), b, k)
+    low, gap = lax.fori_loop(0, jnp.finfo(b.dtype).nmant, halve, start)
+    distance = excess + gap[:, None]
+
+    # How μ moves with the data: as min a in the hard case, and otherwise by a Newton step.
+    point = sets.solve(sets.b, distance)
+    slope = (least - gap) * (point**2).sum(-1) - (sets.b * point).sum(-1) - sets.k
+    curvature = jnp.where(low > 0, 2 * (least - gap) * (b**2 / distance**3).sum(-1), 1)
+    is_least = jnp.arange(b.shape[-1])[None] == sets.a.argmin(-1)[:, None]
+    with_least = jnp.where(is_least, jnp.diagonal(sets.change, 0, -2, -1), 0).sum(-1)
+    move = _zero_with_slope(jnp.where(low > 0, -slope / curvature, with_least))
+
+    point = sets.solve(sets.b, distance - move[:, None])
+    square = (sets.k + (sets.b * point).sum(-1)) / (least - gap + move)
+    return _reach(sets, sets.flat.any(-1) | sets.everywhere, root(square) + sets.blur / least)
 
 
 def support(sets: Quadrics, direction: Float[Array, " d"]) -> Float[Array, "rows 2"]:
@@ -106,7 +150,7 @@ def support(sets: Quadrics, direction: Float[Array, " d"]) -> Float[Array, "rows
     # Rounding turns a flat axis by about this angle, and a larger part along it is real.
     angle = jnp.minimum(8 * sets.rounding / least, jnp.sqrt(sets.rounding))
     unbounded = sets.everywhere | (sets.flat & (jnp.abs(c) > angle[:, None])).any(-1)
-    centre = -(c * sets.b / sets.a).sum(-1)
-    stretch = jnp.sqrt((c**2 / sets.a).sum(-1))
-    half = stretch * (jnp.sqrt(sets.k + (sets.b**2 / sets.a).sum(-1)) + sets.blur / jnp.sqrt(least))
+    middle = sets.solve(sets.b, sets.a)
+    centre, stretch = -(c * middle).sum(-1), root((c * sets.solve(c, sets.a)).sum(-1))
+    half = stretch * (root(sets.k + (sets.b * middle).sum(-1)) + sets.blur / jnp.sqrt(least))
     return jnp.stack([_reach(sets, unbounded, half + sign * centre) for sign in (-1, 1)], 1)

@@ -13,11 +13,13 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
-from ..kernels.floats import contract, exponent, ratio, rescale, share
-from ..kernels.schedule import map_points
+from ..kernels.floats import contract, exponent, ratio, rescale, root
+from ..kernels.loops import map_points
+from ..kernels.sharding import program
 from ..kernels.sums import split_products
 from . import checks, quadrics
 from .checks import Data
+from .levels import p_values
 from .perturbations import Perturbations, wins_ties
 from .quadrics import Halves
 from .scalar import Interval, check_outputs
@@ -62,8 +64,7 @@ class Region:
     def p_value(self, theta: Data) -> Float[Array, "..."]:
         """The share of the m sums that are at least the reference one: over q/m in the region."""
         count = _accepting(self, self._points("theta", theta))
-        value = share(count + 1, len(self._wins) + 1, self.estimate.dtype)
-        return jnp.where(count < 0, jnp.nan, value)
+        return p_values(count, m=len(self._wins) + 1, q=self._q, dtype=self.estimate.dtype)
 
     def ellipsoid(self) -> Ellipsoid:
         """An ellipsoid about the estimate that holds the region. `shape` is ΦᵀΦ.
@@ -106,7 +107,7 @@ def _qth_largest(values: Array, q: int) -> Array:
     return lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values).T, q)[0][..., -1]
 
 
-@jax.jit
+@program
 def _accepting(r: Region, theta: Array) -> Int[Array, "..."]:
     """How many rows accept each θ; -1 where that is undefined."""
 
@@ -121,19 +122,19 @@ def _accepting(r: Region, theta: Array) -> Int[Array, "..."]:
     return map_points(count, theta, cost=r._halves.offset.size)
 
 
-@jax.jit
+@program
 def _ellipsoid(r: Region) -> Ellipsoid:
     reach = _qth_largest(quadrics.farthest(quadrics.quadrics(r._halves, r._wins)), r._q)
-    root = rescale(r._basis, r._units + r._y_units)
-    shape = contract("ki,kj->ij", root, root)
-    radius = jnp.maximum(rescale(reach, r._y_units) ** 2, jnp.finfo(shape.dtype).tiny)
+    factor = rescale(r._basis, r._units + r._y_units)
+    shape = contract("ki,kj->ij", factor, factor)
+    bounded = jnp.isfinite(reach)
+    radius = rescale(jnp.where(bounded, reach, 0), r._y_units) ** 2
+    radius = jnp.where(bounded, jnp.maximum(radius, jnp.finfo(shape.dtype).tiny), reach)
     valid = jnp.isfinite(r.estimate).all() & jnp.isfinite(shape).all()
-    return Ellipsoid(
-        r.estimate, shape, jnp.where(valid, jnp.where(reach < 0, reach, radius), jnp.nan)
-    )
+    return Ellipsoid(r.estimate, shape, jnp.where(valid, radius, jnp.nan))
 
 
-@jax.jit
+@program
 def _extent(r: Region, directions: Array) -> Interval:
     sets = quadrics.quadrics(r._halves, r._wins)
     empty = (~sets.nowhere).sum() < r._q
@@ -142,11 +143,11 @@ def _extent(r: Region, directions: Array) -> Interval:
         weights = rescale(c, -r._units)
         power = exponent(weights)
         turned = contract("i,ij->j", rescale(weights, -power), r._inverse)
-        length = jnp.linalg.norm(turned)
+        length = root((turned**2).sum())
         reach = _qth_largest(quadrics.support(sets, ratio(turned, length)), r._q)
-        reach = jnp.where(
-            empty, -jnp.inf, jnp.where(length == 0, 0, rescale(length * reach, power))
-        )
+        bounded = jnp.isfinite(reach)  # Infinities stay out of products, for the gradient's sake.
+        reach = jnp.where(bounded, rescale(length * jnp.where(bounded, reach, 0), power), reach)
+        reach = jnp.where(empty, -jnp.inf, jnp.where(length == 0, 0, reach))
         estimate = contract("i,i->", c, r.estimate)
         reach += jnp.finfo(c.dtype).eps * jnp.abs(c * r.estimate).sum()  # The sum's own rounding.
         return Interval(estimate - reach[0], estimate + reach[1], estimate)
@@ -159,7 +160,7 @@ def _condition(inverse: Array, columns: Array) -> Array:
     return jnp.sqrt(jnp.sum((columns**2).sum(0)[:, None] * inverse**2) / len(inverse))
 
 
-@jax.jit
+@program
 def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -> Region:
     (n, d), eps = phi.shape, jnp.finfo(y.dtype).eps
     y_units, phi_units = exponent(y), exponent(phi, axis=0)
@@ -185,7 +186,8 @@ def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -
     valid = (rounding < _MOST_ROUNDING) & jnp.isfinite(sums).all()
     sums = jnp.where(valid, sums, 0)
     maps = sums[..., :-1].reshape(2, -1, d, d + 1)
-    halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(sums[..., -1]), rounding)
+    errors = lax.stop_gradient((sums[..., -1], rounding))
+    halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(errors[0]), errors[1])
     units = phi_units - y_units
     estimate = jnp.where(valid, rescale(estimate, -units), jnp.nan)
     return Region(estimate, basis, inverse, units, y_units, halves, wins_ties(p._priority), p.q)

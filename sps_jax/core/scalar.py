@@ -1,27 +1,23 @@
 """SPS for one parameter: the rank, the indicator and the intervals."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from ..kernels.floats import TIE_ROUNDINGS, exponent, ratio, rescale
-from ..kernels.prefixes import Ends, scan_prefixes
-from ..kernels.schedule import Schedule, by_platform, map_points
+from ..kernels.centring import centred, scaled_terms
+from ..kernels.floats import TIE_ROUNDINGS, ratio
+from ..kernels.loops import map_points
+from ..kernels.prefixes import Cut, Running, map_series, series_cuts
 from ..kernels.selection import kth_smallest
-from ..kernels.sums import Terms, crossings, split_sums
-from ..kernels.words import in_words
+from ..kernels.sharding import program
+from ..kernels.sums import Terms, split_sums
 from . import checks
 from .checks import Data
+from .ends import crossings, ends_of
 from .perturbations import Perturbations, wins_ties
-
-# Data are scaled to peak at 2^40: sums of squares cannot overflow in float32, and regressors
-# 10^-30 times the largest still count.
-_PEAK = 40
 
 
 class Interval(NamedTuple):
@@ -62,36 +58,17 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
     return [outputs, regressors, *rest]
 
 
-def _normalised(values: Array) -> tuple[Array, Array]:
-    power = exponent(values) - _PEAK
-    return rescale(values, -power), power
-
-
-def _residuals(y: Array, phi: Array, theta: Array) -> Array:
-    # A fused multiply-add would turn an exact fit into residuals of half a rounding.
-    return jnp.where(y == phi * theta, 0, y - phi * theta)
-
-
-def scheduled_rank(
-    p: Perturbations, theta: Array, y: Array, phi: Array, schedule: Schedule
-) -> Array:
-    """`rank` under a given schedule."""
-    weights = _normalised(phi)[0]
-
+@program
+def _rank(p: Perturbations, theta: Array, y: Array, phi: Array) -> Array:
     def at(point: Array) -> Array:
-        terms = weights * _normalised(_residuals(y, phi, point[0]))[0]
-        sums, magnitudes = split_sums(p._words, Terms(terms, jnp.abs(terms)), schedule)
+        terms = scaled_terms(y, phi, point[0])
+        sums, magnitudes = split_sums(p._words, Terms(terms, jnp.abs(terms)))
         # S₀² - Sᵢ² is four times the product of the plus sum and the minus sum.
         tied = (jnp.abs(sums) <= TIE_ROUNDINGS * jnp.finfo(y.dtype).eps * magnitudes).any(0)
         beaten = jnp.where(tied, ~wins_ties(p._priority), (sums[0] > 0) == (sums[1] > 0))
         return jnp.where(jnp.isfinite(terms).all(), 1 + beaten.sum(dtype=jnp.int32), p.m)
 
     return map_points(at, theta[..., None], cost=max(p.n, p.m))
-
-
-@jax.jit
-def _rank(p: Perturbations, theta: Array, y: Array, phi: Array) -> Array:
-    return by_platform(functools.partial(scheduled_rank, p, theta, y, phi))
 
 
 def rank(p: Perturbations, theta: Data, y: Data, phi: Data | None = None) -> Int[Array, "..."]:
@@ -110,32 +87,21 @@ def indicator(
     return rank(p, theta, y, phi) <= p.m - p.q
 
 
-def scheduled_interval(
-    p: Perturbations,
-    y: Float[Array, " n"],
-    phi: Float[Array, " n"],
-    outer: bool,
-    schedule: Schedule,
-) -> Interval:
-    """`interval` or `outer_interval` under a given schedule."""
-    (y, y_power), (phi, phi_power) = _normalised(y), _normalised(phi)
-    energy = jnp.sum(phi * phi)
-    centre = ratio(jnp.sum(phi * y), energy)
-    terms = Terms(phi * _residuals(y, phi, centre), phi * phi)
-    offset = ratio(terms.moment.sum(), energy)
-    valid = jnp.isfinite(offset) & jnp.isfinite(energy)
-    lows, highs = crossings(split_sums(p._words, terms, schedule), wins_ties(p._priority))
-    # Every row's interval holds the estimate, and rounding must not say otherwise.
-    gaps = jnp.stack([lows - offset, offset - highs], 1)
-    gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
-    gaps = kth_smallest(gaps.min(1, keepdims=True) if outer else gaps, p.q, schedule)
-    ends = centre + jnp.stack([offset + gaps[0], offset - gaps[-1], offset])
-    return Interval(*jnp.where(valid, rescale(ends, y_power - phi_power), jnp.nan))
-
-
-@functools.partial(jax.jit, static_argnames="outer")
+@program
 def _interval(p: Perturbations, y: Array, phi: Array, *, outer: bool) -> Interval:
-    return by_platform(functools.partial(scheduled_interval, p, y, phi, outer))
+    data = centred(y, phi)
+    energy = data.terms.energy.sum()
+    estimate = ratio(data.terms.moment.sum(), energy)
+    valid = jnp.isfinite(estimate) & jnp.isfinite(energy)
+    lows, highs = crossings(split_sums(p._words, data.terms), wins_ties(p._priority))
+
+    # How far each row reaches on either side, negated. A row that accepts anything accepts the
+    # estimate, and rounding must not say otherwise.
+    gaps = jnp.stack([lows - estimate, estimate - highs], 1)
+    gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
+    gaps = kth_smallest(gaps.min(1, keepdims=True) if outer else gaps, p.q)
+    ends = jnp.stack([estimate + gaps[0], estimate - gaps[-1], estimate])
+    return Interval(*jnp.where(valid, data.to_theta(ends), jnp.nan))
 
 
 def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
@@ -159,35 +125,17 @@ def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interv
     return _interval(p, *series(p, y, phi), outer=True)
 
 
-def scheduled_path(
-    p: Perturbations, y: Array, phi: Array, sizes: Array, schedule: Schedule
+@program
+def _path(
+    p: Perturbations, y: Array, phi: Array, sizes: Array, places: Array, *, cuts: tuple[Cut, Cut]
 ) -> Interval:
-    """`interval_path` at increasing sizes, under a given schedule."""
-    (y, y_power), (phi, phi_power) = _normalised(y), _normalised(phi)
-    finite = jnp.isfinite(phi * y)
-    centre = ratio(jnp.sum(phi * y, where=finite), jnp.sum(phi * phi, where=finite))
-    # A late outlier must not cost early prefixes their digits: centre only if none is harmed.
-    harm = jnp.where(finite, jnp.abs(phi * (y - phi * centre)) - 4 * jnp.abs(phi * y), 0)
-    centre = jnp.where((jnp.cumsum(harm) <= 0).all(), centre, 0)
-    moment, energy = in_words(phi * _residuals(y, phi, centre)), in_words(phi * phi)
+    data, wins = centred(y, phi, for_prefixes=True), wins_ties(p._priority)
 
-    def source(w: Array) -> tuple[Array, Terms]:
-        return p._words[w, :, None], Terms(moment[w, :, None], energy[w, :, None])
+    def report(prefixes: Running) -> Interval:
+        return Interval(*ends_of(prefixes, wins[:, None], p.q)[:3])
 
-    def report(ends: Ends) -> Interval:
-        return Interval(*(rescale(centre + x, y_power - phi_power) for x in ends[:3]))
-
-    wins = wins_ties(p._priority)[:, None]
-    path = scan_prefixes(
-        source, wins, sizes, p.q, report, schedule, dtype=y.dtype, whole_words=True
-    )
-    return Interval(*(x[:, 0] for x in path))
-
-
-@jax.jit
-def _path(p: Perturbations, y: Array, phi: Array, sizes: Array, places: Array) -> Interval:
-    path = by_platform(functools.partial(scheduled_path, p, y, phi, sizes))
-    return Interval(*(x[places] for x in path))
+    path = map_series(p._words, data.terms, sizes, report, cuts)
+    return Interval(*(data.to_theta(x[places]) for x in path))
 
 
 def interval_path(
@@ -200,4 +148,5 @@ def interval_path(
     outputs, regressors = series(p, y, phi)
     sizes = checks.sample_sizes(np.arange(1, p.n + 1) if sample_sizes is None else sample_sizes)
     checks.values("sample_sizes", sizes, lambda x: x <= p.n, f"at most the {p.n} rows of y")
-    return _path(p, outputs, regressors, *np.unique(sizes, return_inverse=True))
+    sizes, places = np.unique(sizes, return_inverse=True)
+    return _path(p, outputs, regressors, sizes, places, cuts=series_cuts(sizes, p.m, p.n))

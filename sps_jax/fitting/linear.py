@@ -10,6 +10,7 @@ from ..core.levels import level_for
 from ..core.perturbations import Perturbations, initialize, key_from
 from ..core.regions import Region, region
 from ..core.scalar import Interval
+from ..kernels.platform import true_float64
 from ..tables import columns
 from ..tables.columns import Columns
 from .result import Fit, Float64Region
@@ -169,7 +170,7 @@ def fit(
 
     labels = tables["blocks"].values[:, 0].astype(int) if blocks is not None else None
     solve = _solve_small if n * m <= 10**6 else _solve_large
-    with jax.enable_x64(True):
+    with true_float64():
         p = initialize(key_from(key), n, m=m, q=q, blocks=labels)
         found, box = solve(p, outputs, design.values, psi and psi.values)
     lower, upper, estimate = map(np.array, box)

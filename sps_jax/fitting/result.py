@@ -15,6 +15,7 @@ from .. import files
 from ..core.checks import Data, is_traced
 from ..core.regions import Ellipsoid, Region
 from ..core.scalar import Interval
+from ..kernels.platform import true_float64
 from ..tables import columns
 from ..tables.columns import Columns
 
@@ -26,7 +27,7 @@ class Float64Region(Region):
 
     def _in_float64(self, method: Callable[..., Any], *points: Data) -> Any:
         traced = is_traced([self.estimate, points])  # Then the caller's precision rules.
-        with contextlib.nullcontext() if traced else jax.enable_x64(True):
+        with contextlib.nullcontext() if traced else true_float64():
             result = method(Region(**vars(jax.tree.map(jnp.asarray, self))), *points)
         return result if traced else jax.tree.map(np.asarray, result)
 

@@ -1,10 +1,11 @@
 """Exact operations on floating-point numbers."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .schedule import kernel
+from .platform import kernel
 
 # A sum counts as zero within this many roundings of its terms, so that noise of ±0.1 ties as
 # noise of ±1 does.
@@ -21,14 +22,32 @@ def larger(first: Array, second: Array) -> Array:
     return lax.select(lax.gt(first, second), first, second)
 
 
+@jax.custom_jvp
 def ratio(top: Array, bottom: Array) -> Array:
     """top / bottom, or `top` where `bottom` is zero."""
     return top / jnp.where(bottom == 0, 1, bottom)
 
 
+@ratio.defjvp
+def _ratio_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # JAX's own rule squares the divisor, which overflows float32 from 10^19.
+    (top, bottom), (d_top, d_bottom) = primals, tangents
+    value = ratio(top, bottom)
+    return value, (d_top - value * d_bottom) / jnp.where(bottom == 0, 1, bottom)
+
+
+def root(square: Array) -> Array:
+    """The square root, with a slope of 0 rather than inf at 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
 def share(count: Int[Array, "..."], total: int, dtype: jnp.dtype) -> Array:
-    """count / total, correctly rounded. XLA would multiply by a constant's rounded inverse."""
-    return count.astype(dtype) / jnp.where(count >= 0, total, 1).astype(dtype)
+    """count / total, to report but not to decide on: a GPU's division may be 2 roundings off."""
+    # XLA would multiply by a constant's rounded inverse.
+    quotient = count.astype(dtype) / jnp.where(count >= 0, total, 1).astype(dtype)
+    return jnp.where(count == total, 1, quotient)
 
 
 def contract(subscripts: str, first: Array, second: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The intervals of many prefixes of many series, in one pass over time."""
+"""The sums of many prefixes of many series, batched over both.
+
+A prefix's sums are those before its group of rows, from a cumulative sum over groups, plus the few
+rows that it has of that group. So only a fraction of the running sums is ever stored.
+"""
 
 import functools
 import operator
@@ -7,173 +11,169 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Float, Int, UInt32
 
-from .floats import TIE_ROUNDINGS, larger, ratio, smaller
-from .schedule import Schedule, kernel, threaded
-from .selection import kth_smallest
-from .sums import Sums, Terms, crossings, split_word, word_total
-from .words import WORD, unpack
+from .platform import Schedule, by_platform
+from .sharding import varying
+from .sums import AnySums, Sums, Terms
+from .words import WORD, in_words, word_count
 
-Source = Callable[[Array], tuple[UInt32[Array, "rows series"], Terms]]
-
-
-class Ends(NamedTuple):
-    """An interval, its estimate, its outer radius (-inf if empty) and the indicator at 0."""
-
-    lower: Array
-    upper: Array
-    estimate: Array
-    radius: Array
-    covered: Array
+# From the numbers of some words: their signs, (words, rows, ...), and terms, (words, 32, ...).
+Source = Callable[[Array], tuple[UInt32[Array, "words rows *lanes"], Terms]]
 
 
-class _Running(NamedTuple):
-    """The sums so far. `totals` holds U, A and Σ|φy| over all rows."""
+class Running(NamedTuple):
+    """The sums of a prefix. `totals` holds U, A and Σ|φy| over both sides."""
 
-    sums: Sums
+    sums: AnySums
     totals: Float[Array, "3 *lanes"]
 
-    def plus(self, other: "_Running") -> "_Running":
+    def plus(self, other: "Running") -> "Running":
         return jax.tree.map(operator.add, self, other)
 
+    def add_compensated(self, step: "Running", lost: "Running") -> tuple["Running", "Running"]:
+        """Kahan's sum, and what its rounding has lost, so that it does not drift with n."""
+        step = step.plus(lost)
+        new = self.plus(step)
+        return new, jax.tree.map(lambda s, n, b: s - (n - b), step, new, self)
 
-def _ends(running: _Running, wins: Bool[Array, "rows *lanes"], q: int, schedule: Schedule) -> Ends:
-    moment, energy, magnitude = (running.totals[i] for i in range(3))
-    estimate = ratio(moment, energy)
-    lows, highs = crossings(running.sums, wins)
-    candidates = [lows, -highs, smaller(lows - estimate[None], estimate[None] - highs)]
-    if len(wins) == 1:
-        chosen = [x[0] for x in candidates]
-    else:
-        stacked = kth_smallest(jnp.stack(candidates, 1), q, schedule)
-        chosen = [stacked[i] for i in range(3)]
-    lower, upper, radius = chosen[0], -chosen[1], -chosen[2]
-
-    slack = 2 * TIE_ROUNDINGS * jnp.finfo(moment.dtype).eps * ratio(magnitude, energy)
-
-    def accepts(gap: Array, wins: Array, slack: Array) -> Array:
-        """`gap` is how far 0 lies outside an interval; within the slack it is a tie."""
-        return jnp.where(wins, gap <= slack, gap < -slack)
-
-    def count_rows() -> Array:
-        lows, highs = crossings(running.sums, wins)
-        return accepts(larger(lows, -highs), wins, slack[None]).sum(0, dtype=jnp.int32) >= q
-
-    gap = larger(lower, -upper)
-    if len(wins) == 1:
-        covered = accepts(gap, wins[0], slack)
-    elif schedule.wide:
-        covered = count_rows()
-    else:  # The ends settle the indicator, unless one is at 0 and the permutation decides.
-        covered = lax.cond((abs(gap) <= slack).any(), count_rows, lambda: gap < 0)
-
-    valid = jnp.isfinite(magnitude + energy)
-    lower, upper, estimate, radius = (
-        jnp.where(valid, x, jnp.nan) for x in (lower, upper, estimate, radius)
-    )
-    return Ends(lower, upper, estimate, radius, covered & valid)
+    @staticmethod
+    def zeros(like: Float[Array, "*lanes"], rows: int) -> "Running":
+        sums = Sums(*[jnp.zeros((2, rows, *like.shape), like.dtype)] * 2)
+        return varying(Running(sums, jnp.zeros((3, *like.shape), like.dtype)), like)
 
 
-def _increment(sides: Bool[Array, "2 rows *lanes"], terms: Float[Array, "3 *lanes"]) -> _Running:
-    """What one row of data adds, given which side it is on."""
-    return _Running(jnp.where(sides[None], terms[:2, None, None], 0), terms)
+class Cut(NamedTuple):
+    """Time in `steps` of `words` words, none of which holds more than `width` sample sizes."""
+
+    steps: int
+    words: int
+    width: int
+    group: int
 
 
-@kernel
-def _stacked(terms: Terms) -> Float[Array, "3 *lanes"]:
-    return jnp.stack([*terms, jnp.abs(terms.moment)])
+def cut_time(sizes: np.ndarray, rows: int, most: int, n: int | None = None) -> Cut:
+    """Even steps of about `most` signs, up to row `n`, or else to the last of the `sizes`."""
+    count = word_count(int(sizes[-1]) if n is None else n)
+    steps = -(-count // max(1, most // (WORD * rows)))
+    words = -(-count // steps)
+    crowd = int(np.bincount((sizes - 1) // (WORD * words)).max())
+    width = min(len(sizes), WORD * words, 1 << (crowd - 1).bit_length())
+    return Cut(steps, words, width, group=8 if width > 2 * words else WORD)
 
 
-@kernel
-def _magnitude(moment: Float[Array, "32 series"]) -> Float[Array, " series"]:
-    return functools.reduce(lax.add, jnp.abs(moment))
+def _first_rows(signs: UInt32[Array, "groups *lanes rows"], terms: Terms, counts: Any) -> Running:
+    """The sums of each group's first `counts` rows. Unrolled, they fuse into one kernel.
 
-
-def _at(values: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
-
-
-def scan_prefixes(
-    source: Source,
-    wins: Bool[Array, "rows series"],
-    sizes: Int[Array, " sizes"],
-    q: int,
-    report: Callable[[Ends], Any],
-    schedule: Schedule,
-    *,
-    dtype: jnp.dtype,
-    whole_words: bool,
-) -> Any:
-    """`report` of the intervals at each of the increasing `sizes`, stacked on a first axis.
-
-    `source(w)` gives word w of the signs, with its terms as (32, series) arrays.
-    Words are added with Kahan's compensation, and rows only within a word, so a result neither
-    drifts with n nor depends on the other sizes. `whole_words` takes a word's 32 prefixes at
-    once, which suits few series.
+    Groups come first, and sides and sign rows last, which is the order in which XLA reads them.
     """
+    # Words are broadcast before they are unpacked, or XLA would store every single sign.
+    sides = signs[..., None, :] ^ _along(jnp.array([0, 2**32 - 1], jnp.uint32), -2, signs.ndim + 1)
 
-    def by_rows(
-        start: Array, signs: Array, terms: Terms, base: _Running, wanted: Any, out: Any
-    ) -> Any:
-        """Report the sizes numbered wanted[0] up to wanted[1], which fall in this word."""
+    def row(b: int) -> Running:
+        moment, energy = (jnp.where(b < counts, x[:, b], 0) for x in terms)
+        on_side = sides & np.uint32(1 << b) != 0
+        sums = Sums(*(jnp.where(on_side, x[..., None, None], 0) for x in (moment, energy)))
+        return Running(sums, jnp.stack([moment, energy, jnp.abs(moment)], -1))
 
-        def add_row(b: Array, running: _Running) -> _Running:
-            row = _stacked(Terms(*(_at(x, b) for x in terms)))
-            return running.plus(_increment(sides & (1 << b.astype(jnp.uint32)) != 0, row))
+    return functools.reduce(Running.plus, map(row, range(terms.moment.shape[1])))
 
-        sides = jnp.stack([signs, ~signs])
 
-        def visit(index: Array, state: tuple[Array, _Running, Any]) -> tuple[Array, _Running, Any]:
-            done, running, out = state
-            stop = _at(sizes, index) - start
-            running = lax.fori_loop(done, stop, add_row, running)
+def _along(values: Array, axis: int, ndim: int) -> Array:
+    return jnp.moveaxis(values.reshape(-1, *[1] * (ndim - 1)), 0, axis)
 
-            def put(whole: Array, part: Array) -> Array:
-                return lax.dynamic_update_index_in_dim(
-                    whole, part, index, 0, allow_negative_indices=False
-                )
 
-            return stop, running, jax.tree.map(put, out, report(_ends(running, wins, q, schedule)))
+def _roll_axes(running: Running, to_front: bool) -> Running:
+    """Move the axes of sides, rows and totals between the back and the front."""
 
-        return lax.fori_loop(wanted[0], wanted[1], visit, (jnp.int32(0), base, out))[2]
+    def move(values: Array, count: int) -> Array:
+        front, back = range(count), range(-count, 0)
+        return jnp.moveaxis(values, *((back, front) if to_front else (front, back)))
 
-    def by_word(
-        start: Array, signs: Array, terms: Terms, base: _Running, wanted: Any, out: Any
-    ) -> Any:
-        def visit(_: Array, out: Any) -> Any:
-            steps = _increment(
-                jnp.moveaxis(unpack(jnp.stack([signs, ~signs])), 0, 2), _stacked(terms)
-            )
-            running = jax.tree.map(lambda b, step: b[..., None, :] + step.cumsum(-2), base, steps)
-            found = jax.vmap(report)(_ends(running, wins[:, None], q, schedule))
-            indices = wanted[0] + jnp.arange(WORD, dtype=jnp.int32)
-            places = jnp.clip(sizes.at[indices].get(mode="clip") - start - 1, 0, WORD - 1)
-            indices = jnp.where(indices < wanted[1], indices, len(sizes))
-            return jax.tree.map(lambda o, f: o.at[indices].set(f[places], mode="drop"), out, found)
+    return Running(jax.tree.map(lambda x: move(x, 2), running.sums), move(running.totals, 1))
 
-        return lax.fori_loop(0, (wanted[1] > wanted[0]).astype(jnp.int32), visit, out)
 
-    def add_word(w: Array, state: tuple[_Running, _Running, Array, Any]) -> Any:
-        base, lost, first, out = state
-        signs, terms = source(w if whole_words else threaded(w))
-        upcoming = lax.dynamic_slice_in_dim(padded_sizes, first, WORD, allow_negative_indices=False)
-        last = first + (upcoming <= WORD * (w + 1)).sum(dtype=jnp.int32)
-        out = (by_word if whole_words else by_rows)(
-            WORD * w, signs, terms, base, (first, last), out
+def map_prefixes(
+    source: Source,
+    sizes: Int[Array, " sizes"],
+    report: Callable[[Running], Any],
+    cut: Cut,
+    zero: Running,
+) -> Any:
+    """`report` of the sums at the increasing `sizes`, which are its first lane and its first axis.
+
+    `zero` is the empty prefix, which gives the shape and the type.
+    """
+    length, lanes = WORD * cut.words, zero.totals.shape[1:]
+    zero = _roll_axes(zero, to_front=False)
+
+    def step(start: Running, number: Any, wanted: Array) -> tuple[Running, Any]:
+        """What this step's rows add, and the report on the `wanted` sizes among them."""
+        words, terms = source(number * cut.words + jnp.arange(cut.words, dtype=jnp.int32))
+        words = jnp.moveaxis(words, 1, -1)
+        terms = Terms(*(x.reshape(-1, cut.group, *lanes) for x in terms))
+
+        def signs_from(rows: Array) -> Array:
+            return words[rows // WORD] >> _along((rows % WORD).astype(jnp.uint32), 0, words.ndim)
+
+        shifts = _along(jnp.arange(0, WORD, cut.group, dtype=jnp.uint32), 1, words.ndim + 1)
+        whole = _first_rows((words[:, None] >> shifts).reshape(-1, *words.shape[1:]), terms, WORD)
+        through = jax.tree.map(lambda x: x.cumsum(0), whole)
+
+        groups, last = jnp.divmod(jnp.clip(wanted - number * length - 1, 0, length - 1), cut.group)
+
+        def before(first: Array, sums: Array) -> Array:
+            earlier = jnp.take(sums, groups - 1, 0, mode="clip")
+            return first[None] + jnp.where(_along(groups == 0, 0, sums.ndim), 0, earlier)
+
+        own = Terms(*(x[groups] for x in terms))
+        within = _first_rows(
+            signs_from(groups * cut.group), own, _along(last + 1, 0, words.ndim - 1)
         )
+        prefixes = jax.tree.map(before, start, through).plus(within)
+        return jax.tree.map(lambda x: x[-1], through), report(_roll_axes(prefixes, to_front=True))
 
-        totals = Terms(*map(word_total, terms))
-        sums = split_word(signs, terms, totals, axis=0)
-        step = _Running(sums, jnp.stack([*totals, _magnitude(terms.moment)])).plus(lost)
-        new = base.plus(step)
-        return new, jax.tree.map(lambda s, n, b: s - (n - b), step, new, base), last, out
+    if cut.steps == 1:
+        return step(zero, 0, sizes)[1]
 
-    padded_sizes = jnp.pad(sizes, (0, WORD), constant_values=2**31 - 1)
-    blank = jnp.zeros(wins.shape[1:], dtype)
-    zeros = _Running(jnp.zeros((2, 2, *wins.shape), dtype), jnp.zeros((3, *blank.shape), dtype))
-    shapes = jax.eval_shape(report, Ends(blank, blank, blank, blank, wins[0]))
-    out = jax.tree.map(lambda x: jnp.zeros((len(sizes), *x.shape), x.dtype), shapes)
-    words = (sizes[-1] + WORD - 1) // WORD
-    return lax.fori_loop(jnp.int32(0), words, add_word, (zeros, zeros, jnp.int32(0), out))[3]
+    def advance(number: Array, state: tuple[Running, Running, Any]) -> Any:
+        total, lost, out = state
+        first = firsts[number]
+        added, found = step(total, number, lax.dynamic_slice_in_dim(padded, first, cut.width))
+        # Entries for sizes beyond this step are junk, which later steps overwrite.
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return *total.add_compensated(added, lost), jax.tree.map(put, out, found)
+
+    padded = jnp.pad(sizes, (0, cut.width))
+    per_step = jnp.zeros(cut.steps + 1, jnp.int32).at[(sizes - 1) // length + 1].add(1)
+    firsts = per_step.cumsum()
+    shapes = jax.eval_shape(report, _roll_axes(jax.tree.map(lambda x: x[None], zero), True))
+    out = jax.tree.map(lambda x: jnp.zeros((len(padded), *x.shape[1:]), x.dtype), shapes)
+    out = lax.fori_loop(0, cut.steps, advance, (zero, zero, varying(out, zero)))[2]
+    return jax.tree.map(lambda x: x[: len(sizes)], out)
+
+
+def series_cuts(sizes: np.ndarray, rows: int, n: int) -> tuple[Cut, Cut]:
+    """How `map_series` cuts up one series, on a CPU and on an accelerator."""
+    return cut_time(sizes, rows, 2**16, n), cut_time(sizes, rows, 2**24, n)
+
+
+def map_series(
+    signs: UInt32[Array, "words rows"],
+    terms: Terms,
+    sizes: Int[Array, " sizes"],
+    report: Callable[[Running], Any],
+    cuts: tuple[Cut, Cut],
+) -> Any:
+    """`map_prefixes` for one series that is held in memory."""
+    words = Terms(*map(in_words, terms))
+    zero = Running.zeros(varying(jnp.zeros((), words.moment.dtype), signs, terms), signs.shape[1])
+
+    def source(numbers: Array) -> tuple[Array, Terms]:
+        return jax.tree.map(lambda x: jnp.take(x, numbers, 0, mode="clip"), (signs, words))
+
+    return by_platform(
+        lambda schedule: map_prefixes(source, sizes, report, cuts[schedule != Schedule.CPU], zero)
+    )

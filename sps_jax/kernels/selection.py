@@ -1,38 +1,103 @@
-"""Exact order statistics without a sort, which XLA does slowly on a CPU."""
+"""Exact order statistics. A sort is the slowest way to one, on a CPU and on a GPU."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from .counting import by_counting
 from .floats import from_ordinal, larger, smaller, to_ordinal
-from .schedule import Schedule, kernel
+from .platform import Schedule, by_platform, cpu_kernel
+from .sharding import varying
 
 _NETWORK_ROWS, _NETWORK_SIZE = 256, 1100  # Past these a network is slow to compile.
-_SLABS = 16
-_PILOT = 2048
-_FOLD_FROM = 4096  # Fewer values are not worth the time to compile the slabs.
-_INTERPOLATIONS = 20  # After these, as with many equal values, bisection finishes the search.
+_MERGE_MOST = 12  # Merging costs k² operations a value, and digits about 240.
+_DIGIT = 4
+_SORT_MOST = 2**16  # So few values cost less to sort than the digits' launches do.
 
 
-def kth_smallest(values: Float[Array, "rows ..."], k: int, schedule: Schedule) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def kth_smallest(values: Float[Array, "rows ..."], k: int) -> Array:
     """The k-th smallest along the first axis, from k = 1. The values must hold no NaN."""
     rows = len(values)
     if rows == 1:
         return values[0]
     if 2 * k > rows + 1:
-        return -kth_smallest(-values, rows + 1 - k, schedule)
-    if schedule.wide:
-        return jnp.sort(values, axis=0)[k - 1]
-    if rows <= _NETWORK_ROWS and rows * k <= _NETWORK_SIZE:
-        return _by_network(values, k)
-    return by_counting(values, k, rows)
+        return -kth_smallest(-values, rows + 1 - k)
+
+    def select(schedule: Schedule) -> Array:
+        if schedule is Schedule.CPU:
+            small = rows <= _NETWORK_ROWS and rows * k <= _NETWORK_SIZE
+            return _by_network(values, k) if small else by_counting(values, k, rows)
+        if k <= _MERGE_MOST:
+            return _by_merging(values, k)
+        return jnp.sort(values, 0)[k - 1] if values.size <= _SORT_MOST else by_digits(values, k)
+
+    return by_platform(select)
 
 
-@functools.partial(kernel, static_argnums=1)
+@kth_smallest.defjvp
+def _slope_of_the_chosen(k: int, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    chosen = kth_smallest(primals[0], k)
+    equal = primals[0] == chosen[None]
+    count = jnp.maximum(equal.sum(0, dtype=chosen.dtype), 1)
+    return chosen, jnp.where(equal, tangents[0], 0).sum(0) / count
+
+
+def kth_smallest_of_each(arrays: list[Array], k: int) -> list[Array]:
+    """`kth_smallest` of several arrays of one shape, in one search."""
+    if len(arrays[0]) == 1:
+        return [x[0] for x in arrays]
+
+    def select(schedule: Schedule) -> list[Array]:
+        if schedule is Schedule.ACCELERATOR and k <= _MERGE_MOST:
+            return [kth_smallest(x, k) for x in arrays]  # XLA joins these reductions itself.
+        chosen = kth_smallest(jnp.stack(arrays, 1), k)
+        return [chosen[i] for i in range(len(arrays))]
+
+    return by_platform(select)
+
+
+def _by_merging(values: Array, k: int) -> Array:
+    """One reduction whose state is a sorted list of the k smallest."""
+
+    def merge(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        # The j-th of the union is the best way to take i from one list and j - i from the other.
+        def entry(j: int) -> Array:
+            splits = (larger(left[i], right[j - 1 - i]) for i in range(j))
+            return functools.reduce(smaller, splits, smaller(left[j], right[j]))
+
+        return tuple(map(entry, range(k)))
+
+    far = varying(jnp.array(jnp.inf, values.dtype), values)
+    lists = (values, *[jnp.full_like(values, jnp.inf)] * (k - 1))
+    return lax.reduce(lists, (far,) * k, merge, (0,))[-1]
+
+
+def by_digits(values: Array, k: Any, axis_name: Any = None) -> Array:
+    """The k-th smallest along the first axis, four bits at a time, in a fixed number of steps.
+
+    With `axis_name` the values are spread over devices, which exchange only counts.
+    """
+    ordinals = to_ordinal(values)
+    info = jnp.iinfo(ordinals.dtype)
+    digits = jnp.arange(1, 2**_DIGIT, dtype=ordinals.dtype).reshape(-1, *[1] * (values.ndim - 1))
+
+    def refine(step: Array, known: Array) -> Array:
+        shift = (info.bits - _DIGIT * (step + 1)).astype(known.dtype)
+        limits = known[None] + (digits << shift)  # The first step wraps around, into order.
+        below = (ordinals[:, None] < limits[None]).sum(0, dtype=jnp.int32)
+        below = below if axis_name is None else lax.psum(below, axis_name)
+        return known + ((below < k).sum(0, dtype=known.dtype) << shift)
+
+    start = varying(jnp.full(values.shape[1:], info.min, ordinals.dtype), values, k)
+    return from_ordinal(lax.fori_loop(0, info.bits // _DIGIT, refine, start))
+
+
+@functools.partial(cpu_kernel, static_argnums=1)
 def _by_network(values: Array, k: int) -> Array:
     """Insert each row into a running k smallest. Unrolled, the list lives in registers."""
     smallest: list[Array] = []
@@ -41,101 +106,3 @@ def _by_network(values: Array, k: int) -> Array:
             smallest[place], value = smaller(held, value), larger(held, value)
         smallest = [*smallest, value][:k]
     return smallest[-1]
-
-
-def _folded(combine: Callable[[Array, Array], Array], of: Callable[..., Array]) -> Any:
-    """`of(values, *lanes)`, shortened along the first axis by combining slabs of rows.
-
-    XLA vectorises these elementwise steps, and runs them four times as fast as a reduction.
-    """
-
-    @kernel
-    def main(values: Array, *lanes: Array) -> Array:
-        height = len(values) // _SLABS
-        slabs = (lax.slice_in_dim(values, s * height, (s + 1) * height) for s in range(_SLABS))
-        return functools.reduce(combine, (of(slab, *lanes) for slab in slabs))
-
-    def parts(values: Array, *lanes: Array) -> list[Array]:
-        lanes = tuple(lane[None] for lane in lanes)
-        split = len(values) - len(values) % _SLABS if values.size >= _FOLD_FROM else 0
-        rest = [of(values[split:], *lanes)] if split < len(values) else []
-        return [main(values, *lanes), *rest] if split else rest
-
-    return parts
-
-
-def _at_most(values: Array, limit: Array) -> Array:
-    return (values <= limit).astype(jnp.int32)
-
-
-def _from_edge(values: Array, sign: Array, edge: Array) -> Array:
-    return jnp.where(sign * values >= edge, sign * values, jnp.inf)
-
-
-_counts, _nearest = _folded(lax.add, _at_most), _folded(lax.min, _from_edge)
-
-
-def by_counting(values: Array, k: Any, total: int, axis_name: Any = None) -> Array:
-    """The k-th smallest of `total` values along the first axis; any beyond them must be inf.
-
-    Counts narrow a bracket (low, high] until the answer is the nearest value to one of its ends.
-    With `axis_name` the values are spread over devices, which exchange only counts and extremes.
-    """
-
-    def count(limit: Array) -> Array:
-        local = functools.reduce(lax.add, (x.sum(0, dtype=x.dtype) for x in _counts(fixed, limit)))
-        return local if axis_name is None else lax.psum(local, axis_name)
-
-    def nearest(source: Array, sign: Array, edge: Array) -> Array:
-        """The first value at or past sign·edge, in the direction of `sign`."""
-        local = functools.reduce(smaller, (part.min(0) for part in _nearest(source, sign, edge)))
-        return sign * (local if axis_name is None else lax.pmin(local, axis_name))
-
-    def is_open(bracket: Array) -> Array:
-        low, high, below, within, _ = bracket  # `below` are <= low, and `within` <= high.
-        return (below < k - 1) & (within > k) & (low + 1 < high)
-
-    def logit(rank: Any) -> Array:
-        rank = jnp.asarray(rank).astype(values.dtype)
-        return jnp.log((rank + 1) / (total - rank + 2))
-
-    @kernel
-    def next_pivot(step: Array, bracket: Array, least: Array, most: Array, goal: Array) -> Array:
-        # On the logit scale the counts of a bell-shaped sample are close to a straight line.
-        # An end that stays put loses half its weight at each step (the Illinois rule).
-        low, high, below, within, streak = bracket
-        under, over = goal - logit(below), logit(within) - goal
-        over *= jnp.exp2((jnp.sign(streak) - streak).astype(values.dtype))
-        share = under / (under + over)
-        left, right = larger(from_ordinal(low), least), smaller(from_ordinal(high), most)
-        guess = to_ordinal(left + share * (right - left))
-        guess = jnp.where(guess == low, low + 1, jnp.where(guess == high, high - 1, guess))
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        return jnp.where((step < _INTERPOLATIONS) & (guess > low) & (guess < high), guess, middle)
-
-    def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, bracket = state
-        pivot = next_pivot(step, bracket, least, most, goal)
-        found = count(from_ordinal(pivot)).astype(pivot.dtype)
-        low, high, below, within, streak = bracket
-        rises = jnp.stack([pivot, high, found, within, jnp.maximum(streak, 0) + 1])
-        falls = jnp.stack([low, pivot, below, found, jnp.minimum(streak, 0) - 1])
-        moved = jnp.where((found < k)[None], rises, falls)
-        return step + 1, jnp.where(is_open(bracket)[None], moved, bracket)
-
-    fixed = lax.stop_gradient(values)
-    one = jnp.ones(values.shape[1:], values.dtype)
-    pilot = fixed[: max(_PILOT, len(fixed) // _SLABS)]  # The extremes only guide the guesses.
-    least, most = (nearest(pilot, sign * one, jnp.finfo(one.dtype).min * one) for sign in (1, -1))
-    goal = (logit(k) + logit(k - 1)) / 2
-    top = to_ordinal(jnp.inf * one)
-    start = (jnp.int32(0), jnp.stack([-top - 1, top, 0 * top, 0 * top + total + 1, 0 * top]))
-    low, high, _, within, _ = lax.while_loop(lambda s: is_open(s[1]).any(), narrow, start)[1]
-
-    # The answer is the largest value <= high if exactly k are, or else the smallest above low.
-    above = from_ordinal(low + 1)
-    above = jnp.where(above <= from_ordinal(low), jnp.finfo(one.dtype).tiny, above)  # Flushed to 0.
-    exact = within == k
-    return nearest(
-        values, jnp.where(exact, -one, one), jnp.where(exact, -from_ordinal(high), above)
-    )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import UInt32
 
-from .schedule import kernel
+from .platform import kernel
 
 Seed = UInt32[Array, "2"]
 

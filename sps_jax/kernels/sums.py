@@ -1,22 +1,20 @@
-"""Sums over the plus rows and the minus rows of packed signs, and the ends that they give.
-
-The sums are stacked as (U, A), each for the (plus, minus) side. As one array they cost one
-kernel to compile and to run.
-"""
+"""Sums over the plus rows and the minus rows of packed signs."""
 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, UInt32
 
-from .floats import contract, larger, ratio, smaller
-from .schedule import Schedule, kernel, threaded
-from .words import WORD, unpack
+from .floats import contract, larger
+from .platform import Schedule, by_platform, cpu_kernel, threaded
+from .sharding import varying
+from .words import WORD, in_words, unpack
 
-Sums = Float[Array, "2 2 rows *lanes"]
+CPU_TILE = 2**14  # The (sign row, series) pairs in a step whose arrays stay in the cache.
 
 
 class Terms(NamedTuple):
@@ -26,26 +24,32 @@ class Terms(NamedTuple):
     energy: Array
 
 
-@kernel
-def _roots(sums: Sums, wins: Array) -> Float[Array, "2 rows *lanes"]:
-    tied = (smaller(sums[1, 0], sums[1, 1]) == 0)[None]
-    everything = jnp.where(_is_first(1, wins.ndim)[0], -jnp.inf, jnp.inf)
-    return jnp.where(tied, jnp.where(wins[None], everything, jnp.nan), ratio(sums[0], sums[1]))
+class Sums(NamedTuple):
+    """U and A, each for the (plus, minus) side of each sign row."""
+
+    moment: Float[Array, "2 rows *lanes"]
+    energy: Float[Array, "2 rows *lanes"]
 
 
-def crossings(sums: Sums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, Array]:
-    """The ends (lower, upper) of the θ that each sign row accepts.
+class StackedSums(NamedTuple):
+    """`Sums` as one array, which on a CPU costs one kernel to compile and to run."""
 
-    S₀² - Sᵢ² = 4 (U₊ - θA₊)(U₋ - θA₋), so the roots are the estimates from the two halves. A
-    half without energy makes the sums equal at every θ: the row accepts all of ℝ or nothing.
-    """
-    roots = _roots(sums, wins)  # NaN for a row that accepts nothing, which becomes (inf, -inf).
-    first, second, far = roots[0], roots[1], jnp.full_like(roots[0], jnp.inf)
-    return smaller(smaller(first, second), far), larger(larger(first, second), -far)
+    stacked: Float[Array, "2 2 rows *lanes"]
+
+    @property
+    def moment(self) -> Float[Array, "2 rows *lanes"]:
+        return self.stacked[0]
+
+    @property
+    def energy(self) -> Float[Array, "2 rows *lanes"]:
+        return self.stacked[1]
+
+
+AnySums = Sums | StackedSums
 
 
 def _is_first(axis: int, lanes: int) -> Bool[Array, "..."]:
-    """A mask for the first entry on one of the two leading axes of `Sums`."""
+    """A mask for the first entry on one of the two leading axes of `StackedSums`."""
     return lax.broadcasted_iota(jnp.int32, (2, 2, *[1] * lanes), axis) == 0
 
 
@@ -53,7 +57,7 @@ def _columns(terms: Terms, lanes: int) -> Array:
     return jnp.where(_is_first(0, lanes), terms.moment[None, None], terms.energy[None, None])
 
 
-@functools.partial(kernel, static_argnums=2)
+@functools.partial(cpu_kernel, static_argnums=2)
 def _masked_sums(mask: UInt32[Array, "..."], terms: Terms, axis: int) -> Complex[Array, "..."]:
     # XLA's CPU kernels have one output. As a complex number both sums share the unpacking.
     moment = energy = jnp.zeros(mask.shape, terms.moment.dtype)
@@ -64,7 +68,7 @@ def _masked_sums(mask: UInt32[Array, "..."], terms: Terms, axis: int) -> Complex
     return lax.complex(moment, energy)
 
 
-@kernel
+@cpu_kernel
 def _heaviest(energy: Float[Array, "32 lanes"]) -> UInt32[Array, "..."]:
     """A word with the one bit set at which the energy is largest."""
     most, *others = energy
@@ -75,13 +79,13 @@ def _heaviest(energy: Float[Array, "32 lanes"]) -> UInt32[Array, "..."]:
     return top
 
 
-@kernel
+@cpu_kernel
 def word_total(values: Float[Array, "32 lanes"]) -> Float[Array, " lanes"]:
     """The sum over a word's rows, unrolled so that it vectorises."""
     return functools.reduce(lax.add, values)
 
 
-def split_word(signs: UInt32[Array, "..."], terms: Terms, total: Terms, axis: int) -> Sums:
+def split_word(signs: UInt32[Array, "..."], terms: Terms, total: Terms, axis: int) -> StackedSums:
     """What the 32 rows of a word add to the sums; the sign rows are on `axis` of `signs`.
 
     Only the side without the heaviest term is added up. The other holds at least 1/32 of the
@@ -92,24 +96,40 @@ def split_word(signs: UInt32[Array, "..."], terms: Terms, total: Terms, axis: in
     light = _columns(Terms(both.real, both.imag), signs.ndim)
     whole = _columns(Terms(*(jnp.expand_dims(x, axis) for x in total)), signs.ndim)
     is_heavy = minus_is_light[None, None] == _is_first(1, signs.ndim)
-    return jnp.where(is_heavy, whole - light, light)
+    return StackedSums(jnp.where(is_heavy, whole - light, light))
 
 
-def split_sums(signs: UInt32[Array, "words rows"], terms: Terms, schedule: Schedule) -> Sums:
-    """The sums of a whole series, for each sign row. Energies must not be negative."""
+def _by_words(signs: UInt32[Array, "words rows"], terms: Terms) -> Sums:
     count, rows = signs.shape
     # Short series go a word at a time, since they come in batches that are wide already.
-    group = max(1, min(schedule.tile // rows, count if schedule.wide else count // 16))
+    group = max(1, min(CPU_TILE // rows, count // 16))
     steps, length = -(-count // group), group * WORD
     padded = [jnp.pad(x, (0, steps * length - len(x))).reshape(steps, group, WORD) for x in terms]
 
-    def add(step: Array, running: Sums) -> Sums:
+    def add(step: Array, running: Array) -> Array:
         step = threaded(step)
         word = Terms(*(x[step].T for x in padded))
         words = signs[jnp.minimum(step * group + jnp.arange(group), count - 1)]
-        return running + split_word(words, word, Terms(*map(word_total, word)), axis=1)
+        return running + split_word(words, word, Terms(*map(word_total, word)), axis=1).stacked
 
-    return lax.fori_loop(0, steps, add, jnp.zeros((2, 2, group, rows), terms.moment.dtype)).sum(2)
+    zeros = varying(jnp.zeros((2, 2, group, rows), terms.moment.dtype), signs, terms)
+    return Sums(*lax.fori_loop(0, steps, add, zeros).sum(2))
+
+
+@jax.checkpoint  # A gradient unpacks the signs again, rather than keep them.
+def _in_one_reduction(signs: UInt32[Array, "words rows"], terms: Terms) -> Sums:
+    by_bit = Terms(*(in_words(x).T[..., None] for x in terms))
+    bits = jnp.arange(WORD, dtype=jnp.uint32).reshape(1, 1, WORD, 1, 1)
+    # Words are broadcast before they are unpacked, or XLA would store every single sign.
+    sides = signs[None, None, None] ^ jnp.where(_is_first(1, 3), np.uint32(0), ~np.uint32(0))
+    on_side = (sides >> bits) & 1 == 1
+    return Sums(*jnp.where(on_side, _columns(by_bit, 3), 0).sum((2, 3)))
+
+
+def split_sums(signs: UInt32[Array, "words rows"], terms: Terms) -> Sums:
+    """The sums of a whole series, for each sign row. Energies must not be negative."""
+    methods = {Schedule.CPU: _by_words, Schedule.ACCELERATOR: _in_one_reduction}
+    return by_platform(lambda schedule: methods[schedule](signs, terms))
 
 
 def split_products(
@@ -134,4 +154,5 @@ def split_products(
 
     if group == count:
         return products(signs, left, right, extra)
-    return lax.fori_loop(0, -(-count // group), add, jnp.zeros((2, rows, width), left.dtype))
+    zeros = varying(jnp.zeros((2, rows, width), left.dtype), signs, left, right, extra)
+    return lax.fori_loop(0, -(-count // group), add, zeros)

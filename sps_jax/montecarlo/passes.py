@@ -11,16 +11,11 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 
-from ..kernels.prefixes import Ends
-from ..kernels.schedule import Schedule
-from . import quantiles
-from .quantiles import Stored, Streamed
-from .trajectories import (
-    Inputs,
-    Settings,
-    chunk_size,
-    run_chunk,
-)
+from ..core.ends import Ends
+from ..kernels.platform import Schedule
+from ..kernels.sharding import varying
+from ..kernels.tallies import Stored, Streamed, choose_passes
+from .trajectories import Inputs, Settings, run_chunk
 
 
 class _Counts(NamedTuple):
@@ -30,11 +25,11 @@ class _Counts(NamedTuple):
     outcomes: Int[Array, "sizes 2"]
 
 
-def measure(ends: Ends) -> tuple[Float[Array, "3 chunk"], Int[Array, " chunk"]]:
+def measure(ends: Ends) -> tuple[Float[Array, "... 3 chunk"], Int[Array, "... chunk"]]:
     """The three sizes, and an outcome: 0 for a miss, 1 for a hit and 2 for NaN."""
     sizes = [jnp.maximum(ends.upper, -ends.lower), ends.upper - ends.lower, 2 * ends.radius]
     outcome = jnp.where(jnp.isnan(ends.lower), 2, ends.covered.astype(jnp.int8))
-    return jnp.stack([jnp.where(x > 0, x, 0) for x in sizes]), outcome
+    return jnp.stack([jnp.where(x > 0, x, 0) for x in sizes], -2), outcome
 
 
 def count_outcomes(outcome: Int[Array, "... chunk"]) -> Int[Array, "... 2"]:
@@ -80,9 +75,11 @@ class Pass:
             lambda _: _Counts(self.tally.start(), jnp.zeros(shape, jnp.int32)), (), split=True
         )
 
-    @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-    def advance(self, counts: _Counts, inputs: Inputs, known: Array, span: Array) -> _Counts:
-        """Add the chunks numbered span[0] up to span[1]."""
+    @functools.partial(jax.jit, static_argnums=(0, 5), donate_argnums=1)
+    def advance(
+        self, counts: _Counts, inputs: Inputs, known: Array, first: Array, steps: int
+    ) -> _Counts:
+        """Add `steps` chunks, from the one numbered `first`."""
 
         def add(inputs: Inputs, known: Array, step: Array, counts: _Counts) -> _Counts:
             indices = step * self.chunk + jnp.arange(self.chunk, dtype=jnp.int32)
@@ -96,10 +93,13 @@ class Pass:
                 tally, counts.outcomes + count_outcomes(jnp.where(real[None], outcome, 0))
             )
 
-        def loop(counts: _Counts, inputs: Inputs, known: Array, span: Array) -> _Counts:
-            return lax.fori_loop(span[0], span[1], functools.partial(add, inputs, known), counts)
+        def loop(counts: _Counts, inputs: Inputs, known: Array, first: Array) -> _Counts:
+            def body(number: Array, counts: _Counts) -> _Counts:
+                return add(inputs, known, first + jnp.int32(number), counts)
 
-        return self._on_devices(loop, counts, inputs, known, span, split=True)
+            return lax.fori_loop(0, steps, body, varying(counts, inputs, known))
+
+        return self._on_devices(loop, counts, inputs, known, first, split=True)
 
     @functools.partial(jax.jit, static_argnums=0)
     def settle(self, counts: _Counts, known: Array, ranks: Array) -> _Counts:
@@ -122,12 +122,11 @@ def plan_passes(
     budget: float,
     schedule: Schedule,
 ) -> list[Pass]:
-    """Cut the work up: a quarter of each device's budget is for a chunk, the rest for the tally."""
+    """Cut the work up: the tally may take 3/4 of a device's budget, and a chunk takes the rest."""
     portion = -(-settings.trajectories // (1 if mesh is None else mesh.size))
-    chunk = chunk_size(inputs, settings._replace(trajectories=portion), schedule, budget / 4)
+    tally = functools.partial(choose_passes, 3 * len(inputs.sizes), inputs.dtype, ranks)
+    taken = tally(portion, 3 * budget / 4, schedule)[1]
+    chunk = settings.work.chunk(portion, max(budget - taken, budget / 4), schedule)
     steps = -(-portion // chunk)
-    series = 3 * len(inputs.sizes)
-    tallies = quantiles.choose_passes(
-        series, inputs.dtype, ranks, steps * chunk, 3 * budget / 4, schedule.wide
-    )
-    return [Pass(settings, schedule, mesh, chunk, steps, tally) for tally in tallies]
+    tallies = tally(steps * chunk, 3 * budget / 4, schedule)[0]
+    return [Pass(settings, schedule, mesh, chunk, steps, each) for each in tallies]

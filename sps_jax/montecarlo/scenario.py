@@ -14,6 +14,7 @@ from ..core.perturbations import Perturbations, initialize
 from ..core.pytrees import register_record
 from ..distributions import Constant, Distribution, Noise
 from ..kernels import streams
+from ..kernels.sharding import program
 from ..kernels.streams import Purpose, Seed
 from ..kernels.words import WORD, word_count
 
@@ -76,8 +77,8 @@ def _checked(law: Noise, sample: Array, dtype: jnp.dtype) -> Array:
     return sample.astype(dtype)
 
 
-@functools.partial(jax.jit, static_argnames="n")
-def _data(key: Array, scenario: Scenario, n: int) -> tuple[Array, Array]:
+@program
+def _data(key: Array, scenario: Scenario, *, n: int) -> tuple[Array, Array]:
     rows = functools.partial(draw_rows, streams.seed_of(key), scenario)
     phi, noise = (x.ravel()[:n] for x in jax.vmap(rows)(jnp.arange(word_count(n), dtype=jnp.int32)))
     return phi * scenario.theta + noise, phi
@@ -100,5 +101,5 @@ def draw(
     scenario, n = canonical(scenario), checks.integer("n", n)
     checks.fits("The data", 2 * n * jnp.asarray(scenario.theta).itemsize, max_bytes, "Use sweep")
     p = initialize(key, n, m=m, q=q, pinned=pinned, max_bytes=max_bytes)
-    y, phi = _data(streams.typed_key(key), scenario, n)
+    y, phi = _data(streams.typed_key(key), scenario, n=n)
     return p, y, phi

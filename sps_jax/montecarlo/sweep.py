@@ -13,21 +13,15 @@ from jax.sharding import AxisType, Mesh
 from jaxtyping import Float, Int
 
 from ..core import checks
+from ..core.ends import Ends
 from ..kernels.floats import from_ordinal, share
-from ..kernels.prefixes import Ends
-from ..kernels.schedule import Schedule, by_platform, default_schedule
-from . import quantiles
+from ..kernels.platform import Schedule, by_platform
+from ..kernels.sharding import program
+from ..kernels.tallies import Stored, nothing_known
 from .passes import count_outcomes, measure, plan_passes
-from .quantiles import Stored, quantile_rank
+from .quantiles import quantile_rank
 from .scenario import Scenario
-from .trajectories import (
-    MEMORY_BUDGET,
-    Inputs,
-    Settings,
-    prepare,
-    run_chunk,
-    trajectory_bytes,
-)
+from .trajectories import MEMORY_BUDGET, Inputs, Settings, prepare, run_chunk
 
 Progress = Callable[[int, int], None]
 
@@ -58,24 +52,13 @@ def _refuse_gradient(*_: Any) -> Any:
     )
 
 
-def _fits_at_once(inputs: Inputs, settings: Settings, budget: float, schedule: Schedule) -> bool:
-    """Whether to take every trajectory in one chunk: with few sign rows, that is the fastest."""
-    count = settings.trajectories
-    narrow = settings.m <= 4 or count * settings.m <= schedule.tile
-    return (
-        narrow
-        and not schedule.wide
-        and count * trajectory_bytes(inputs, settings, schedule, 0) <= budget
-    )
-
-
 def _all_at_once(
     inputs: Inputs, ranks: Array, settings: Settings, schedule: Schedule
 ) -> tuple[Array, Array]:
     """Select at each sample size as it is reached, so that nothing is stored."""
     count = settings.trajectories
-    tally = Stored(3, inputs.dtype, count, wide=False)
-    known = quantiles.nothing_known(len(ranks), 3, inputs.dtype)
+    tally = Stored(3, inputs.dtype, count, schedule)
+    known = nothing_known(len(ranks), 3, inputs.dtype)
 
     def report(ends: Ends) -> tuple[Array, Array]:
         values, outcome = measure(ends)
@@ -93,7 +76,7 @@ def _results(known: Array, ranks: Array, outcomes: Array) -> tuple[Array, Array]
     return jnp.where(valid, values, jnp.nan), outcomes[:, 0]
 
 
-def scheduled_sweep(
+def _order_statistics(
     inputs: Inputs,
     ranks: Int[Array, " ranks"],
     settings: Settings,
@@ -103,42 +86,44 @@ def scheduled_sweep(
     progress: Progress | None = None,
 ) -> tuple[Float[Array, "ranks sizes 3"], Int[Array, " sizes"]]:
     """The order statistics at `ranks`, and how many trajectories covered θ*."""
-    if mesh is None and progress is None and _fits_at_once(inputs, settings, budget, schedule):
+    at_once = settings.work.all_at_once(settings.trajectories, budget, schedule)
+    if mesh is None and progress is None and at_once:
         return _all_at_once(inputs, ranks, settings, schedule)
     passes = plan_passes(inputs, len(ranks), settings, mesh, budget, schedule)
-    known = quantiles.nothing_known(len(ranks), 3 * len(inputs.sizes), inputs.dtype)
+    known = nothing_known(len(ranks), 3 * len(inputs.sizes), inputs.dtype)
     for number, each in enumerate(passes):
         counts = each.start()
-        stride = each.steps if progress is None else -(-each.steps // 100)
-        for first in range(0, each.steps, stride):
-            last = min(first + stride, each.steps)
-            counts = each.advance(counts, inputs, known, np.array([first, last], np.int32))
-            if progress is not None:
-                jax.block_until_ready(counts)
-                progress(number * each.steps + last, len(passes) * each.steps)
+        if progress is None:
+            counts = each.advance(counts, inputs, known, np.int32(0), each.steps)
+        else:
+            for step in range(each.steps):
+                counts = jax.block_until_ready(
+                    each.advance(counts, inputs, known, np.int32(step), 1)
+                )
+                progress(number * each.steps + step + 1, len(passes) * each.steps)
         known, outcomes = each.settle(counts, known, ranks)
     return _results(known, ranks, outcomes)
 
 
-@functools.partial(jax.jit, static_argnames=("settings", "mesh", "budget", "schedule"))
+@program
 def _compiled(
     inputs: Inputs,
     ranks: Array,
     places: Array,
+    *,
     settings: Settings,
     mesh: Mesh | None,
     budget: float,
-    schedule: Schedule | None,
 ) -> list[Sweep]:
     inputs = inputs._replace(scenario=_without_gradient(inputs.scenario))
-    program = functools.partial(scheduled_sweep, inputs, ranks, settings, mesh, budget)
-    values, covered = by_platform(program) if schedule is None else program(schedule)
-    return _records(inputs.sizes, values, covered, places, settings.trajectories)
+    run = functools.partial(_order_statistics, inputs, ranks, settings, mesh, budget)
+    values, covered = run(settings.schedule) if settings.schedule else by_platform(run)
+    return _records(inputs.sizes, values, covered, places, trajectories=settings.trajectories)
 
 
-@functools.partial(jax.jit, static_argnames="trajectories")
+@program
 def _records(
-    sizes: Array, values: Array, covered: Array, places: Array, trajectories: int
+    sizes: Array, values: Array, covered: Array, places: Array, *, trajectories: int
 ) -> list[Sweep]:
     coverage = share(covered[places], trajectories, values.dtype)
     return [Sweep(sizes[places], *at[places].T, coverage) for at in values]  # type: ignore[call-arg]
@@ -156,27 +141,22 @@ def sweeps_at_ranks(
     """One `Sweep` for each rank, from the same trajectories."""
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}. Use jax.make_mesh.")
-    if mesh is not None and jax.sharding.get_abstract_mesh().empty:
-        # Outside jax.set_mesh, explicit axes would only put sharding types on the results.
+    if mesh is not None and (progress is None or jax.sharding.get_abstract_mesh().empty):
+        # A `program` leaves the axes to the compiler.
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
-    schedule = default_schedule()
-    least = 4 * trajectory_bytes(inputs, settings, schedule, len(inputs.sizes))
+    schedule, least = settings.schedule, 4 * settings.work.least_bytes
     if not memory_budget >= least:
         raise ValueError(
             f"memory_budget is {checks.bytes_text(memory_budget)}, but this m and these sample "
             f"sizes need {checks.bytes_text(least)}. Raise it, or ask for fewer sample sizes."
         )
     budget = min(memory_budget, 2**62)
-    traced = checks.is_traced(jax.tree.leaves((inputs, ranks)))
     if progress is None:
-        # An eager call knows its platform, and need not trace the other's schedule.
-        return _compiled(
-            inputs, ranks, places, settings, mesh, budget, None if traced else schedule
-        )
-    if traced:
+        return _compiled(inputs, ranks, places, settings=settings, mesh=mesh, budget=budget)
+    if schedule is None:
         raise ValueError("progress is driven from Python. Leave it off under jit and vmap.")
-    values, covered = scheduled_sweep(inputs, ranks, settings, mesh, budget, schedule, progress)
-    return _records(inputs.sizes, values, covered, places, settings.trajectories)
+    values, covered = _order_statistics(inputs, ranks, settings, mesh, budget, schedule, progress)
+    return _records(inputs.sizes, values, covered, places, trajectories=settings.trajectories)
 
 
 @contextlib.contextmanager
@@ -217,7 +197,9 @@ def sweep(
     (512 MiB); when the values do not fit, the trajectories are drawn several times instead.
     `progress` shows a bar, outside `jit` and `vmap`. None of the three changes the result.
     """
-    inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
+    inputs, settings, places = prepare(
+        key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget, delta
+    )
     ranks = jnp.asarray(quantile_rank(delta, settings.trajectories)[None])
     with progress_bar(progress) as update:
         return sweeps_at_ranks(inputs, settings, places, ranks, mesh, memory_budget, update)[0]

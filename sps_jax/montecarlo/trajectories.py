@@ -11,13 +11,15 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..core import checks
+from ..core.ends import Ends, ends_of
 from ..core.perturbations import draw_priority, draw_word, wins_ties
 from ..kernels import streams
+from ..kernels.batches import Work, plan_work, report_prefixes
 from ..kernels.floats import exponent, power_of_two, times
-from ..kernels.prefixes import Ends, scan_prefixes
-from ..kernels.schedule import Schedule, by_platform, kernel
+from ..kernels.platform import Schedule, differentiable, eager_schedule
+from ..kernels.prefixes import Running
+from ..kernels.sharding import program, varying
 from ..kernels.sums import Terms
-from ..kernels.words import WORD
 from .scenario import Scenario, canonical, draw_rows, rows_from
 
 MEMORY_BUDGET = 512 * 2**20
@@ -46,12 +48,14 @@ class Inputs(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """What fixes the compiled program."""
+    """What fixes the compiled program. `schedule` is None if JAX has yet to say where it runs."""
 
     trajectories: int
     m: int
     q: int
     pinned: bool
+    work: Work
+    schedule: Schedule | None
 
 
 def prepare(
@@ -62,8 +66,13 @@ def prepare(
     m: int,
     q: int,
     pinned: bool,
+    budget: float = MEMORY_BUDGET,
+    others: Any = (),
 ) -> tuple[Inputs, Settings, np.ndarray]:
-    """Checked arguments, and where each requested size is among the distinct ones."""
+    """Checked arguments, and where each requested size is among the distinct ones.
+
+    `others` are the caller's further arguments, which may be traced too.
+    """
     key = streams.typed_key(key)
     if jax.random.key_impl(key) == "unsafe_rbg":
         raise ValueError(
@@ -72,24 +81,13 @@ def prepare(
         )
     count = checks.integer("trajectories", trajectories)
     checks.values("trajectories", float(count), lambda x: x <= checks.MAX_COUNT, "below 2.1e9")
-    settings = Settings(count, *checks.level(m, q), bool(pinned))
+    m, q = checks.level(m, q)
     requested = checks.sample_sizes(sample_sizes, least=2 if pinned else 1)
     sizes, places = np.unique(requested, return_inverse=True)
-    return Inputs(key, canonical(scenario), jnp.asarray(sizes)), settings, places
-
-
-def trajectory_bytes(inputs: Inputs, settings: Settings, schedule: Schedule, kept: int) -> int:
-    """A generous estimate of a trajectory's working memory, when `kept` results are held."""
-    per_row = 32 + (12 * WORD if schedule.wide else 0)
-    return inputs.dtype.itemsize * (per_row * settings.m + 12 * kept + 6 * WORD)
-
-
-def chunk_size(inputs: Inputs, settings: Settings, schedule: Schedule, budget: float) -> int:
-    """How many trajectories to take at once: an even share that fits the tile and the budget."""
-    affordable = int(budget // trajectory_bytes(inputs, settings, schedule, len(inputs.sizes)))
-    most = max(1, min(affordable, max(32, schedule.tile // (settings.m + 2))))
-    even = -(-settings.trajectories // -(-settings.trajectories // most))
-    return min(-(-even // 16) * 16, affordable, settings.trajectories) or 1  # Whole vectors.
+    inputs = Inputs(key, canonical(scenario), jnp.asarray(sizes))
+    schedule = eager_schedule(inputs, others)
+    work = plan_work(sizes, m, inputs.dtype.itemsize, budget, schedule)
+    return inputs, Settings(count, m, q, bool(pinned), work, schedule), places
 
 
 def run_chunk(
@@ -113,38 +111,25 @@ def run_chunk(
         jnp.stack([-phi_power, -noise_power, noise_power - phi_power]), inputs.dtype
     )
 
-    @kernel
-    def flat_word(word: Array) -> list[Array]:
+    def word_of_each(word: Array) -> tuple[Array, Terms]:
         phi, noise = each(lambda seed: draw_rows(seed, scenario, word))
         phi, noise = times(phi, units[0]), times(noise, units[1])
         signs = each(lambda seed: draw_word(seed, word, settings.m, settings.pinned))
-        return [x.ravel() for x in (signs, phi * noise, phi * phi)]
+        return signs, Terms(phi * noise, phi * phi)
 
-    def source(word: Array) -> tuple[Array, Terms]:
-        # Passed flat, the arrays are stored with trajectories last, not in the order of vmap.
-        signs, *terms = (x.reshape(-1, len(indices)) for x in flat_word(word))
-        return signs, Terms(*terms)
-
-    def in_units(ends: Ends) -> Any:
+    def in_units(prefix: Running) -> Any:
+        ends = ends_of(prefix, wins[:, None] if prefix.totals.ndim > 2 else wins, settings.q)
         lower, upper, estimate, radius = (times(x, units[2]) for x in ends[:4])
         return report(Ends(lower, upper, estimate, jnp.maximum(radius, 0), ends.covered))
 
     wins = wins_ties(each(lambda seed: draw_priority(seed, settings.m)))
-    return scan_prefixes(
-        source,
-        wins,
-        sizes,
-        settings.q,
-        in_units,
-        schedule,
-        dtype=inputs.dtype,
-        whole_words=schedule.wide,
-    )
+    zero = Running.zeros(varying(jnp.zeros(len(indices), inputs.dtype), inputs, indices), len(wins))
+    return report_prefixes(word_of_each, sizes, in_units, zero, settings.work, schedule)
 
 
-def scheduled_paths(inputs: Inputs, places: Array, settings: Settings, schedule: Schedule) -> Paths:
-    """`simulate` under a given schedule."""
-    count, chunk = settings.trajectories, chunk_size(inputs, settings, schedule, MEMORY_BUDGET)
+def _paths(settings: Settings, inputs: Inputs, places: Array, schedule: Schedule) -> Paths:
+    count = settings.trajectories
+    chunk = settings.work.chunk(count, MEMORY_BUDGET, schedule)
 
     def report(ends: Ends) -> Paths:
         lower, upper, estimate = (inputs.scenario.theta + x for x in ends[:3])
@@ -158,12 +143,14 @@ def scheduled_paths(inputs: Inputs, places: Array, settings: Settings, schedule:
 
     blank = jnp.zeros((count, len(places)), inputs.dtype)
     paths = Paths(blank, blank, blank, blank, blank.astype(bool))
-    return lax.fori_loop(0, -(-count // chunk), fill, paths)
+    return lax.fori_loop(0, -(-count // chunk), fill, varying(paths, inputs))
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _simulate(inputs: Inputs, places: Array, settings: Settings) -> Paths:
-    return by_platform(functools.partial(scheduled_paths, inputs, places, settings))
+@program
+def _simulate(inputs: Inputs, places: Array, *, settings: Settings) -> Paths:
+    if settings.schedule is None:
+        return differentiable(functools.partial(_paths, settings))(inputs, places)
+    return _paths(settings, inputs, places, settings.schedule)
 
 
 def simulate(
@@ -184,4 +171,4 @@ def simulate(
     inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
     size = settings.trajectories * len(places) * (4 * inputs.dtype.itemsize + 1)
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
-    return _simulate(inputs, places, settings)
+    return _simulate(inputs, places, settings=settings)

@@ -89,7 +89,9 @@ def record_sweep(
     if checks.is_traced(jax.tree.leaves((key, scenario, delta))):
         raise TypeError("record_sweep needs concrete arguments. Under jit or vmap, use sweep.")
     checks.probability("band", band, example=0.95)
-    inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
+    inputs, settings, places = prepare(
+        key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget
+    )
     count, tail, middle = settings.trajectories, (1 - band) / 2, quantile_rank(delta, trajectories)
     delta = float(str(delta))  # By its digits, so that a float32 0.1 stays 0.1.
     # The number of trajectories below the true quantile is binomial.

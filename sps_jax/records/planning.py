@@ -7,13 +7,13 @@ import statistics
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..core import checks
 from ..core.levels import level_for
 from ..core.perturbations import key_from
+from ..kernels.platform import true_float64
 from ..montecarlo.scenario import Scenario, canonical
 from .applicable import bound_for, why_no_bound
 from .bands import SweepRecord, record_sweep
@@ -95,7 +95,7 @@ def _rough_minimum(scenario: Scenario, epsilon: float, delta: float) -> float:
     if not noise.variance_proxy <= 3 * noise.variance < math.inf:
         return 0
     try:
-        with jax.enable_x64(True):
+        with true_float64():
             complement = float(scenario.regressor.laplace_complement(jnp.asarray(tiny)))
     except NotImplementedError:
         return 0
@@ -146,7 +146,7 @@ def plan(
             "noise no n may do. Choose a larger epsilon, or raise max_n."
         )
 
-    with jax.enable_x64(True):
+    with true_float64():
         both = [bound_for(scenario, m, q, sharp=sharp) for sharp in (False, True)]
         sizes = [
             b.sample_size(float(epsilon), float(delta)).item() if b else math.inf for b in both

@@ -93,7 +93,18 @@ def test_radius_agrees_with_a_semidefinite_solver(instrumented):
 def test_the_hard_case(b):
     a, b, no = np.array([0.2, 0.7, 0.9]), np.array(b, float), jnp.array([False])
     flat = jnp.zeros((1, 3), bool)
-    sets = quadrics.Quadrics(None, a[None], b[None], jnp.ones(1), flat, no, no, jnp.zeros(1), 0.0)
+    sets = quadrics.Quadrics(
+        None,
+        jnp.array([a]),
+        jnp.array([b]),
+        jnp.ones(1),
+        flat,
+        no,
+        no,
+        jnp.zeros(1),
+        0.0,
+        jnp.zeros((1, 3, 3)),
+    )
     assert quadrics.farthest(sets)[0] ** 2 == pytest.approx(by_solver(np.diag(a), b, 1), rel=1e-6)
 
 

@@ -8,8 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sps_jax as sps
-from sps_jax.core import scalar
-from sps_jax.kernels.schedule import ACCELERATOR
 
 import reference
 
@@ -75,22 +73,6 @@ def test_path_is_the_interval_of_each_prefix():
     for t, ends in zip(sizes, np.array(path[:2]).T, strict=True):
         expected = reference.interval(p.signs[:, :t], p.order.tolist(), 2, y[:t], phi[:t])
         np.testing.assert_allclose(ends, expected, rtol=2e-6)
-
-
-def test_accelerator_schedule_agrees():
-    y, phi = map(jnp.asarray, data(3000))
-    p, sizes, grid = sps.initialize(KEY, 3000, m=40, q=3), [5, 99, 3000], jnp.linspace(4.9, 5.1, 9)
-    run = jax.jit(
-        lambda: (
-            scalar.scheduled_interval(p, y, phi, False, ACCELERATOR),
-            scalar.scheduled_path(p, y, phi, jnp.array(sizes), ACCELERATOR),
-            scalar.scheduled_rank(p, grid, y, phi, ACCELERATOR),
-        )
-    )
-    path = sps.interval_path(p, y, phi, sample_sizes=sizes)
-    expected = (sps.interval(p, y, phi), path, sps.rank(p, grid, y, phi))
-    for found, wanted in zip(run(), expected, strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 
 @pytest.mark.parametrize("scales", [(1e25, 1e25), (1e-25, 1e-25), (1e25, 1), (1, 1e25)])

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from sps_jax.kernels.schedule import ACCELERATOR, CPU
-from sps_jax.kernels.selection import by_counting, kth_smallest
+from sps_jax.kernels.counting import by_counting
+from sps_jax.kernels.selection import _by_merging, by_digits, kth_smallest
 
 
 def awkward(rows, dtype):
@@ -27,17 +27,16 @@ def awkward(rows, dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("rows", [5, 32, 333, 5000])
 @pytest.mark.portability
-def test_counting_equals_sorting(rows, dtype, x64):
+def test_counting_and_digits_equal_sorting(rows, dtype, x64):
     values = awkward(rows, dtype)
-    select = jax.jit(lambda v, k: by_counting(v, k, rows))
+    select = jax.jit(lambda v, k: (by_counting(v, k, rows), by_digits(v, k)))
     edges = [(values <= 0).sum(0) + step for step in (0, 1)]
     for k in set(np.clip([*np.linspace(1, rows, 23).astype(int), 2, *np.ravel(edges)], 1, rows)):
-        np.testing.assert_array_equal(select(values, np.int32(k)), np.sort(values, 0)[k - 1])
+        np.testing.assert_array_equal(select(values, np.int32(k)), [np.sort(values, 0)[k - 1]] * 2)
 
 
-@pytest.mark.parametrize("schedule", [CPU, ACCELERATOR])
 @pytest.mark.parametrize(("rows", "k"), [(1, 1), (19, 1), (19, 17), (99, 5), (99, 50)])
-def test_every_method_equals_sorting(rows, k, schedule):
+def test_every_method_equals_sorting(rows, k):
     values = awkward(rows, np.float32)
-    found = jax.jit(lambda v: kth_smallest(v, k, schedule))(values)
-    np.testing.assert_array_equal(found, np.sort(values, 0)[k - 1])
+    found = jax.jit(lambda v: (kth_smallest(v, k), _by_merging(v, min(k, 12))))(values)
+    np.testing.assert_array_equal(found, np.sort(values, 0)[[k - 1, min(k, 12) - 1]])

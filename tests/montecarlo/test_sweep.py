@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels.schedule import ACCELERATOR
-from sps_jax.montecarlo import quantiles, sweep, trajectories
+from sps_jax.montecarlo import quantiles
 
 KEY = jax.random.key(0)
 SCENARIO = sps.Scenario(0.0, laws.Uniform(1.0), laws.Normal(1.0))
@@ -48,17 +47,6 @@ def test_progress_reports_and_changes_nothing(capsys):
     shown = sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1, progress=True)
     assert "100%" in capsys.readouterr().err
     np.testing.assert_array_equal(shown, sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1))
-
-
-@pytest.mark.parametrize("budget", [2**29, 2**19], ids=["stored", "streamed"])
-def test_accelerator_schedule_agrees(budget):
-    inputs, settings, places = trajectories.prepare(KEY, SCENARIO, range(1, 80), 300, 12, 3, False)
-    values, hits = sweep.scheduled_sweep(
-        inputs, jnp.array([270]), settings, None, budget, ACCELERATOR
-    )
-    expected = sps.sweep(KEY, SCENARIO, range(1, 80), 300, m=12, q=3)
-    np.testing.assert_allclose(values[0].T, expected[1:4], rtol=1e-5)
-    np.testing.assert_allclose(hits[places] / 300, expected.coverage, rtol=1e-6)
 
 
 def test_the_papers_table():

@@ -1,0 +1,148 @@
+"""Count what XLA's compiler makes of each kind of work for an NVIDIA A100. No GPU is used.
+
+    JAX_PLATFORMS=cpu python experiments/gpu_counts.py [ROW ...]
+
+It needs the CUDA toolkit's ptxas, and jax-cuda13-plugin and jax-cuda13-pjrt in JAX's version.
+"""
+
+import collections
+import functools
+import importlib.util
+import re
+import shutil
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import sps_jax as sps
+
+import peers
+
+MIB = 2**20
+COLUMNS = ("launches", "waits", "written", "sorted", "held")  # The last three are in MiB.
+_A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "memory_bandwidth": 2039 * 10**9,
+    "device_memory_size": 85 * 10**9,
+    "l2_cache_size": 40 * MIB,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    **dict(zip((f"thread_dim_limit_{x}" for x in "xyz"), (1024, 1024, 64), strict=True)),
+    **dict(zip((f"block_dim_limit_{x}" for x in "xyz"), (2**31 - 1, 65535, 65535), strict=True)),
+}
+_INSTRUCTION = re.compile(
+    r"^ +(?:ROOT )?\S+ = (?P<type>.*?) (?P<op>[a-z][\w-]*)\((?P<rest>.*)", re.M
+)
+_CALLED = re.compile(r"(?:calls|body|to_apply)=%?([\w.-]+)|branch_computations=\{(.*?)\}")
+
+
+def why_unavailable() -> str | None:
+    if not any(importlib.util.find_spec(f"jax_cuda{x}_plugin") for x in (12, 13)):
+        return "JAX's CUDA plugin is not installed"
+    return None if shutil.which("ptxas") else "the CUDA toolkit's ptxas is not on the PATH"
+
+
+def _mebibytes(types: str) -> float:
+    arrays = re.findall(r"\b[a-z]+(\d*)\[([\d,]*)\]", types)  # A pred has no width, and is a byte.
+    sizes = (int(bits or 8) * np.prod([*map(int, re.findall(r"\d+", x))]) for bits, x in arrays)
+    return float(sum(sizes)) / 8 / MIB
+
+
+def count(module: str) -> collections.Counter[str]:
+    """Add up an optimised HLO module, with each loop's body as many times as it runs.
+
+    A wait is a loop of unknown length or a branch: the host must read a value to go on.
+    """
+    found = re.findall(r"^(ENTRY )?%?([\w.-]+) \(.*?\{\n(.*?)^\}", module, re.M | re.S)
+    bodies = {"ENTRY" if entry else name: text for entry, name, text in found}
+
+    def total(name: str) -> collections.Counter[str]:
+        sums: collections.Counter[str] = collections.Counter()
+        for line in _INSTRUCTION.finditer(bodies[name]):
+            op, rest = line["op"], line["rest"]
+            called = [
+                x.strip(" %") for pair in _CALLED.findall(rest) for x in "".join(pair).split(",")
+            ]
+            if op in ("fusion", "sort", "custom-call", "copy"):
+                inner = bodies[called[0]] if op == "fusion" else f" {op}("
+                in_place = " dynamic-update-slice(" in inner or " scatter(" in inner
+                size = 0 if in_place else _mebibytes(line["type"])
+                sorts = " sort(" in inner or "Sort" in rest
+                sums.update(launches=1, written=size, sorted=size * sorts)
+            elif op in ("while", "call", "conditional"):
+                trips = re.search(r"known_trip_count\D*(\d+)", rest)
+                sums.update(waits=op != "call" and not trips)
+                for body in called:
+                    sums.update(
+                        {k: v * int(trips[1] if trips else 1) for k, v in total(body).items()}
+                    )
+        return sums
+
+    return total("ENTRY")
+
+
+def _sweep(trajectories: int, m: int, q: int, sizes: range = range(3, 401)) -> tuple[Any, ...]:
+    scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
+    return (lambda key: sps.sweep(key, scenario, sizes, trajectories, m=m, q=q),)
+
+
+def _on_data(
+    method: Callable[..., Any], n: int, m: int = 100, q: int = 5, *, d: tuple[int, ...] = ()
+) -> tuple[Any, ...]:
+    return lambda key, *data: method(sps.initialize(key, n, m=m, q=q), *data), (n,), (n, *d)
+
+
+def _batch(series: int, n: int) -> tuple[Any, ...]:
+    one = jax.vmap(_on_data(sps.interval, n)[0])
+    return lambda key, *data: one(jax.random.split(key, series), *data), (series, n), (series, n)
+
+
+# A function of a key and of float32 arrays, and the arrays' shapes.
+ROWS = {
+    "paper": _sweep(1000, 2, 1),
+    "m100": _sweep(2000, 100, 5),
+    "m1000": _sweep(400, 1000, 50),
+    "sparse": _sweep(2000, 20, 1, range(5000, 100_001, 5000)),
+    "million": _sweep(10**6, 2, 1),
+    "obvious": (functools.partial(peers.obvious_jax_sweep, trajectories=2000, n=400, m=100, q=5),),
+    "interval": _on_data(sps.interval, 400),
+    "batch": _batch(10_000, 400),
+    "long": _on_data(sps.interval, 2**20, 1000, 50),
+    "path": _on_data(sps.interval_path, 10**5),
+    "region": _on_data(lambda *data: sps.region(*data).box(), 400, d=(3,)),
+}
+
+
+def measure(row: str) -> dict[str, float]:
+    function, *shapes = ROWS[row]
+    fields = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    target = 'platform_name: "CUDA" device_description_str: "A100" '
+    target += f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {fields} }}"
+    topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    where = jax.NamedSharding(jax.sharding.Mesh(np.array(topology.devices), "gpu"), jax.P())
+    types = [((), jax.random.key(0).dtype), *((shape, np.float32) for shape in shapes)]
+    arguments = [jax.ShapeDtypeStruct(*x, sharding=where) for x in types]
+    compiled = jax.jit(function).lower(*arguments).compile()
+    sums = count(compiled.as_text())
+    sums["held"] = compiled.memory_analysis().temp_size_in_bytes / MIB
+    return {name: sums[name] for name in COLUMNS}
+
+
+if __name__ == "__main__":
+    if reason := why_unavailable():
+        sys.exit(f"Cannot compile for a GPU: {reason}.")
+    print(f"{'':10}", *(f"{name:>10}" for name in COLUMNS))
+    for row in sys.argv[1:] or ROWS:
+        print(f"{row:10}", *(f"{x:10,.0f}" for x in measure(row).values()), flush=True)

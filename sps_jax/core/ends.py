@@ -1,0 +1,76 @@
+"""From the sums of each sign row to the ends of the interval."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ..kernels.floats import TIE_ROUNDINGS, larger, ratio, smaller
+from ..kernels.platform import shortcut, stored
+from ..kernels.prefixes import Running
+from ..kernels.selection import kth_smallest_of_each
+from ..kernels.sums import AnySums
+
+
+@stored
+def _half_estimates(sums: AnySums) -> Float[Array, "2 rows *lanes"]:
+    """U₊/A₊ and U₋/A₋; NaN for a half without energy."""
+    return jnp.where(sums.energy == 0, jnp.nan, ratio(sums.moment, sums.energy))
+
+
+def crossings(sums: AnySums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, Array]:
+    """The ends (lower, upper) of the θ that each sign row accepts.
+
+    S₀² - Sᵢ² = 4 (U₊ - θA₊)(U₋ - θA₋), so the roots are the estimates from the two halves. A
+    half without energy makes the sums equal at every θ: the row accepts all of ℝ if it `wins`
+    ties, and otherwise nothing, which is (inf, -inf).
+    """
+    roots = _half_estimates(sums)
+    plus, minus = roots[0], roots[1]
+    tied, reach = jnp.isnan(plus) | jnp.isnan(minus), jnp.where(wins, jnp.inf, -jnp.inf)
+    return jnp.where(tied, -reach, smaller(plus, minus)), jnp.where(
+        tied, reach, larger(plus, minus)
+    )
+
+
+class Ends(NamedTuple):
+    """An interval, its estimate, its outer radius (-inf if empty) and the indicator at 0."""
+
+    lower: Array
+    upper: Array
+    estimate: Array
+    radius: Array
+    covered: Array
+
+
+def ends_of(prefix: Running, wins: Bool[Array, "rows *lanes"], q: int) -> Ends:
+    """All that the sums of a prefix say: θ is in the region when at least q rows accept it."""
+    moment, energy, magnitude = (prefix.totals[i] for i in range(3))
+    estimate = ratio(moment, energy)
+    lows, highs = crossings(prefix.sums, wins)
+    reaches = smaller(lows - estimate[None], estimate[None] - highs)
+    chosen = kth_smallest_of_each([lows, -highs, reaches], q)
+    lower, upper, radius = chosen[0], -chosen[1], -chosen[2]
+
+    slack = 2 * TIE_ROUNDINGS * jnp.finfo(moment.dtype).eps * ratio(magnitude, energy)
+
+    def accepts(gap: Array, wins: Array, slack: Array) -> Array:
+        """`gap` is how far 0 lies outside an interval; within the slack it is a tie."""
+        return jnp.where(wins, gap <= slack, gap < -slack)
+
+    def count_rows() -> Array:
+        lows, highs = crossings(prefix.sums, wins)
+        return accepts(larger(lows, -highs), wins, slack[None]).sum(0, dtype=jnp.int32) >= q
+
+    gap = larger(lower, -upper)
+    if len(wins) == 1:
+        covered = accepts(gap, wins[0], slack)
+    else:  # The ends settle the indicator, unless one is at 0 and the permutation decides.
+        covered = shortcut(gap < 0, ~(abs(gap) <= slack).any(), count_rows)
+
+    valid = jnp.isfinite(magnitude + energy)
+    lower, upper, estimate, radius = (
+        jnp.where(valid, x, jnp.nan) for x in (lower, upper, estimate, radius)
+    )
+    return Ends(lower, upper, estimate, radius, covered & valid)

@@ -1,0 +1,126 @@
+"""Which kind of device a program is for, and the hints that suit it."""
+
+import contextlib
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+
+class Schedule(enum.Enum):
+    """How work is cut up. Code outside this package only hands it on."""
+
+    CPU = "small steps whose arrays stay in the cache"
+    ACCELERATOR = "a few large, fused kernels, and no loop whose length depends on the data"
+
+
+def by_platform(program: Callable[[Schedule], T]) -> T:
+    """Run `program` under the schedule of the platform that it is compiled for."""
+    return lax.platform_dependent(
+        cpu=lambda: program(Schedule.CPU), default=lambda: program(Schedule.ACCELERATOR)
+    )
+
+
+def _platform(device: Any) -> str:
+    return str(device.platform)
+
+
+def eager_schedule(*arguments: Any) -> Schedule | None:
+    """The schedule of the device that a call on `arguments` runs on; None while JAX is tracing."""
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, Array)]
+    arrays.append(jax.device_put(0))  # A tracer under jit, and otherwise on the default device.
+    if any(isinstance(x, jax.core.Tracer) for x in arrays):
+        return None
+    device = min(next((x for x in arrays if x.committed), arrays[-1]).devices(), key=str)
+    return Schedule.CPU if _platform(device) == "cpu" else Schedule.ACCELERATOR
+
+
+def differentiable(program: Callable[..., T]) -> Callable[..., T]:
+    """`program(*arguments, schedule)` by platform, with derivatives in both modes.
+
+    They are those of the accelerator's version: JAX cannot reverse a loop of unknown length.
+    """
+
+    @jax.custom_jvp
+    def run(*arguments: Any) -> T:
+        return by_platform(functools.partial(program, *arguments))
+
+    def plain(*arguments: Any) -> T:
+        return program(*arguments, Schedule.ACCELERATOR)
+
+    run.defjvp(functools.partial(jax.jvp, plain))
+    return run
+
+
+@contextlib.contextmanager
+def true_float64() -> Iterator[None]:
+    """Turn float64 on, and move to the CPU if the default device, like a TPU, has none."""
+    with jax.ensure_compile_time_eval():
+        device = min(jax.device_put(0).devices(), key=str)
+    capable = _platform(device) in ("cpu", "gpu")
+    with jax.enable_x64(True), contextlib.ExitStack() as stack:
+        if not capable:
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
+
+
+def cpu_kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., T]:
+    """Compile `function` apart from its neighbours. This changes speed, never a result.
+
+    Left alone, XLA recomputes a value inside every kernel that uses it, or fuses unrolled code
+    into a loop that it cannot vectorise. JAX 0.10 drops `optimization_barrier` too early to help.
+    Only a CPU may run this: on a GPU each operation inside would be a launch of its own.
+    """
+    compiled = jax.jit(function, **jit_options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return set_xla_metadata(compiled(*arguments), inlineable=False)
+
+    return call
+
+
+def kernel(
+    function: Callable[..., T], *, large: bool = False, **jit_options: Any
+) -> Callable[..., T]:
+    """`function`, which on a CPU is a `cpu_kernel`. A `large` result is stored on any device."""
+    compiled = jax.jit(function, **jit_options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return lax.platform_dependent(
+            cpu=lambda: set_xla_metadata(compiled(*arguments), inlineable=False),
+            default=lambda: (lax.optimization_barrier if large else lambda x: x)(
+                compiled(*arguments)
+            ),
+        )
+
+    return call
+
+
+def stored(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, whose result is worth computing once and storing, on any device."""
+    return kernel(function, large=True)
+
+
+def threaded(index: Array) -> Array:
+    """`index` itself. A loop body that uses it runs, and compiles, on all of a CPU's cores.
+
+    JAX 0.12 turns a loop into one single-threaded function unless it holds a library call, and
+    a sort of two numbers is the cheapest one.
+    """
+    return lax.sort(jnp.stack([index, index]))[0]
+
+
+def shortcut(known: Array, safe: Array, in_full: Callable[[], Array]) -> Array:
+    """`in_full()`, which equals `known` if `safe`. An accelerator would wait to be told which."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(safe, lambda: known, in_full), default=in_full
+    )

@@ -1,0 +1,54 @@
+"""Programs that work inside a caller's `shard_map`, and on a caller's sharded arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax import lax
+from jax.sharding import PartitionSpec
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _axes(value: Any) -> frozenset[Any]:
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def varying(state: T, *sources: Any) -> T:
+    """`state`, marked to differ between a `shard_map`'s devices wherever `sources` do.
+
+    A loop's state must have from the start the type that its body will give it.
+    """
+    axes = frozenset().union(*map(_axes, jax.tree.leaves(sources)))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - _axes(x)), to="varying"), state)
+
+
+def program(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit`, with the keyword-only arguments static, for inputs that are sharded in any way.
+
+    On explicit mesh axes JAX wants a sharding spelled out for every operation. So these are left
+    to the compiler inside; results are replicated, apart from an axis that `vmap` adds.
+    """
+    code = function.__code__
+    static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+    compiled = jax.jit(function, static_argnames=static)
+
+    @functools.partial(jax.jit, static_argnames=static)
+    def on_automatic_axes(*arguments: Any, **options: Any) -> T:
+        axes = jax.sharding.get_abstract_mesh().explicit_axes
+        run = functools.partial(compiled, **options)
+        return jax.sharding.auto_axes(run, axes=axes, out_sharding=PartitionSpec())(*arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+        mesh = next((x for x in meshes if not x.empty), meshes[0])
+        if not mesh.explicit_axes:
+            return compiled(*arguments, **options)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return on_automatic_axes(*arguments, **options)
+
+    return call

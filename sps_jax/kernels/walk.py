@@ -1,0 +1,84 @@
+"""The CPU's way through many prefixes of many series: row by row, with the series innermost."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int, UInt32
+
+from .platform import cpu_kernel, threaded
+from .prefixes import Running
+from .sharding import varying
+from .sums import StackedSums, Terms, split_word, word_total
+from .words import WORD
+
+
+@cpu_kernel
+def _stacked(terms: Terms) -> Float[Array, "3 series"]:
+    return jnp.stack([*terms, jnp.abs(terms.moment)])
+
+
+@cpu_kernel
+def _magnitude(moment: Float[Array, "32 series"]) -> Float[Array, " series"]:
+    return functools.reduce(lax.add, jnp.abs(moment))
+
+
+def _at(values: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
+
+
+def walk_prefixes(
+    source: Callable[[Array], tuple[UInt32[Array, "rows series"], Terms]],
+    sizes: Int[Array, " sizes"],
+    report: Callable[[Running], Any],
+    zero: Running,
+) -> Any:
+    """`report` of the sums at each of the increasing `sizes`, stacked on a first axis.
+
+    `source(w)` gives word w of the signs, with its terms as (32, series) arrays. Rows are added
+    only within a word, so a result does not depend on the other sizes.
+    """
+
+    def add_word(w: Array, state: tuple[Running, Running, Array, Any]) -> Any:
+        base, lost, first, out = state
+        signs, terms = source(threaded(w))
+        sides = jnp.stack([signs, ~signs])
+
+        def add_row(b: Array, running: Running) -> Running:
+            row = _stacked(Terms(*(_at(x, b) for x in terms)))
+            on_side = sides & (1 << jnp.uint32(b)) != 0
+            return running.plus(
+                Running(StackedSums(jnp.where(on_side[None], row[:2, None, None], 0)), row)
+            )
+
+        def visit(index: Array, state: tuple[Array, Running, Any]) -> tuple[Array, Running, Any]:
+            done, running, out = state
+            stop = _at(sizes, index) - WORD * w
+            running = lax.fori_loop(done, stop, add_row, running)
+
+            def put(whole: Array, part: Array) -> Array:
+                return lax.dynamic_update_index_in_dim(
+                    whole, part, index, 0, allow_negative_indices=False
+                )
+
+            return stop, running, jax.tree.map(put, out, report(running))
+
+        upcoming = lax.dynamic_slice_in_dim(padded_sizes, first, WORD, allow_negative_indices=False)
+        last = first + (upcoming <= WORD * (w + 1)).sum(dtype=jnp.int32)
+        out = lax.fori_loop(first, last, visit, (jnp.int32(0), base, out))[2]
+
+        totals = Terms(*map(word_total, terms))
+        sums = split_word(signs, terms, totals, axis=0)
+        step = Running(sums, jnp.stack([*totals, _magnitude(terms.moment)]))
+        return *base.add_compensated(step, lost), last, out
+
+    zero = zero._replace(sums=StackedSums(jnp.stack(zero.sums)))
+    padded_sizes = jnp.pad(sizes, (0, WORD), constant_values=2**31 - 1)
+    report = jax.jit(report)  # Traced once, for its shapes and for its work.
+    shapes = jax.eval_shape(report, zero)
+    out = varying(jax.tree.map(lambda x: jnp.zeros((len(sizes), *x.shape), x.dtype), shapes), zero)
+    words = (sizes[-1] + WORD - 1) // WORD
+    return lax.fori_loop(jnp.int32(0), words, add_word, (zero, zero, jnp.int32(0), out))[3]

@@ -1,0 +1,47 @@
+"""Limits on what the compiler makes of each kind of work for a GPU."""
+
+import pytest
+
+import gpu_counts
+
+LIMITS = {
+    "paper": {"launches": 60, "written": 60},
+    "m100": {"launches": 200, "written": 1700, "sorted": 180},
+    "m1000": {"launches": 1500, "sorted": 180},
+    "sparse": {"launches": 5000},
+    "million": {"launches": 5000},
+    "interval": {"launches": 15},
+    "batch": {"launches": 40, "written": 400},
+    "long": {"launches": 200, "written": 1000},
+    "path": {"launches": 300},
+    "region": {"launches": 100},
+}
+REASON = gpu_counts.why_unavailable()
+
+
+@pytest.mark.gpu_compiler
+@pytest.mark.skipif(REASON is not None, reason=str(REASON))
+@pytest.mark.parametrize("row", LIMITS)
+def test_counts_are_within_their_limits(row):
+    found, limits = gpu_counts.measure(row), {"waits": 0, "held": 512} | LIMITS[row]
+    assert found["launches"] > 0
+    assert {name: found[name] for name in limits if found[name] > limits[name]} == {}
+
+
+def test_the_counter_follows_loops():
+    module = """
+%fused (x: f32[2]) -> f32[2] {
+  ROOT %y = f32[512,512]{1,0} negate(%x)
+}
+
+%body (x: f32[2]) -> f32[2] {
+  %a = (f32[512,512]{1,0}, pred[1048576]{0}) fusion(%x), kind=kLoop, calls=%fused
+  ROOT %b = f32[262144]{0} sort(%a), to_apply=%less
+}
+
+ENTRY %main (x: f32[2]) -> f32[2] {
+  %c = (f32[2]) while(%x), condition=%no, body=%body, backend_config={"known_trip_count":{"n":"7"}}
+  ROOT %d = (f32[2]) while(%c), condition=%no, body=%body
+}
+"""
+    assert gpu_counts.count(module) == {"launches": 16, "waits": 1, "written": 24, "sorted": 8}
