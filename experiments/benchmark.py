@@ -205,7 +205,7 @@ def quick() -> None:
                 answers.append(np.array(_state["call"]()))
                 best = min(_run() for _ in range(3))
             print(
-                f"{title:36}{device.device_kind:>14}{1e3 * best:9.1f} ms, compiled in {seconds:.1f} s"
+                f"{title:36}{device.device_kind:>14}{1e3 * best:9.1f} ms; compile {seconds:.1f} s"
             )
         # Rounding can move a trajectory across an end, and so change a coverage by its share.
         slack = np.where(np.arange(len(answers[0])) == 3, 2 / job[1], 1e-6)[:, None]

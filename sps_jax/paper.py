@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from . import datasets, files, plot
 from .core.perturbations import initialize, key_from
 from .core.scalar import interval, outer_interval
 from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
+from .kernels.words import WORD
 from .montecarlo.scenario import Scenario, draw
 from .records.applicable import bound_for
 from .records.bands import record_sweep
@@ -43,9 +45,10 @@ def _scenario(regressor: Distribution) -> Scenario:
     return Scenario(5.0, Uniform(1.0), regressor)
 
 
-def _write(stem: Path, axes: object, table: dict[str, np.ndarray]) -> None:
+def _write(stem: Path, axes: Any, table: dict[str, np.ndarray]) -> None:
     for ending in _ENDINGS[:2]:
         files.write_figure(stem.with_suffix(ending), axes)
+        axes.figure.set_layout_engine(None)  # Laying out takes as long as drawing: do it once.
     files.write_csv(stem.with_suffix(_ENDINGS[2]), dict(table))
 
 
@@ -76,19 +79,31 @@ def _bounds(name: str) -> dict[str, np.ndarray]:
 
 
 def _real_data(label: str, data: list[np.ndarray], seed: int) -> str:
-    p = initialize(key_from(seed), len(data[0]), m=1000, q=50)
-    lower, upper, estimate = interval(p, *data)
+    p = initialize(key_from(seed), WORD, m=1000, q=50)  # Padded with zeros, both share a program.
+    lower, upper, estimate = map(float, interval(p, *(np.pad(x, (0, WORD - len(x))) for x in data)))
     return f"  {label:<36}{estimate:7.2f}  [{lower:.2f}, {upper:.2f}]"
 
 
 def _case(
-    stem: Path, seed: int, trajectories: int, bounds: Future[dict[str, np.ndarray]]
+    stem: Path,
+    seed: int,
+    trajectories: int,
+    threads: int | None,
+    bounds: Future[dict[str, np.ndarray]],
 ) -> Iterator[str]:
     title, regressor, *theorems = _CASES[stem.name]
     scenario = _scenario(regressor)
     shared = dataclasses.replace(scenario, regressor=_Regressor(list(_CASES).index(stem.name)))
     record = record_sweep(
-        key_from(seed), shared, _SIZES, trajectories, m=2, q=1, delta=_DELTA, pinned=True
+        key_from(seed),
+        shared,
+        _SIZES,
+        trajectories,
+        m=2,
+        q=1,
+        delta=_DELTA,
+        pinned=True,
+        threads=threads,
     )
     record = dataclasses.replace(record, scenario=scenario)
     table, panels = record.columns() | bounds.result(), files.new_panels(len(theorems))
@@ -107,7 +122,9 @@ def _case(
     _write(stem, axes, table)
 
 
-def reproduce(folder: Path, seed: int, trajectories: int) -> Iterator[str]:
+def reproduce(
+    folder: Path, seed: int, trajectories: int, threads: int | None = None
+) -> Iterator[str]:
     """Write the figures and tables to `folder`, yielding the lines of the report."""
     key_from(seed)
     folder.mkdir(parents=True, exist_ok=True)
@@ -117,7 +134,7 @@ def reproduce(folder: Path, seed: int, trajectories: int) -> Iterator[str]:
     yield f"m = 2, q = 1, pinned, U(-1, 1) noise; 0.9 quantiles of {trajectories:,} trajectories"
     distance, velocity = datasets.hubble()
     real = {
-        "Darwin's maize, eighths of an inch": [datasets.darwin()],
+        "Darwin's maize, eighths of an inch": [datasets.darwin(), np.ones(15)],
         "Hubble's constant, km/s/Mpc": [velocity, distance],
     }
     # Most of the time goes to compiling, which a second thread can do while this one draws.
@@ -126,6 +143,6 @@ def reproduce(folder: Path, seed: int, trajectories: int) -> Iterator[str]:
         lines = [helper.submit(_real_data, label, data, seed) for label, data in real.items()]
         _parabolas(folder / "parabolas", seed)
         for name in _CASES:
-            yield from _case(folder / name, seed, trajectories, bounds[name])
+            yield from _case(folder / name, seed, trajectories, threads, bounds[name])
         yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
         yield from (line.result() for line in lines)

@@ -1,6 +1,7 @@
 import os
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["SPS_JAX_NO_CACHE"] = "1"  # The command line must leave the user's cache alone.
 
 import jax
 import pytest

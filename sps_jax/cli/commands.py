@@ -1,4 +1,4 @@
-"""What each command does. JAX is imported only once the arguments have been found usable."""
+"""What each command does. JAX is imported only once the arguments have been parsed."""
 
 import json
 import re
@@ -104,7 +104,13 @@ def sweep(arguments: Namespace) -> int:
     settings = {"m": m, "q": q, "delta": arguments.delta, "pinned": arguments.pinned}
     key = key_from(arguments.seed)
     record = sps.record_sweep(
-        key, scenario, sizes, arguments.trajectories, progress=True, **settings
+        key,
+        scenario,
+        sizes,
+        arguments.trajectories,
+        progress=True,
+        threads=arguments.threads,
+        **settings,
     )
     sps.save(saved, record)
     record.to_csv(table)
@@ -118,14 +124,17 @@ def sweep(arguments: Namespace) -> int:
 
 
 def replay(arguments: Namespace) -> int:
-    outcome = sps.replay(sps.load(arguments.file), progress=sys.stderr.isatty())
+    outcome = sps.replay(
+        sps.load(arguments.file), progress=sys.stderr.isatty(), threads=arguments.threads
+    )
     print(outcome.message)
     return 0 if outcome.matches else 1
 
 
 def plan(arguments: Namespace) -> int:
     options = {
-        x: getattr(arguments, x) for x in ("delta", "confidence", "m", "trajectories", "max_n")
+        x: getattr(arguments, x)
+        for x in ("delta", "confidence", "m", "trajectories", "max_n", "threads")
     }
     print(sps.plan(_scenario(arguments), arguments.epsilon, key=arguments.seed, **options))
     return 0
@@ -134,6 +143,8 @@ def plan(arguments: Namespace) -> int:
 def reproduce(arguments: Namespace) -> int:
     from .. import paper
 
-    for line in paper.reproduce(arguments.out, arguments.seed, arguments.trajectories):
+    for line in paper.reproduce(
+        arguments.out, arguments.seed, arguments.trajectories, arguments.threads
+    ):
         print(line, flush=True)
     return 0

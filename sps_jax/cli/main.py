@@ -91,6 +91,11 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         example = f"example:\n  {_EXAMPLES[name]}"
         added = commands.add_parser(name, help=purpose, description=purpose, epilog=example)
+        added.add_argument("--no-cache", action="store_true", help="do not keep compiled programs")
+        if name != "fit":
+            added.add_argument(
+                "--threads", type=int, metavar="N", help="default: one for each core"
+            )
         if name != "replay":
             added.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
         if name in ("fit", "plan"):
@@ -115,9 +120,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from . import commands
+        from . import cache, commands
 
-        status: int = getattr(commands, arguments.command)(arguments)
+        with cache.compiled_programs(not arguments.no_cache):
+            status: int = getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

@@ -100,9 +100,10 @@ def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, "
 
 
 @program
-def _draw(
+def draw_perturbations(
     key: Array, labels: Array | None, *, n: int, m: int, q: int, pinned: bool
 ) -> Perturbations:
+    """`initialize` without its checks."""
     seed = streams.seed_of(key)
     words = jax.vmap(lambda index: draw_word(seed, index, m, pinned))(jnp.arange(word_count(n)))
     if labels is not None:
@@ -136,6 +137,11 @@ def block_labels(blocks: Any, n: int) -> np.ndarray | Array:
     return np.unique(labels, return_inverse=True)[1]
 
 
+def check_signs_fit(n: int, m: int, max_bytes: float) -> None:
+    """Refuse signs that would take more than `max_bytes`."""
+    checks.fits("The packed signs", 4 * word_count(n) * m, max_bytes, "Use a smaller m")
+
+
 def initialize(
     key: Array,
     n: int,
@@ -157,14 +163,14 @@ def initialize(
     """
     n = checks.integer("n", n)
     m, q = checks.level(m, q)
-    checks.fits("The packed signs", 4 * word_count(n) * m, max_bytes, "Use a smaller m")
+    check_signs_fit(n, m, max_bytes)
     labels = None if blocks is None else block_labels(blocks, n)
     if pinned and (n < 2 or (isinstance(labels, np.ndarray) and not labels.any())):
         raise ValueError(
             "pinned=True fixes two signs, so it needs n >= 2 and at least two blocks. "
             "Add rows, or leave pinned off."
         )
-    return _draw(streams.typed_key(key), labels, n=n, m=m, q=q, pinned=bool(pinned))
+    return draw_perturbations(streams.typed_key(key), labels, n=n, m=m, q=q, pinned=bool(pinned))
 
 
 def key_from(key: Any) -> jax.Array:
@@ -175,6 +181,5 @@ def key_from(key: Any) -> jax.Array:
         with jax.enable_x64(True):  # Otherwise JAX drops the seed's upper 32 bits.
             return jax.random.key(int(key))
     key = streams.typed_key(key)  # By way of the host, it is tied to no device.
-    return jax.random.wrap_key_data(
-        np.asarray(jax.random.key_data(key)), impl=jax.random.key_impl(key)
-    )
+    data = jnp.asarray(np.asarray(jax.random.key_data(key)))
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))

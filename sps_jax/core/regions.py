@@ -4,7 +4,7 @@ Instruments follow Volpe, Csáji, Carè, Weyer and Campi (2015).
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -161,8 +161,11 @@ def _condition(inverse: Array, columns: Array) -> Array:
 
 
 @program
-def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -> Region:
-    (n, d), eps = phi.shape, jnp.finfo(y.dtype).eps
+def reduce_rows(
+    p: Perturbations, y: Array, phi: Array, instruments: Array | None, n: Any
+) -> Region:
+    """`region` without its checks. All but `n` of the rows may be zeros, which change no sum."""
+    d, eps = phi.shape[1], jnp.finfo(y.dtype).eps
     y_units, phi_units = exponent(y), exponent(phi, axis=0)
     y, phi = rescale(y, -y_units), rescale(phi, -phi_units)
     psi = phi if instruments is None else rescale(instruments, -exponent(instruments, axis=0))
@@ -172,7 +175,11 @@ def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -
     orthonormal = contract("ti,ij->tj", psi, whiten)
     basis = contract("ti,tj->ij", orthonormal, phi)
     inverse = jnp.linalg.inv(basis)
-    rounding = eps * (8 + n**0.25) * jnp.maximum(_condition(whiten, psi), _condition(inverse, phi))
+    rounding = (
+        eps
+        * (8 + n.astype(y.dtype) ** 0.25)
+        * jnp.maximum(_condition(whiten, psi), _condition(inverse, phi))
+    )
 
     estimate, residuals = jnp.zeros(d, y.dtype), y
     for _ in range(2):  # The solution, and one refinement.
@@ -193,11 +200,27 @@ def _region(p: Perturbations, y: Array, phi: Array, instruments: Array | None) -
     return Region(estimate, basis, inverse, units, y_units, halves, wins_ties(p._priority), p.q)
 
 
-def region(p: Perturbations, y: Data, phi: Data, *, instruments: Data | None = None) -> Region:
+def check_size(m: int, d: int, itemsize: int, max_bytes: float) -> None:
+    """Refuse a region that is too large: with its bounds, it takes ten d × d matrices a sum."""
+    remedy = "Use fewer columns or a smaller m"
+    checks.fits(
+        f"A region of {d:,} parameters with m = {m:,}", 10 * m * d * d * itemsize, max_bytes, remedy
+    )
+
+
+def region(
+    p: Perturbations,
+    y: Data,
+    phi: Data,
+    *,
+    instruments: Data | None = None,
+    max_bytes: float = checks.MAX_BYTES,
+) -> Region:
     """The SPS confidence region for θ in y = Φθ + noise, where `phi` has shape (n, d).
 
     The regressors must be independent of the noise. If they are not, as with lagged outputs,
-    pass `instruments` of the same shape that are.
+    pass `instruments` of the same shape that are. Memory grows as m d², and is refused past
+    `max_bytes` (4 GiB).
 
     >>> x = jnp.linspace(0, 1, 50)
     >>> p = Perturbations.from_signs(jax.random.rademacher(jax.random.key(0), (19, 50)), q=1)
@@ -222,4 +245,5 @@ def region(p: Perturbations, y: Data, phi: Data, *, instruments: Data | None = N
             f"instruments has shape {psi[0].shape}, but phi has shape {regressors.shape}. Pass "
             "one instrument for each column; a regressor independent of the noise is its own."
         )
-    return _region(p, outputs, regressors, psi[0] if psi else None)
+    check_size(p.m, regressors.shape[1], outputs.itemsize, max_bytes)
+    return reduce_rows(p, outputs, regressors, psi[0] if psi else None, np.int32(p.n))

@@ -88,7 +88,7 @@ def indicator(
 
 
 @program
-def _interval(p: Perturbations, y: Array, phi: Array, *, outer: bool) -> Interval:
+def _interval(p: Perturbations, y: Array, phi: Array, outer: bool) -> Interval:
     data = centred(y, phi)
     energy = data.terms.energy.sum()
     estimate = ratio(data.terms.moment.sum(), energy)
@@ -99,8 +99,8 @@ def _interval(p: Perturbations, y: Array, phi: Array, *, outer: bool) -> Interva
     # estimate, and rounding must not say otherwise.
     gaps = jnp.stack([lows - estimate, estimate - highs], 1)
     gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
-    gaps = kth_smallest(gaps.min(1, keepdims=True) if outer else gaps, p.q)
-    ends = jnp.stack([estimate + gaps[0], estimate - gaps[-1], estimate])
+    gaps = kth_smallest(jnp.where(outer, gaps.min(1, keepdims=True), gaps), p.q)
+    ends = jnp.stack([estimate + gaps[0], estimate - gaps[1], estimate])
     return Interval(*jnp.where(valid, data.to_theta(ends), jnp.nan))
 
 
@@ -114,7 +114,7 @@ def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
     >>> [float(x) for x in interval(p, [1, 3, 4, 8])]
     [2.0, 6.0, 4.0]
     """
-    return _interval(p, *series(p, y, phi), outer=False)
+    return _interval(p, *series(p, y, phi), False)
 
 
 def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
@@ -122,7 +122,7 @@ def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interv
 
     Its radius is the q-th largest of the rows' distances from the estimate to their farther end.
     """
-    return _interval(p, *series(p, y, phi), outer=True)
+    return _interval(p, *series(p, y, phi), True)
 
 
 @program

@@ -3,27 +3,17 @@
 import math
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
+from ..core import checks
 from ..core.levels import level_for
-from ..core.perturbations import Perturbations, initialize, key_from
-from ..core.regions import Region, region
-from ..core.scalar import Interval
+from ..core.perturbations import check_signs_fit, key_from
+from ..core.regions import check_size
 from ..kernels.platform import true_float64
 from ..tables import columns
 from ..tables.columns import Columns
+from .programs import solve
 from .result import Fit, Float64Region
-
-
-def _solve(p: Perturbations, y: Any, phi: Any, psi: Any) -> tuple[Region, Interval]:
-    found = region(p, y, phi, instruments=psi)
-    return found, found.box()
-
-
-# On small data nearly all of the time goes to compiling, so optimising does not pay.
-_solve_small = jax.jit(_solve, compiler_options={"xla_backend_optimization_level": 0})
-_solve_large = jax.jit(_solve)
 
 
 def _usable_rows(tables: dict[str, Columns], sources: dict[str, Any], missing: str) -> np.ndarray:
@@ -121,13 +111,14 @@ def fit(
     blocks: Any = None,
     instruments: Any = None,
     missing: Literal["raise", "drop"] = "raise",
+    max_bytes: float = checks.MAX_BYTES,
 ) -> Fit:
     """SPS confidence intervals for θ in y = φθ + noise, for independent, symmetric noise.
 
     Data may be lists, arrays, dicts of columns, or pandas or Polars objects. Without `phi` the
     parameter is y's centre. `key` is an integer or a JAX key, and m is by default the smallest
     valid one from 1,000 up. `blocks` is a length or one label a row. `instruments` has a column
-    for each of `phi`; the intercept is its own.
+    for each of `phi`; the intercept is its own. A region beyond `max_bytes` (4 GiB) is refused.
 
     >>> fit([10.2, 9.7, 10.4, 9.9, 10.1, 10.3, 9.8, 10.0]).estimate.round(2)
     array([10.05])
@@ -169,11 +160,11 @@ def fit(
         )
 
     labels = tables["blocks"].values[:, 0].astype(int) if blocks is not None else None
-    solve = _solve_small if n * m <= 10**6 else _solve_large
+    check_size(m, len(names), 8, max_bytes)
+    check_signs_fit(n, m, max_bytes)
     with true_float64():
-        p = initialize(key_from(key), n, m=m, q=q, blocks=labels)
-        found, box = solve(p, outputs, design.values, psi and psi.values)
-    lower, upper, estimate = map(np.array, box)
+        found, box = solve(key_from(key), outputs, design.values, psi and psi.values, labels, m, q)
+    lower, upper, estimate = box
     if not np.isfinite(estimate).all():
         raise ValueError(_why_undefined(design, psi))
 
@@ -190,7 +181,7 @@ def fit(
         estimate=estimate,
         lower=lower,
         upper=upper,
-        region=Float64Region(**vars(jax.tree.map(np.asarray, found))),
+        region=Float64Region(**vars(found)),
         m=m,
         q=q,
         n=n,

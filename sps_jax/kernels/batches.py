@@ -9,15 +9,30 @@ from jax import Array
 
 from .platform import Schedule, cpu_kernel
 from .prefixes import Cut, Running, cut_time, map_prefixes
+from .selection import copies_held
 from .sums import CPU_TILE, Terms
+from .threads import usable_cores
 from .walk import walk_prefixes
+from .window import window_size
 from .words import WORD
+
+_BLOCK_BYTES = 2**25  # More would be no faster.
+
+
+class Shares(NamedTuple):
+    """`threads` each take `chunk` series at a time. After a `block`, all but `kept` values go."""
+
+    threads: int
+    chunk: int
+    block: int
+    kept: int
 
 
 class Work(NamedTuple):
     """The shape of one series' work. `cut` is None where only a CPU can run it."""
 
     m: int
+    q: int
     sizes: int
     itemsize: int
     cut: Cut | None
@@ -28,7 +43,7 @@ class Work(NamedTuple):
             return self.itemsize * (32 * self.m + 6 * WORD + 12 * self.sizes * stored)
         assert self.cut is not None
         _, words, width, group = self.cut
-        for_each_row = 10 * words * WORD // group + 3 * width + 32
+        for_each_row = 10 * words * WORD // group + copies_held(self.q) * width + 32
         shared = 3 * WORD * words + 5 * width + 4 * self.sizes
         return self.itemsize * ((self.m - 1) * for_each_row + shared)
 
@@ -45,22 +60,49 @@ class Work(NamedTuple):
         narrow = schedule is Schedule.CPU and (self.m <= 4 or count * self.m <= CPU_TILE)
         return narrow and count * self.bytes_each(schedule, stored=False) <= budget
 
+    def shares(
+        self,
+        count: int,
+        n: int,
+        ranks: np.ndarray,
+        threads: int | None,
+        budget: float,
+        schedule: Schedule | None,
+    ) -> Shares | None:
+        """How threads share out an eager sweep; None off a CPU, or with too small a budget."""
+        each, stored = self.bytes_each(Schedule.CPU), 3 * self.sizes * self.itemsize
+        kept, threads = window_size(ranks, count), min(threads or usable_cores(), usable_cores())
+        room = int((budget - kept * stored) // (each + stored))
+        if schedule is not Schedule.CPU or room < 16:
+            return None
+        # Long series go in narrow chunks, so that Ctrl-C does not wait for long. Few widths are
+        # used, so that calls share programs, and no power of two, which would crowd the cache.
+        widest = min(max(32, CPU_TILE // (self.m + 6)), 2**30 // ((self.m + 6) * n), room - 16)
+        widest = min(widest, max(128, 2 * count - 1))
+        chunk = 16 + (1 << widest.bit_length() - 1 if widest >= 32 else 0)
+        threads = max(1, min(threads, room // chunk, -(-count // chunk)))
+        spare = budget - kept * stored - threads * chunk * each
+        rounds = max(
+            1, int(min(spare, max(_BLOCK_BYTES, 2 * kept * stored)) // (threads * chunk * stored))
+        )
+        return Shares(threads, chunk, min(rounds * threads, -(-count // chunk)) * chunk, kept)
+
     @property
     def least_bytes(self) -> int:
         return self.bytes_each(Schedule.CPU)
 
 
 def plan_work(
-    sizes: np.ndarray, m: int, itemsize: int, budget: float, schedule: Schedule | None
+    sizes: np.ndarray, m: int, q: int, itemsize: int, budget: float, schedule: Schedule | None
 ) -> Work:
     """The work for these sizes. On a CPU it does not depend on their values.
 
     The cut decides how sums are rounded, so it follows the budget only where that is tiny.
     """
     if schedule is Schedule.CPU:
-        return Work(m, len(sizes), itemsize, None)
+        return Work(m, q, len(sizes), itemsize, None)
     most = int(budget / 256) if 0 < budget < 2**25 else 2**17
-    return Work(m, len(sizes), itemsize, cut_time(sizes, m + 1, most))
+    return Work(m, q, len(sizes), itemsize, cut_time(sizes, m + 1, most))
 
 
 def report_prefixes(

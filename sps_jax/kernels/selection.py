@@ -61,6 +61,11 @@ def kth_smallest_of_each(arrays: list[Array], k: int) -> list[Array]:
     return by_platform(select)
 
 
+def copies_held(k: int) -> int:
+    """About how many numbers an accelerator holds for each row, to find an interval's ends."""
+    return 3 if k <= _MERGE_MOST else 7
+
+
 def _by_merging(values: Array, k: int) -> Array:
     """One reduction whose state is a sorted list of the k smallest."""
 

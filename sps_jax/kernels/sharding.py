@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.sharding import PartitionSpec
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -25,7 +24,7 @@ def varying(state: T, *sources: Any) -> T:
     return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - _axes(x)), to="varying"), state)
 
 
-def program(function: Callable[P, T]) -> Callable[P, T]:
+def program(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with the keyword-only arguments static, for inputs that are sharded in any way.
 
     On explicit mesh axes JAX wants a sharding spelled out for every operation. So these are left
@@ -42,7 +41,7 @@ def program(function: Callable[P, T]) -> Callable[P, T]:
         return jax.sharding.auto_axes(run, axes=axes, out_sharding=PartitionSpec())(*arguments)
 
     @functools.wraps(function)
-    def call(*arguments: P.args, **options: P.kwargs) -> T:
+    def call(*arguments: Any, **options: Any) -> T:
         arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
         mesh = next((x for x in meshes if not x.empty), meshes[0])

@@ -57,8 +57,9 @@ def _columns(terms: Terms, lanes: int) -> Array:
     return jnp.where(_is_first(0, lanes), terms.moment[None, None], terms.energy[None, None])
 
 
-@functools.partial(cpu_kernel, static_argnums=2)
-def _masked_sums(mask: UInt32[Array, "..."], terms: Terms, axis: int) -> Complex[Array, "..."]:
+@functools.partial(cpu_kernel, static_argnums=3)
+def _light_sums(signs: Array, heaviest: Array, terms: Terms, axis: int) -> Complex[Array, "..."]:
+    mask = jnp.where(signs & heaviest != 0, ~signs, signs)
     # XLA's CPU kernels have one output. As a complex number both sums share the unpacking.
     moment = energy = jnp.zeros(mask.shape, terms.moment.dtype)
     for b, (u, a) in enumerate(zip(*(jnp.expand_dims(x, axis + 1) for x in terms), strict=True)):
@@ -91,8 +92,8 @@ def split_word(signs: UInt32[Array, "..."], terms: Terms, total: Terms, axis: in
     Only the side without the heaviest term is added up. The other holds at least 1/32 of the
     energy, so it can come from a subtraction, and a side without energy is still exactly zero.
     """
-    minus_is_light = signs & jnp.expand_dims(_heaviest(terms.energy), axis) != 0
-    both = _masked_sums(jnp.where(minus_is_light, ~signs, signs), terms, axis)
+    heaviest = jnp.expand_dims(_heaviest(terms.energy), axis)
+    minus_is_light, both = signs & heaviest != 0, _light_sums(signs, heaviest, terms, axis)
     light = _columns(Terms(both.real, both.imag), signs.ndim)
     whole = _columns(Terms(*(jnp.expand_dims(x, axis) for x in total)), signs.ndim)
     is_heavy = minus_is_light[None, None] == _is_first(1, signs.ndim)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +18,12 @@ from ..kernels.floats import from_ordinal, share
 from ..kernels.platform import Schedule, by_platform
 from ..kernels.sharding import program
 from ..kernels.tallies import Stored, nothing_known
+from . import eager
+from .eager import Progress
 from .passes import count_outcomes, measure, plan_passes
 from .quantiles import quantile_rank
 from .scenario import Scenario
 from .trajectories import MEMORY_BUDGET, Inputs, Settings, prepare, run_chunk
-
-Progress = Callable[[int, int], None]
 
 
 class Sweep(NamedTuple):
@@ -129,13 +129,34 @@ def _records(
     return [Sweep(sizes[places], *at[places].T, coverage) for at in values]  # type: ignore[call-arg]
 
 
+def _on_threads(
+    inputs: Inputs,
+    ranks: np.ndarray,
+    places: np.ndarray,
+    settings: Settings,
+    budget: float,
+    threads: int | None,
+    progress: Progress | None,
+) -> list[Sweep] | None:
+    """The sweeps from an eager call on a CPU, or None if the pure program must find them."""
+    sizes, count = np.asarray(inputs.sizes), settings.trajectories
+    shares = settings.work.shares(count, int(sizes[-1]), ranks, threads, budget, settings.schedule)
+    found = shares and eager.order_statistics(inputs, ranks, settings, shares, progress)
+    if not found:
+        return None
+    values, hits = found
+    coverage = hits[places].astype(values.dtype) / values.dtype.type(count)
+    return jax.device_put([Sweep._make([sizes[places], *at[places].T, coverage]) for at in values])
+
+
 def sweeps_at_ranks(
     inputs: Inputs,
     settings: Settings,
     places: np.ndarray,
-    ranks: Array,
+    ranks: Any,
     mesh: Mesh | None,
     memory_budget: float,
+    threads: int | None,
     progress: Progress | None,
 ) -> list[Sweep]:
     """One `Sweep` for each rank, from the same trajectories."""
@@ -151,6 +172,11 @@ def sweeps_at_ranks(
             f"sizes need {checks.bytes_text(least)}. Raise it, or ask for fewer sample sizes."
         )
     budget = min(memory_budget, 2**62)
+    threads = None if threads is None else checks.integer("threads", threads)
+    if mesh is None and schedule is not None:
+        found = _on_threads(inputs, np.asarray(ranks), places, settings, budget, threads, progress)
+        if found is not None:
+            return found
     if progress is None:
         return _compiled(inputs, ranks, places, settings=settings, mesh=mesh, budget=budget)
     if schedule is None:
@@ -189,17 +215,21 @@ def sweep(
     mesh: Mesh | None = None,
     memory_budget: float = MEMORY_BUDGET,
     progress: bool = False,
+    threads: int | None = None,
 ) -> Sweep:
     """The exact empirical 1 - δ quantiles of the interval's size, and its coverage, against n.
 
-    It is one compiled program, and works under `jit` and `vmap`. `mesh` splits the trajectories
+    Under `jit` and `vmap` it is one pure program. `mesh` splits the trajectories
     over all of a mesh's devices. `memory_budget` is the working memory of a device, in bytes
     (512 MiB); when the values do not fit, the trajectories are drawn several times instead.
-    `progress` shows a bar, outside `jit` and `vmap`. None of the three changes the result.
+    Outside `jit` and `vmap`, `progress` shows a bar, and a CPU works on all the cores that the
+    process may use, or on at most `threads`. None of the four changes the result.
     """
     inputs, settings, places = prepare(
         key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget, delta
     )
-    ranks = jnp.asarray(quantile_rank(delta, settings.trajectories)[None])
+    ranks = quantile_rank(delta, settings.trajectories)[None]
     with progress_bar(progress) as update:
-        return sweeps_at_ranks(inputs, settings, places, ranks, mesh, memory_budget, update)[0]
+        return sweeps_at_ranks(
+            inputs, settings, places, ranks, mesh, memory_budget, threads, update
+        )[0]

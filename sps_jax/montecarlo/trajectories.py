@@ -86,7 +86,7 @@ def prepare(
     sizes, places = np.unique(requested, return_inverse=True)
     inputs = Inputs(key, canonical(scenario), jnp.asarray(sizes))
     schedule = eager_schedule(inputs, others)
-    work = plan_work(sizes, m, inputs.dtype.itemsize, budget, schedule)
+    work = plan_work(sizes, m, q, inputs.dtype.itemsize, budget, schedule)
     return inputs, Settings(count, m, q, bool(pinned), work, schedule), places
 
 

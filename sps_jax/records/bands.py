@@ -1,5 +1,6 @@
 """A sweep with its Monte Carlo error and all that is needed to run it again."""
 
+import bisect
 import dataclasses
 import platform
 from importlib import metadata
@@ -78,13 +79,14 @@ def record_sweep(
     mesh: Mesh | None = None,
     memory_budget: float = MEMORY_BUDGET,
     progress: bool = False,
+    threads: int | None = None,
 ) -> SweepRecord:
     """`sweep`, with confidence bands for its Monte Carlo error, ready to plot or save.
 
     A quantile's band is a pair of order statistics, so it assumes nothing of the distribution.
     The coverage's is Clopper and Pearson's. This function is eager: it cannot be jitted.
     """
-    from scipy import stats
+    from scipy import special
 
     if checks.is_traced(jax.tree.leaves((key, scenario, delta))):
         raise TypeError("record_sweep needs concrete arguments. Under jit or vmap, use sweep.")
@@ -95,15 +97,22 @@ def record_sweep(
     count, tail, middle = settings.trajectories, (1 - band) / 2, quantile_rank(delta, trajectories)
     delta = float(str(delta))  # By its digits, so that a float32 0.1 stays 0.1.
     # The number of trajectories below the true quantile is binomial.
-    below, above = stats.binom.ppf([tail, 1 - tail], count, 1 - delta) + np.array([0, 1])
-    ranks = jnp.asarray(np.clip([middle, below, above], 1, count).astype(np.int32))
+    below, above = (
+        bisect.bisect_left(range(count), p, key=lambda k: special.betainc(count - k, k + 1, delta))
+        + extra
+        for p, extra in [(tail, 0), (1 - tail, 1)]
+    )
+    ranks = np.clip([middle, below, above], 1, count).astype(np.int32)
     with progress_bar(progress) as update:
-        found = sweeps_at_ranks(inputs, settings, places, ranks, mesh, memory_budget, update)
+        found = sweeps_at_ranks(
+            inputs, settings, places, ranks, mesh, memory_budget, threads, update
+        )
     sweep, lower, upper = jax.tree.map(np.array, found)
 
     hits = np.round(sweep.coverage.astype(float) * count)
-    lower.coverage[:] = np.nan_to_num(stats.beta.ppf(tail, hits, count - hits + 1), nan=0)
-    upper.coverage[:] = np.nan_to_num(stats.beta.ppf(1 - tail, hits + 1, count - hits), nan=1)
+    misses = count - hits
+    lower.coverage[:] = np.where(hits, special.betaincinv(hits, misses + 1, tail), 0)
+    upper.coverage[:] = np.where(misses, special.betaincinv(hits + 1, misses, 1 - tail), 1)
     for side, beyond, limit in [(lower, below < 1, 0), (upper, above > count, np.inf)]:
         for values in side[1:4] if beyond else ():  # Too few trajectories to close the band.
             values[:] = limit

@@ -115,6 +115,7 @@ def plan(
     key: Any = 0,
     trajectories: int | None = None,
     max_n: int = 100_000,
+    threads: int | None = None,
 ) -> Plan:
     """The sample size for a precision of ±epsilon: by each bound, and by simulation.
 
@@ -132,7 +133,7 @@ def plan(
             f"{count:,} trajectories cannot show an event of probability delta = {delta:g}. "
             f"Use trajectories >= {math.ceil(4 / delta):,}, or the bounds alone."
         )
-    run = functools.partial(record_sweep, key_from(key), scenario, m=m, q=q)
+    run = functools.partial(record_sweep, key_from(key), scenario, m=m, q=q, threads=threads)
     # A larger delta can only lower the n that the pilot finds, so its refusal is safe.
     pilot = functools.partial(run, trajectories=_PILOT, delta=max(delta, 0.1), band=0.999)
     hopeless = _rough_minimum(scenario, epsilon, delta) > 2 * max(max_n, 1000)

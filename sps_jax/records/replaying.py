@@ -31,7 +31,7 @@ def _likely_cause(old: dict[str, str], new: dict[str, str]) -> str:
     return " ".join(found) or unchanged
 
 
-def replay(record: SweepRecord, *, progress: bool = False) -> Replay:
+def replay(record: SweepRecord, *, progress: bool = False, threads: int | None = None) -> Replay:
     """Run a recorded sweep again, in its own precision, and compare."""
     if not isinstance(record, SweepRecord):
         raise TypeError(f"replay takes a SweepRecord, not {record!r}. Open a file with load.")
@@ -43,6 +43,7 @@ def replay(record: SweepRecord, *, progress: bool = False) -> Replay:
             record.sweep.sample_sizes,
             record.trajectories,
             progress=progress,
+            threads=threads,
             **{name: getattr(record, name) for name in names},
         )
     old, new = record.columns(), rerun.columns()

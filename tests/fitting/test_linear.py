@@ -144,3 +144,26 @@ def test_names_stay_text(tmp_path):
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         sps.fit(**arguments)
+
+
+def test_groups_of_different_sizes_share_one_program(caplog):
+    rng = np.random.default_rng(0)
+    sps.fit(Y, X, intercept=True)
+    with jax.log_compiles():
+        for n in (23, 90, 185):
+            x = rng.normal(size=(n, 2))
+            f = sps.fit(x.sum(1) + rng.normal(size=n), x, intercept=True)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x)(0)
+    assert "Compiling" in caplog.text
+    with jax.enable_x64(True):
+        p = sps.initialize(jax.random.key(0), 185, m=1000, q=50)
+        box = sps.region(p, f._y.values[:, 0], np.c_[np.ones(185), x]).box()
+    np.testing.assert_allclose([f.lower, f.upper], box[:2], rtol=1e-12)
+
+
+def test_too_many_columns_are_refused_at_once():
+    with pytest.raises(ValueError, match=r"1,000 parameters.*4 GiB.*fewer columns.*max_bytes"):
+        sps.fit(np.zeros(3000), np.ones((3000, 1000)))
+    with pytest.raises(ValueError, match="max_bytes"):
+        sps.region(sps.initialize(jax.random.key(0), 24, m=20, q=1), Y, X, max_bytes=100)

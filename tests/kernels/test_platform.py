@@ -127,14 +127,13 @@ def test_fit_leaves_a_device_without_float64(monkeypatch):
     first, other = jax.devices()[:2]
     expected = sps.fit(sps.datasets.darwin())
     monkeypatch.setattr(platform, "_platform", lambda device: "tpu" if device == other else "cpu")
-    used, solve = [], linear.initialize
+    used, solve = [], linear.solve
 
-    def spy(*arguments, **options):
-        p = solve(*arguments, **options)
-        used.extend(p._words.devices())
-        return p
+    def spy(key, *rest):
+        used.extend(jax.jit(jax.random.key_data)(key).devices())
+        return solve(key, *rest)
 
-    monkeypatch.setattr(linear, "initialize", spy)
+    monkeypatch.setattr(linear, "solve", spy)
     with jax.default_device(other):
         found = sps.fit(sps.datasets.darwin(), key=jax.device_put(KEY, other))
     assert used == [first]

@@ -34,10 +34,16 @@ def test_quantiles_are_those_of_sorting_whatever_the_chunks(m, q, wide):
         sizes = [np.maximum(paths.upper, -paths.lower), paths.upper - paths.lower]
         ordered = np.sort(np.maximum([*sizes, 2 * paths.outer_radius], 0), axis=1)
         assert np.isinf(ordered[:, 1350]).any()
-        for budget in (2**29, 2**16):
+
+        def eager(key, delta, budget):
+            return sps.sweep(
+                key, SCENARIO, SIZES, 1501, m=m, q=q, delta=delta, memory_budget=budget
+            )
+
+        pure = jax.jit(eager, static_argnums=2)
+        for run, budget in [(eager, 2**29), (pure, 2**29), (pure, 2**16)]:
             for delta, rank in [(0.1, 1351), (0.7, 451), (1e-9, 1501)]:
-                kw = {"delta": delta, "memory_budget": budget}
-                result = sps.sweep(KEY, SCENARIO, SIZES, 1501, m=m, q=q, **kw)
+                result = run(KEY, delta, budget)
                 np.testing.assert_array_equal(result[1:4], ordered[:, rank - 1])
                 np.testing.assert_allclose(result.coverage, paths.covered.mean(0), rtol=1e-7)
                 assert result.sample_sizes.tolist() == SIZES
@@ -93,14 +99,17 @@ def test_a_gradient_is_right_or_refused():
         jax.jacfwd(lambda level: third(sps.sweep, level))(3.0)
 
 
-@pytest.mark.parametrize("m", [2, 400])
-def test_nan_is_not_hidden_in_a_quantile(m):
+@pytest.mark.parametrize(("m", "pure"), [(2, False), (2, True), (400, True)])
+def test_nan_is_not_hidden_in_a_quantile(m, pure):
     class Faulty(laws.Noise):
         def sample_given(self, key, t, phi):
             values = jax.random.normal(key, phi.shape)
             return jnp.where((t == 20) & (values > 2), jnp.nan, values)
 
-    result = sps.sweep(KEY, sps.Scenario(0.0, Faulty()), [20, 21], 500, m=m, q=1)
+    def run(key):
+        return sps.sweep(key, sps.Scenario(0.0, Faulty()), [20, 21], 500, m=m, q=1)
+
+    result = (jax.jit(run) if pure else run)(KEY)
     assert np.isnan(result.width).tolist() == [False, True]
 
 
@@ -115,6 +124,7 @@ def test_nan_is_not_hidden_in_a_quantile(m):
         ({"sample_sizes": [1], "pinned": True}, "pinned"),
         ({"trajectories": 0}, "trajectories"),
         ({"memory_budget": 10}, "memory_budget"),
+        ({"threads": 0}, "threads"),
         ({"mesh": 4}, "make_mesh"),
         ({"key": jax.random.key(0, impl="unsafe_rbg")}, "unsafe_rbg"),
         ({"scenario": sps.Scenario(np.ones(2), laws.Normal())}, "vmap"),

@@ -1,0 +1,44 @@
+"""The compiled part of `fit`, in a few sizes that serve data of every length."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.perturbations import block_labels, draw_perturbations
+from ..core.regions import Region, reduce_rows
+from ..core.scalar import Interval
+
+
+def padded_size(n: int, least: int = 256) -> int:
+    """The length that n rows are padded to: a power of 2, or for long data up to 1/8 more."""
+    step = 1 << (n - 1).bit_length() if n <= 2**14 else 1 << n.bit_length() - 4
+    return max(least, -(-n // step) * step)
+
+
+def pad_rows(values: np.ndarray, size: int) -> np.ndarray:
+    """Add rows of zeros. They change no sum, and the first signs do not depend on the length."""
+    return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+
+def _solve(key: Any, labels: Any, n: Any, *data: Any, m: int, q: int) -> tuple[Region, Interval]:
+    p = draw_perturbations(key, labels, n=len(data[0]), m=m, q=q, pinned=False)
+    found = reduce_rows(p, data[0], data[1], data[2], n)
+    return found, found.box()
+
+
+_compile = functools.partial(jax.jit, _solve, static_argnames=("m", "q"))
+# On small data nearly all of the time goes to compiling, so optimising does not pay.
+_small, _large = _compile(compiler_options={"xla_backend_optimization_level": 0}), _compile()
+
+
+def solve(
+    key: jax.Array, y: np.ndarray, phi: np.ndarray, psi: Any, blocks: Any, m: int, q: int
+) -> tuple[Region, Any]:
+    """The region and its box, as `initialize` and `region` would give them, in NumPy arrays."""
+    n, size = len(y), padded_size(len(y))
+    labels = None if blocks is None else block_labels(blocks, n)
+    labels, *data = jax.tree.map(lambda x: pad_rows(x, size), (labels, y, phi, psi))
+    run = _small if size * m <= 2**20 else _large
+    return jax.tree.map(np.array, run(key, labels, np.int32(n), *data, m=m, q=q))
