@@ -7,6 +7,7 @@ from .core.regions import Ellipsoid, Region, region
 from .core.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
 from .fitting.linear import fit
 from .fitting.result import Fit
+from .fitting.tiles import isolate
 from .montecarlo.scenario import Scenario, draw
 from .montecarlo.sweep import Sweep, sweep
 from .montecarlo.trajectories import Paths, simulate
@@ -36,6 +37,7 @@ __all__ = [
     "initialize",
     "interval",
     "interval_path",
+    "isolate",
     "lagged_instruments",
     "load",
     "outer_interval",

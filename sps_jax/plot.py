@@ -176,29 +176,26 @@ def coverage(record: SweepRecord, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _curve(result: Fit) -> tuple[np.ndarray, str, np.ndarray, Any]:
+    """The data's places on the horizontal axis, its label, and a grid with the band on it."""
+    sample = result._sample
+    if variable := sample.only_variable():
+        label, x = variable
+        grid = np.linspace(x.min(), x.max(), 200)
+        return x, label, grid, result.predict({label: grid})
+    x, label = result._model.abscissa()
+    rows = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 200).astype(int))]
+    return x, label, x[rows], result._model.band_at(rows)
+
+
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     """The data, the fit and the band for the regression function.
 
     With several regressors the horizontal axis is the fitted value, and the band is drawn at up
     to 200 of the rows.
     """
-    y, (names, phi, _) = result._y.values[:, 0], result._phi
-    if len(names) == 1:
-        x, label = phi[:, 0], names[0]
-        grid = np.linspace(*_span(x, margin=0.02), 200)
-        lower, upper, line = result.predict(grid)
-    elif not names:
-        x, label, grid = np.arange(1, len(y) + 1), "row", np.array([1, len(y)])
-        lower, upper, line = result.predict(np.ones(2))
-    else:
-        x, label = (
-            phi @ result.estimate[-len(names) :] + result.estimate[: -len(names)].sum(),
-            "fitted value",
-        )
-        rows = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 200).astype(int))]
-        lower, upper, line = result.predict(phi[rows])
-        grid = np.asarray(line)
-    ax = _axes(ax, label, result._y.names[0])
+    y, (x, label, grid, (lower, upper, line)) = result._sample.y.values[:, 0], _curve(result)
+    ax = _axes(ax, label, result._sample.y.names[0])
     many = len(y) > 2000
     ax.plot(x, y, "," if many else ".", color="black", label="data", rasterized=many)
     ax.plot(grid, line, color=_BLUE, label="fit")

@@ -34,12 +34,26 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a text table of at most 1 GiB, or - for standard input")
-    add("--y", required=True, metavar="COLUMN", help="the output: a name, or a number from 1")
+    add(
+        "file", metavar="FILE", help="text, a workbook or Parquet, up to 1 GiB; - is standard input"
+    )
+    model = parser.add_mutually_exclusive_group(required=True).add_argument
+    model("--y", metavar="COLUMN", help="the output: a name, or a number from 1")
+    model("--formula", metavar="TEXT", help="the whole model, as 'np.log(y) ~ x * z + C(group)'")
     add("--x", nargs="+", action="extend", default=[], metavar="COLUMN", help="the regressors")
     add("--intercept", action="store_true", help="add a constant term")
+    add(
+        "--marginal",
+        action="store_true",
+        help="narrower intervals that each hold alone, with p-values",
+    )
+    add("--weights", metavar="COLUMN", help="as in weighted least squares")
     add("--blocks", metavar="LENGTH|COLUMN", help="rows that share a sign; @3 is column 3")
     add("--missing", choices=("raise", "drop"), default="raise", help="for rows with empty cells")
+    add("--na", action="append", default=[], metavar="CODE", help="a code for a missing value")
+    add(
+        "--sheet", metavar="NAME", help="a workbook's sheet, by name or number (default: the first)"
+    )
     add("--json", action="store_true", help="print strict JSON instead of a table")
     add("--plot", metavar="FILE", help="draw the fit and its band (.png, .pdf or .svg)")
     add("--csv", metavar="FILE", help="write the intervals as CSV")
@@ -48,6 +62,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1250; by default UTF-8, UTF-16 or cp1252")
     add("--header-line", type=int, metavar="N", help="the line with the names; 0 if there is none")
+    add("--skip", type=int, default=0, metavar="N", help="pass over the first N lines")
     add("--comment", metavar="TEXT", help="what starts a comment line; '' for nothing")
 
 
@@ -116,7 +131,11 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    for i in reversed(range(len(words) - 1)):
+        if words[i] == "--na" and not words[i + 1].startswith("--"):  # -1e30 is not a flag.
+            words[i : i + 2] = [f"--na={words[i + 1]}"]
+    arguments = _parser().parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -136,7 +155,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
     except MemoryError:
         message = "Out of memory. Ask for fewer rows, sizes or sums."
-    except (ValueError, TypeError, RuntimeError, OverflowError) as error:
+    except (ValueError, TypeError, RuntimeError, OverflowError, ImportError) as error:
         message = str(error)
     print(f"sps-jax: error: {message}", file=sys.stderr)
     return 1

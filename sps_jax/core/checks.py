@@ -117,10 +117,15 @@ def bytes_text(size: float) -> str:
     return f"{size:,.1f} TiB"
 
 
-def fits(what: str, size: int, max_bytes: float, alternative: str) -> None:
+def fits(what: str, size: int, max_bytes: float, alternative: str = "") -> None:
     """Refuse, before any work, a result larger than the limit."""
     if size > max_bytes:
         raise ValueError(
             f"{what} would take {bytes_text(size)} ({size / 1e9:,.3g} GB), and the limit is "
-            f"{bytes_text(max_bytes)}. {alternative}, or raise max_bytes."
+            f"{bytes_text(max_bytes)}. "
+            + (
+                f"{alternative}, or raise max_bytes."
+                if alternative
+                else "Use fewer rows or columns."
+            )
         )

@@ -1,18 +1,43 @@
 """Regressors and instruments for dynamic systems, from their input and output series."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from . import checks
 from .checks import Data
+from .labels import check_aligned
 
 
-def _lags(signal: Array, first: int, count: int, rows: int) -> Float[Array, "rows count"]:
-    """The last `rows` values, delayed by first, first + 1, ...; 0 before the signal starts."""
-    padded = jnp.pad(signal, (first + count, 0))
-    ends = (len(padded) - lag for lag in range(first, first + count))
-    return jnp.array([padded[end - rows : end] for end in ends], signal.dtype).reshape(-1, rows).T
+def _whole(**named: Data) -> list[Any]:
+    """Checked arrays. If JAX would round them to float32, they are NumPy's, in float64."""
+    given = list(named.values())
+    if checks.is_traced(given):
+        return checks.floats(**named)
+    with np.errstate(over="ignore"):
+        arrays = checks.floats(**named)
+    held: list[Any] = [np.ma.asarray(x) for x in given]
+    if arrays[0].dtype == np.float64 or all(
+        x.dtype.itemsize <= 4 and x.dtype.kind != "i" for x in held
+    ):
+        return arrays
+    if all(isinstance(x, Array) for x in given):
+        return arrays
+    return [np.asarray(x.astype(np.float64).filled(np.nan)) for x in held]
+
+
+def _series(values: Any) -> Any:
+    """A single column counts as a series."""
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def _lags(signal: Any, first: int, count: int, rows: int) -> Float[Array, "rows count"]:
+    """The last `rows` values, delayed by first, first + 1, ...; before its start it holds still."""
+    times = np.arange(len(signal) - rows, len(signal))[:, None] - np.arange(first, first + count)
+    return signal[np.maximum(times, 0)]
 
 
 def arx_regressors(
@@ -21,7 +46,8 @@ def arx_regressors(
     """(outputs, phi) for y[t] = a₁y[t-1] + ... + b₁u[t-delay] + ... + noise, with θ = (a, b).
 
     Rows whose past is not all in the data are left out. Lagged outputs depend on past noise, so
-    the guarantee needs instruments: see `lagged_instruments`.
+    the guarantee needs instruments: see `lagged_instruments`. Data in float64 stay so, as NumPy
+    arrays if JAX's x64 flag is off.
 
     >>> outputs, phi = arx_regressors([1, 2, 3], [10, 20, 30], na=1, nb=1)
     >>> outputs.tolist(), phi.tolist()
@@ -29,7 +55,8 @@ def arx_regressors(
     """
     na, nb = checks.integer("na", na, 0), checks.integer("nb", nb)
     delay = checks.integer("delay", delay, 0)
-    outputs, inputs = checks.floats(y=y, u=u)
+    check_aligned(y=y, u=u)
+    outputs, inputs = map(_series, _whole(y=y, u=u))
     if outputs.ndim != 1 or outputs.shape != inputs.shape:
         raise ValueError(
             f"y has shape {outputs.shape} and u has shape {inputs.shape}. "
@@ -42,7 +69,8 @@ def arx_regressors(
             f"y has {len(outputs)} values, but the model looks {past} steps back. "
             "Pass a longer series, or lower the orders."
         )
-    return outputs[past:], jnp.hstack([_lags(outputs, 1, na, rows), _lags(inputs, delay, nb, rows)])
+    xp: Any = np if isinstance(outputs, np.ndarray) else jnp
+    return outputs[past:], xp.hstack([_lags(outputs, 1, na, rows), _lags(inputs, delay, nb, rows)])
 
 
 def fir_regressors(
@@ -57,8 +85,11 @@ def lagged_instruments(signal: Data, phi: Data, *, delay: int = 1) -> Float[Arra
 
     `signal` must be independent of the noise, and end when the data end: the input in open loop,
     and the reference in closed loop. Instruments fitted to the same outputs void the guarantee.
+    Give the model's own `delay`, or the instruments will be weak. Before its start, the signal
+    is taken to hold its first value.
     """
-    series, regressors = checks.floats(signal=signal, phi=phi)
+    series, regressors = _whole(signal=signal, phi=phi)
+    series = _series(series)
     if series.ndim != 1 or regressors.ndim != 2 or len(series) < len(regressors):
         raise ValueError(
             f"signal has shape {series.shape} and phi has shape {regressors.shape}. "

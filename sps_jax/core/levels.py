@@ -48,16 +48,20 @@ def level_for(confidence: float, m: int | None, at_least: int) -> tuple[int, int
     return pair
 
 
-@program
-def p_values(accepting: Array, *, m: int, q: int, dtype: Any) -> Array:
-    """The p-value of a θ that `accepting` of the m - 1 rows accept; NaN where that is -1.
+def p_value_table(m: int, q: int, dtype: Any) -> np.ndarray:
+    """k/m at place k, and NaN at 0. A table, since a GPU does not round a division correctly.
 
-    It is looked up, since a GPU does not round a division correctly. At q/m it is rounded down, so
-    that `p <= 1 - confidence` says just what `contains` says, in any precision.
+    q/m is rounded down, so that `p <= 1 - confidence` says what `contains` says in any precision.
     """
     table = (np.arange(m + 1) / m).astype(dtype)
     level = min(q / m, 1 - (m - q) / m)
     table[0], table[q] = np.nan, level
     if float(table[q]) > level:
         table[q] = np.nextafter(table[q], table.dtype.type(0))
-    return jnp.asarray(table)[accepting + 1]
+    return table
+
+
+@program
+def p_values(accepting: Array, *, m: int, q: int, dtype: Any) -> Array:
+    """The p-value of a θ that `accepting` of the m - 1 rows accept; NaN where that is -1."""
+    return jnp.asarray(p_value_table(m, q, dtype))[accepting + 1]

@@ -19,9 +19,11 @@ from ..kernels.sharding import program
 from ..kernels.sums import split_products
 from . import checks, quadrics
 from .checks import Data
+from .labels import check_aligned
 from .levels import p_values
 from .perturbations import Perturbations, wins_ties
-from .quadrics import Halves
+from .precision import warn_of_lost_digits
+from .quadrics import Halves, Quadrics
 from .scalar import Interval, check_outputs
 
 _MOST_ROUNDING = 0.02  # Columns so nearly dependent that rounding passes this count as dependent.
@@ -134,25 +136,37 @@ def _ellipsoid(r: Region) -> Ellipsoid:
     return Ellipsoid(r.estimate, shape, jnp.where(valid, radius, jnp.nan))
 
 
+def _row_extents(r: Region, sets: Quadrics, c: Array) -> tuple[Array, Float[Array, "rows 2"]]:
+    """cᵀθ̂, and how far below and above it cᵀθ reaches in each row's set."""
+    weights = rescale(c, -r._units)
+    power = exponent(weights)
+    turned = contract("i,ij->j", rescale(weights, -power), r._inverse)
+    length = root((turned**2).sum())
+    reach = quadrics.support(sets, ratio(turned, length))
+    bounded = jnp.isfinite(reach)  # Infinities stay out of products, for the gradient's sake.
+    reach = jnp.where(bounded, rescale(length * jnp.where(bounded, reach, 0), power), reach)
+    reach = jnp.where(sets.nowhere[:, None], -jnp.inf, jnp.where(length == 0, 0, reach))
+    rounding = jnp.finfo(c.dtype).eps * jnp.abs(c * r.estimate).sum()  # Of the sum itself.
+    return contract("i,i->", c, r.estimate), reach + rounding
+
+
 @program
 def _extent(r: Region, directions: Array) -> Interval:
     sets = quadrics.quadrics(r._halves, r._wins)
-    empty = (~sets.nowhere).sum() < r._q
 
     def along(c: Array) -> Interval:
-        weights = rescale(c, -r._units)
-        power = exponent(weights)
-        turned = contract("i,ij->j", rescale(weights, -power), r._inverse)
-        length = root((turned**2).sum())
-        reach = _qth_largest(quadrics.support(sets, ratio(turned, length)), r._q)
-        bounded = jnp.isfinite(reach)  # Infinities stay out of products, for the gradient's sake.
-        reach = jnp.where(bounded, rescale(length * jnp.where(bounded, reach, 0), power), reach)
-        reach = jnp.where(empty, -jnp.inf, jnp.where(length == 0, 0, reach))
-        estimate = contract("i,i->", c, r.estimate)
-        reach += jnp.finfo(c.dtype).eps * jnp.abs(c * r.estimate).sum()  # The sum's own rounding.
+        estimate, reaches = _row_extents(r, sets, c)
+        reach = _qth_largest(reaches, r._q)
         return Interval(estimate - reach[0], estimate + reach[1], estimate)
 
     return map_points(along, directions, cost=sets.a.size)
+
+
+@program
+def count_reaching(r: Region, c: Array, value: Array) -> Array:
+    """How many rows accept some θ with cᵀθ = `value`: at least q, if `extent` holds it."""
+    estimate, reach = _row_extents(r, quadrics.quadrics(r._halves, r._wins), c)
+    return (~(value < estimate - reach[:, 0]) & ~(value > estimate + reach[:, 1])).sum()
 
 
 def _condition(inverse: Array, columns: Array) -> Array:
@@ -229,6 +243,7 @@ def region(
     [True, False]
     """
     given = {} if instruments is None else {"instruments": instruments}
+    check_aligned(y=y, phi=phi, **given)
     outputs, regressors, *psi = checks.floats(y=y, phi=phi, **given)
     check_outputs(p, outputs)
     if regressors.ndim != 2 or len(regressors) != p.n or regressors.shape[1] == 0:
@@ -246,4 +261,5 @@ def region(
             "one instrument for each column; a regressor independent of the noise is its own."
         )
     check_size(p.m, regressors.shape[1], outputs.itemsize, max_bytes)
+    warn_of_lost_digits(y, phi, outputs.dtype, depth=1)
     return reduce_rows(p, outputs, regressors, psi[0] if psi else None, np.int32(p.n))

@@ -17,7 +17,9 @@ from ..kernels.sums import Terms, split_sums
 from . import checks
 from .checks import Data
 from .ends import crossings, ends_of
+from .labels import check_aligned
 from .perturbations import Perturbations, wins_ties
+from .precision import warn_of_lost_digits
 
 
 class Interval(NamedTuple):
@@ -46,6 +48,7 @@ def check_outputs(p: Perturbations, y: Array) -> None:
 
 def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[Array]:
     """Checked (y, phi, *others) in one floating type."""
+    check_aligned(y=y, phi=phi)
     outputs, regressors, *rest = checks.floats(y=y, phi=1 if phi is None else phi, **others)
     check_outputs(p, outputs)
     if phi is None:
@@ -55,6 +58,7 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
             f"phi has shape {regressors.shape}, but y has shape {outputs.shape}. "
             "Pass one regressor for each row, or use region for several parameters."
         )
+    warn_of_lost_digits(y, phi, outputs.dtype)
     return [outputs, regressors, *rest]
 
 
@@ -100,8 +104,8 @@ def _interval(p: Perturbations, y: Array, phi: Array, outer: bool) -> Interval:
     gaps = jnp.stack([lows - estimate, estimate - highs], 1)
     gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
     gaps = kth_smallest(jnp.where(outer, gaps.min(1, keepdims=True), gaps), p.q)
-    ends = jnp.stack([estimate + gaps[0], estimate - gaps[1], estimate])
-    return Interval(*jnp.where(valid, data.to_theta(ends), jnp.nan))
+    ends = data.to_theta(estimate + gaps[0], estimate - gaps[1], estimate)
+    return Interval(*jnp.where(valid, ends, jnp.nan))
 
 
 def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
@@ -135,7 +139,7 @@ def _path(
         return Interval(*ends_of(prefixes, wins[:, None], p.q)[:3])
 
     path = map_series(p._words, data.terms, sizes, report, cuts)
-    return Interval(*(data.to_theta(x[places]) for x in path))
+    return Interval(*data.to_theta(*(x[places] for x in path)))
 
 
 def interval_path(

@@ -1,103 +1,153 @@
 """`fit`: from a user's data to a checked answer, in float64."""
 
-import math
+import collections
+import dataclasses
+import inspect
+import warnings
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from ..core import checks
 from ..core.levels import level_for
 from ..core.perturbations import check_signs_fit, key_from
 from ..core.regions import check_size
+from ..core.scalar import Interval
 from ..kernels.platform import true_float64
-from ..tables import columns
-from ..tables.columns import Columns
-from .programs import solve
-from .result import Fit, Float64Region
+from . import reasons
+from .float64 import Float64Region
+from .marginal import Contrasts
+from .programs import pad_rows, padded_size, solve
+from .result import Fit, assumption
+from .sample import Sample, from_columns, from_formula
+from .tiles import orthonormal
 
 
-def _usable_rows(tables: dict[str, Columns], sources: dict[str, Any], missing: str) -> np.ndarray:
-    usable = np.ones(len(tables["y"].values), bool)
-    for argument, table in tables.items():
-        if len(table.values) != len(usable):
-            raise ValueError(
-                f"y has {len(usable)} rows, but {argument} has {len(table.values)}. "
-                "Give both one row for each observation."
+@dataclasses.dataclass(frozen=True, eq=False)
+class _LeastSquares:
+    contrasts: Contrasts
+    marginal: bool
+
+    @property
+    def method(self) -> str:
+        sample = self.contrasts.sample
+        name = "least squares" if sample.instruments is None else "instrumental variables"
+        return name if sample.weights is None else f"weighted {name}"
+
+    def guarantee(self, level: str) -> list[str]:
+        sample = self.contrasts.sample
+        condition = f"if {assumption(sample)}."
+        if self.marginal:
+            return [
+                f"Each interval holds alone, at exactly {level}, and each p-value is exact for a "
+                f"coefficient of zero, {condition}"
+            ]
+        if len(self.contrasts.region.estimate) == 1:
+            return [f"The level is exact {condition}"]
+        together = f"The intervals hold together, at a level of at least, not exactly, {level},"
+        option = "For narrower ones that each hold alone, pass marginal=True (--marginal)."
+        return [f"{together} {condition}", *([] if sample.instruments else [option])]
+
+    def band(self, source: Any) -> Interval:
+        return self._extent(self.contrasts.sample.regressors_for(source))
+
+    def band_at(self, rows: np.ndarray) -> Interval:
+        return self._extent(self.contrasts.sample.regressors[rows])
+
+    def abscissa(self) -> tuple[np.ndarray, str]:
+        return self.contrasts.sample.abscissa(np.asarray(self.contrasts.region.estimate))
+
+    def _extent(self, rows: np.ndarray) -> Interval:
+        found = self.contrasts.region.extent(pad_rows(rows, padded_size(len(rows), 1)))
+        return Interval._make(x[: len(rows)] for x in found)
+
+    def _warn_if_joint(self, c: np.ndarray) -> None:
+        if why := self.contrasts.why_joint(c):
+            warnings.warn(
+                f"This is from the joint extent, and so conservative: {why}.", stacklevel=4
             )
-        absent = np.isnan(table.values)
-        faults = [(np.isinf(table.values), "inf", "Correct or remove that row")]
-        if missing == "raise":
-            faults.append((absent, "a missing value (NaN)", 'Fill it in, or pass missing="drop"'))
-        for found, what, remedy in faults:
-            if found.any():
-                row, column = np.argwhere(found)[0]
-                where = columns.row_name(sources[argument], row)
-                raise ValueError(f"Column {table.names[column]!r} has {what} in {where}. {remedy}.")
-        usable &= ~absent.any(1)
-    return usable
+
+    def interval(self, c: np.ndarray) -> Interval:
+        self._warn_if_joint(c)
+        return self.contrasts.interval(c)
+
+    def test(self, c: np.ndarray, value: float) -> float:
+        self._warn_if_joint(c)
+        return self.contrasts.test(c, value)
 
 
-def _dependent(names: list[str], values: np.ndarray) -> tuple[float, str]:
-    """How nearly the columns are dependent, from 0 to 1, and a sentence on those involved."""
-    peaks = np.abs(values).max(0)
-    if not peaks.all():
-        return 0, f"Column {names[peaks.argmin()]!r} is zero in every row. Leave it out."
-    scaled = values / peaks
-    _, singular, axes = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
-    involved = ", ".join(repr(x) for x, w in zip(names, axes[-1], strict=True) if abs(w) > 1e-6)
-    return singular[-1], (
-        f"Columns {involved} are collinear: one is a combination of the others, to rounding. "
-        "Leave one of them out."
+def _one_by_one(joint: Fit, contrasts: Contrasts) -> Fit:
+    """The fit with an interval and a p-value for each coefficient alone."""
+    from tqdm.auto import tqdm
+
+    axes = np.eye(len(joint.names))
+    bar = tqdm(axes, desc="tiles", unit="coefficient", delay=2, leave=False)
+    whys = [contrasts.why_joint(c) for c in bar]
+    lower, upper, _ = np.array([contrasts.interval(c) for c in axes]).T
+    notes = []
+    for why in filter(None, dict.fromkeys(whys)):
+        names = ", ".join(repr(x) for x, each in zip(joint.names, whys, strict=True) if each == why)
+        notes.append(
+            f"* {names}: the joint extent and its conservative p-value are given, as {why}."
+        )
+    p_values = np.array([contrasts.test(c, 0.0) for c in axes])
+    exact = [not why for why in whys]
+    return dataclasses.replace(
+        joint,
+        lower=lower,
+        upper=upper,
+        notes=notes,
+        ends="marginal",
+        p_values=p_values,
+        _exact=exact,
     )
 
 
-def _why_undefined(phi: Columns, psi: Columns | None) -> str:
-    size, sentence = min(_dependent(x.names, x.values) for x in (phi, psi) if x is not None)
-    if size < 1e-9:
-        return sentence
-    if psi is None:
-        return "The estimate is beyond the range of float64. Rescale y or the columns."
-    return "The instruments are uncorrelated with a combination of the regressors. Choose others."
-
-
-def _units_needed(d: int, miss: float) -> int:
-    """The fewest rows at which sign rows with under d rows on a side are safely rarer than q/m."""
-    n = 2 * d
-    while 2 * sum(math.comb(n, k) for k in range(d)) / 2**n > 0.8 * miss:
-        n += 1
-    return n
-
-
-def _explain(
-    names: list[str], ends: np.ndarray, miss: float, rows: int, blocks: int | None, weak: bool
-) -> list[str]:
-    """A sentence on an empty or unbounded result."""
-    if np.isfinite(ends).all():
-        return []
-    if (ends[0] > ends[1]).any():
-        what = "The region is empty: too many sign patterns tie with the data, and lost the draw"
-    else:
-        open_ended = (repr(x) for x, end in zip(names, ends.T, strict=True) if np.isinf(end).any())
-        what = f"The interval is unbounded for {', '.join(open_ended)}"
-    needed, needed_blocks = _units_needed(len(names), miss), _units_needed(1, miss)
-    level = f"{100 * (1 - miss):.10g} % confidence"
-    if rows < needed:
-        why = f"{level} needs at least {needed} rows here, and there are {rows}. Add rows"
-    elif blocks is not None and blocks < needed_blocks:
-        why = f"{level} needs at least {needed_blocks} blocks, and there are {blocks}. Add blocks"
-    elif weak:
-        why = "The instruments say too little about the regressors. Find stronger ones, add rows"
-    else:
-        why = (
-            f"At {level} a column must be nonzero in at least {needed_blocks} rows or blocks, "
-            "and vary apart from the others. Add such rows"
+def _least_squares(sample: Sample, key: jax.Array, m: int, q: int, marginal: bool) -> Fit:
+    y, phi, psi = sample.weighted()
+    with true_float64():
+        found, (lower, upper, estimate) = solve(
+            key, y, phi.values, psi and psi.values, sample.blocks, m, q
         )
-    return [f"{what}. {why}, or lower the confidence."]
+    if not np.isfinite(estimate).all():
+        raise ValueError(reasons.why_undefined(phi, psi))
+    region = Float64Region(**vars(found), _names=tuple(phi.names))
+    contrasts = Contrasts(sample, region, key, m, q)
+    model = _LeastSquares(contrasts, marginal)
+    result = Fit(
+        phi.names,
+        estimate,
+        lower,
+        upper,
+        region,
+        m,
+        q,
+        sample.n,
+        sample.total - sample.n,
+        [],
+        sample,
+        model,
+    )
+    result = _one_by_one(result, contrasts) if marginal else result
 
-
-def _with_intercept(table: Columns) -> Columns:
-    values = np.column_stack([np.ones(len(table.values)), table.values])
-    return table._replace(names=["intercept", *table.names], values=values)
+    ends, cause = np.array([result.lower, result.upper]), None
+    if np.isinf(ends).any() and found._halves.rounding > 1e-9:
+        with true_float64():  # Columns with the same span, and no ill conditioning.
+            tidy: list[Any] = [x and orthonormal(x).columns for x in (phi, psi)]
+            cause = (
+                "rounding"
+                if np.isfinite(solve(key, y, tidy[0], tidy[1], sample.blocks, m, q)[1]).all()
+                else None
+            )
+    result.notes.extend(reasons.on_odd_ends(phi.names, ends, q / m, sample, cause))
+    rounding = np.finfo(float).eps * (np.abs(y) + np.abs(phi.values) @ np.abs(estimate))
+    if np.abs(y - phi.values @ estimate).max() <= 2 * rounding.max():
+        result.notes.append(
+            "The model fits every row exactly, so a bounded interval is only as wide as rounding."
+        )
+    result.notes.extend(reasons.on_dropped(sample))
+    return result
 
 
 def fit(
@@ -111,84 +161,40 @@ def fit(
     blocks: Any = None,
     instruments: Any = None,
     missing: Literal["raise", "drop"] = "raise",
+    data: Any = None,
+    weights: Any = None,
+    marginal: bool = False,
     max_bytes: float = checks.MAX_BYTES,
 ) -> Fit:
     """SPS confidence intervals for θ in y = φθ + noise, for independent, symmetric noise.
 
-    Data may be lists, arrays, dicts of columns, or pandas or Polars objects. Without `phi` the
-    parameter is y's centre. `key` is an integer or a JAX key, and m is by default the smallest
-    valid one from 1,000 up. `blocks` is a length or one label a row. `instruments` has a column
+    Data may be lists, arrays, dicts of columns or frames; without `phi` the parameter is y's
+    centre. Or `y` is a formula, such as "np.log(y) ~ x + C(group)", on the frame `data`.
+
+    The intervals hold together. With `marginal` each holds alone, and is much narrower.
+
+    `key` is an integer or a JAX key, and m is by default the smallest valid one from 1,000 up.
+    `blocks` is a length or one label a row. `weights` are those of weighted least squares, and
+    must not depend on the noise. Either may name a column of `data`. `instruments` has a column
     for each of `phi`; the intercept is its own. A region beyond `max_bytes` (4 GiB) is refused.
 
     >>> fit([10.2, 9.7, 10.4, 9.9, 10.1, 10.3, 9.8, 10.0]).estimate.round(2)
     array([10.05])
     """
-    if missing not in ("raise", "drop"):
-        raise ValueError(f'missing is {missing!r}. Use "raise" or "drop".')
     m, q = level_for(confidence, m, at_least=1000)
-    sources = {"y": y, "phi": phi, "instruments": instruments, "blocks": blocks}
-    columns.check_indexes(**sources)
-    tables = {
-        argument: columns.read_columns(argument, sources[argument], stem)
-        for argument, stem in [("y", "y"), ("phi", "x"), ("instruments", "z")]
-        if argument == "y" or sources[argument] is not None
-    }
-    total, width = tables["y"].values.shape
-    if width != 1:
-        raise ValueError(f"y has {width} columns. Fit one output at a time.")
-    if blocks is not None:
-        tables["blocks"] = columns.read_blocks(blocks, total)
-    usable = _usable_rows(tables, sources, missing)
-    tables = {name: table._replace(values=table.values[usable]) for name, table in tables.items()}
-
-    outputs, n = tables["y"].values[:, 0], int(usable.sum())
-    given = tables.get("phi", Columns([], np.empty((n, 0)), False))
-    design, psi = given, tables.get("instruments")
-    if psi is not None and len(psi.names) != len(given.names):
-        raise ValueError(
-            f"instruments has {len(psi.names)} columns and phi has {len(given.names)}. Pass one "
-            "for each; a regressor that is independent of the noise is its own instrument."
-        )
-    if intercept or phi is None:
-        design, psi = _with_intercept(given), psi and _with_intercept(psi)
-    names = design.names if intercept or phi is not None else ["mean"]
-    if n <= len(names):
-        dropped = f" after dropping {total - n}" if n < total else ""
-        raise ValueError(
-            f"Too few rows: {n}{dropped}, for {len(names)} parameter(s). A bounded result at this "
-            f"confidence needs at least {_units_needed(len(names), q / m)} rows."
-        )
-
-    labels = tables["blocks"].values[:, 0].astype(int) if blocks is not None else None
-    check_size(m, len(names), 8, max_bytes)
-    check_signs_fit(n, m, max_bytes)
+    more = {"instruments": instruments, "weights": weights, "blocks": blocks}
+    if isinstance(y, str):
+        if intercept or (phi is not None and data is not None):
+            raise ValueError("A formula brings its own regressors and intercept. Pass neither.")
+        caller = inspect.stack(0)[1].frame
+        scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
+        sample = from_formula(y, phi if data is None else data, scope, missing, **more)
+    else:
+        sample = from_columns(y, phi, data, intercept, missing, **more)
+    d = len(sample.phi.names) + (sample.intercept is not None)
+    reasons.check_rows(sample, d, q / m)
+    check_size(m, d, 8, max_bytes)
+    check_signs_fit(sample.n, m, max_bytes)
     with true_float64():
-        found, box = solve(key_from(key), outputs, design.values, psi and psi.values, labels, m, q)
-    lower, upper, estimate = box
-    if not np.isfinite(estimate).all():
-        raise ValueError(_why_undefined(design, psi))
-
-    count = None if labels is None else len(np.unique(labels))
-    notes = _explain(names, np.array([lower, upper]), q / m, n, count, psi is not None)
-    rounding = np.finfo(float).eps * (np.abs(outputs) + np.abs(design.values) @ np.abs(estimate))
-    if np.abs(outputs - design.values @ estimate).max() <= 2 * rounding.max():
-        lower, upper = (np.where(np.isfinite(x), estimate, x) for x in (lower, upper))
-        notes.append("The model fits every row exactly, so a bounded interval is a point.")
-    if n < total:
-        notes.append(f"Dropped {total - n} of {total} rows for missing values.")
-    return Fit(
-        names=names,
-        estimate=estimate,
-        lower=lower,
-        upper=upper,
-        region=Float64Region(**vars(found)),
-        m=m,
-        q=q,
-        n=n,
-        dropped=total - n,
-        notes=notes,
-        _y=tables["y"],
-        _phi=given,
-        _blocks=count,
-        _instrumented=psi is not None,
-    )
+        key = key_from(key)
+    return _least_squares(sample, key, m, q, bool(marginal))

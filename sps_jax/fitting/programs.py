@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.perturbations import block_labels, draw_perturbations
 from ..core.regions import Region, reduce_rows
-from ..core.scalar import Interval
+from ..core.scalar import Interval, interval, rank
 
 
 def padded_size(n: int, least: int = 256) -> int:
@@ -42,3 +42,15 @@ def solve(
     labels, *data = jax.tree.map(lambda x: pad_rows(x, size), (labels, y, phi, psi))
     run = _small if size * m <= 2**20 else _large
     return jax.tree.map(np.array, run(key, labels, np.int32(n), *data, m=m, q=q))
+
+
+@functools.partial(jax.jit, static_argnames=("m", "q"))
+def _scalar(key: Any, y: Any, phi: Any, theta: Any, *, m: int, q: int) -> tuple[Interval, Any]:
+    p = draw_perturbations(key, None, n=len(y), m=m, q=q, pinned=False)
+    return interval(p, y, phi), rank(p, theta, y, phi)
+
+
+def scalar(key: jax.Array, y: np.ndarray, phi: np.ndarray, theta: float, m: int, q: int) -> Any:
+    """The scalar interval, and the rank of `theta`, in NumPy arrays."""
+    rows = (pad_rows(x, padded_size(len(y))) for x in (y, phi))
+    return jax.tree.map(np.array, _scalar(key, *rows, np.float64(theta), m=m, q=q))

@@ -44,8 +44,13 @@ class Centred(NamedTuple):
     centre: Array
     power: Array
 
-    def to_theta(self, offset: Array) -> Array:
-        return rescale(self.centre + offset, self.power)
+    def to_theta(self, lower: Array, upper: Array, estimate: Array) -> Array:
+        """An interval in θ's own units. However exact the fit, its ends allow for rounding."""
+        lower, upper, estimate = (self.centre + x for x in (lower, upper, estimate))
+        rounding = 2 * jnp.finfo(estimate.dtype).eps * jnp.abs(estimate)
+        lower = jnp.where(lower < jnp.inf, jnp.minimum(lower, estimate - rounding), lower)
+        upper = jnp.where(upper > -jnp.inf, jnp.maximum(upper, estimate + rounding), upper)
+        return rescale(jnp.stack([lower, upper, estimate]), self.power)
 
 
 def centred(y: Array, phi: Array, *, for_prefixes: bool = False) -> Centred:

@@ -1,13 +1,17 @@
-"""Lists, arrays and pandas or Polars objects as named float64 columns, importing neither."""
+"""Lists, arrays, mappings and any library's frames, as named columns."""
 
+import datetime
 import decimal
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.exceptions import DuplicateError
 
 from ..core import checks
+from ..core.labels import row_index
 
 
 class Columns(NamedTuple):
@@ -18,91 +22,172 @@ class Columns(NamedTuple):
     named: bool
 
 
-def _index(source: Any) -> Any:
-    index = getattr(source, "index", None)
-    return index if hasattr(index, "equals") else None
+class Cells(NamedTuple):
+    """One column as it is held. `categories` are its levels, if it is declared categorical."""
 
+    values: np.ndarray
+    categories: list[Any] | None = None
 
-def row_name(source: Any, position: int) -> str:
-    """A row, for a message."""
-    index = _index(source)
-    label = "" if index is None else f", index {index[position]}"
-    return f"row {position} (counting from 0{label})"
-
-
-def check_indexes(**sources: Any) -> None:
-    """Refuse pandas inputs whose rows would be matched by position against their labels."""
-    flat = [
-        (name, part)
-        for name, source in sources.items()
-        for part in (source.values() if isinstance(source, Mapping) else [source])
-        if _index(part) is not None
-    ]
-    for name, part in flat[1:]:
-        if not part.index.equals(flat[0][1].index):
-            raise ValueError(
-                f"The indexes of {flat[0][0]} and {name} differ, so their rows may not belong "
-                "together. Align them (reindex or join), or pass .to_numpy() to match by position."
-            )
-
-
-def _array(source: Any) -> np.ndarray:
-    if checks.is_traced(source):
-        raise TypeError("fit works on concrete data. Under jit or vmap, use interval or region.")
-    if isinstance(source, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(source), np.array(None), source.data)
-    try:
-        array = np.asarray(source.to_numpy() if hasattr(source, "to_numpy") else source)
-    except ValueError:
-        raise ValueError("The rows have different lengths. Give each the same columns.") from None
-    return np.asarray(source, dtype=object) if array.dtype.kind in "SU" else array
+    @property
+    def missing(self) -> np.ndarray:
+        if self.values.dtype.kind == "O":
+            return np.array([*map(_is_missing, self.values)], bool)
+        return self.values != self.values
 
 
 def _is_missing(cell: Any) -> bool:
     return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 
 
-def _numbers(name: str, source: Any) -> np.ndarray:
-    array = _array(source)
+def row_name(source: Any, position: int) -> str:
+    """A row, for a message."""
+    index = row_index(source)
+    label = "" if index is None else f", index {index[position]}"
+    return f"row {position} (counting from 0{label})"
+
+
+def _wrapped(source: Any) -> Any:
+    """A Narwhals frame or series, or else `source` itself."""
+    arrow = nw.dependencies.get_pyarrow()
+    if arrow and isinstance(source, arrow.Array | arrow.RecordBatch):
+        source = (
+            arrow.chunked_array([source])
+            if isinstance(source, arrow.Array)
+            else arrow.table(source)
+        )
+    found = nw.from_native(source, allow_series=True, pass_through=True)
+    return found.collect() if isinstance(found, nw.LazyFrame) else found
+
+
+def cells_of(source: Any) -> Cells:
+    """The values of a column, or of an array without names."""
+    if checks.is_traced(source):
+        raise TypeError("fit works on concrete data. Under jit or vmap, use interval or region.")
+    source, categories = _wrapped(source), None
+    if isinstance(source, nw.Series):
+        if source.dtype in (nw.Categorical, nw.Enum):
+            native = source.to_native()
+            ordered = source.dtype == nw.Enum or nw.dependencies.is_pandas_like_series(native)
+            categories = source.cat.get_categories().to_list() if ordered else []
+            return Cells(np.array(source.to_list(), object), categories)
+        source = source.to_numpy()
+    elif hasattr(source, "toarray"):  # A sparse matrix.
+        checks.fits(
+            "This sparse matrix, made dense,", 8 * int(np.prod(source.shape)), checks.MAX_BYTES
+        )
+        source = source.toarray()
+    if isinstance(source, np.ma.MaskedArray):
+        return Cells(np.where(np.ma.getmaskarray(source), np.array(None), source.data))
+    try:
+        array = np.asarray(source.to_numpy() if hasattr(source, "to_numpy") else source)
+    except ValueError:
+        raise ValueError("The rows have different lengths. Give each the same columns.") from None
+    return Cells(np.asarray(source, dtype=object) if array.dtype.kind in "SU" else array)
+
+
+def named_parts(source: Any) -> list[tuple[str, Any]] | None:
+    """The columns of a table that names them; None for anything else."""
+    names = getattr(getattr(source, "dtype", None), "names", None)
+    parts: Any
+    if isinstance(source, Mapping):
+        parts = source.items()
+    elif names:  # A record array.
+        parts = ((name, source[name]) for name in names)
+    elif hasattr(source, "design_info") and not hasattr(source, "columns"):  # From patsy.
+        parts = zip(source.design_info.column_names, np.asarray(source).T, strict=True)
+    elif hasattr(source, "coords") and source.ndim == 2 and source.dims[1] in source.indexes:
+        parts = zip(source.indexes[source.dims[1]], source.T, strict=True)
+    else:
+        try:
+            frame = _wrapped(source)
+        except DuplicateError:  # Only pandas lets columns share a name.
+            return [(str(name), part) for name, part in source.items()]
+        if not isinstance(frame, nw.DataFrame):
+            return None
+        parts = ((name, frame.get_column(name).to_native()) for name in frame.columns)
+    return [("" if name is None else str(name), part) for name, part in parts]
+
+
+def pick(parts: list[tuple[str, Any]], name: str, argument: str, hint: str = "") -> Any:
+    """The one part with this name."""
+    found = [part for each, part in parts if each == name]
+    if len(found) > 1:
+        raise ValueError(
+            f"{argument} has {len(found)} columns called {name!r}. Rename all but one."
+        )
+    if not found:
+        there = [each for each, _ in parts[:30]]
+        raise ValueError(
+            f"{argument} has no column {name!r}. {hint or f'Its columns are {there}.'}"
+        )
+    return found[0]
+
+
+def date_message(name: str) -> str:
+    """What to say of dates that are used as numbers."""
+    written = name if name.isidentifier() else f"`{name}`"
+    return (
+        f"Column {name!r} holds dates or times (datetime), which have no unit as numbers. In a "
+        f"formula, write days({written}). For a pandas column t, pass "
+        "(t - t.min()) / np.timedelta64(1, 'D')."
+    )
+
+
+def is_date(cell: Any) -> bool:
+    """Whether a cell is a point in time or a length of time."""
+    return isinstance(cell, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
+
+
+def is_real(cell: Any) -> bool:
+    """Whether a cell is a real number."""
+    return isinstance(cell, numbers.Real | decimal.Decimal | np.bool_) and not is_date(cell)
+
+
+def to_numbers(name: str, source: Any) -> np.ndarray:
+    """One column in float64, with NaN where a value is missing."""
+    cells = cells_of(source)
+    array = cells.values
     if array.ndim != 1:
         raise ValueError(f"Column {name!r} has shape {array.shape}. Give one number for each row.")
-    categorical = str(getattr(source, "dtype", "")).lower().startswith(("categor", "enum"))
-    if categorical or array.dtype.kind in "cmM":
-        kind = "categories" if categorical else f"{array.dtype} values"
-        raise ValueError(f"Column {name!r} holds {kind}. Convert it to real numbers or dummies.")
+    if array.dtype.kind in "mM":
+        raise ValueError(date_message(name))
+    if cells.categories is not None:
+        raise ValueError(
+            f"Column {name!r} holds categories. Use a formula, or convert it to dummies."
+        )
+    if array.dtype.kind == "c":
+        raise ValueError(f"Column {name!r} holds {array.dtype} values. Convert it to real numbers.")
     if array.dtype.kind != "O":
         return array.astype(np.float64)
-    for position, cell in enumerate(array):
-        if not (isinstance(cell, numbers.Real | decimal.Decimal | np.bool_) or _is_missing(cell)):
+    missing = cells.missing
+    for position in np.flatnonzero(~missing).tolist():
+        if is_date(cell := array[position]):
+            raise ValueError(date_message(name))
+        if not is_real(cell):
             raise ValueError(
                 f"Column {name!r} has {cell!r} in {row_name(source, position)}, which is text or "
-                "otherwise not a number. Convert the column to numbers."
+                "otherwise not a number. Convert the column to numbers, or use a formula."
             )
-    return np.array([np.nan if _is_missing(cell) else cell for cell in array], np.float64)
+    return np.where(missing, np.nan, array).astype(np.float64)
 
 
 def read_columns(argument: str, source: Any, stem: str) -> Columns:
     """The columns of `source`. Those without a name are called stem1, stem2, ..."""
-    parts: list[tuple[Any, Any]]
-    if isinstance(source, Mapping):
-        parts = list(source.items())
-    elif hasattr(source, "get_columns"):
-        parts = [(column.name, column) for column in source.get_columns()]
-    elif hasattr(source, "columns") and hasattr(source, "items"):
-        parts = list(source.items())
-    elif (array := _array(source)).ndim == 1:
-        parts = [(getattr(source, "name", None), source)]
-    elif array.ndim == 2:
-        parts = [(None, column) for column in array.T]
-    else:
-        raise ValueError(
-            f"{argument} has shape {array.shape}. Pass a column or a table of columns."
-        )
-    names = [f"{stem}{i}" if x in (None, "") else str(x) for i, (x, _) in enumerate(parts, 1)]
-    named = all(name not in (None, "") for name, _ in parts)
-    if argument == "y" and not named and len(parts) == 1:
-        names = ["y"]
-    columns = [_numbers(name, part) for name, (_, part) in zip(names, parts, strict=True)]
+    parts = named_parts(source)
+    if parts is None:
+        array = cells_of(source).values
+        if array.ndim not in (1, 2):
+            raise ValueError(
+                f"{argument} has shape {array.shape}. Pass a column or a table of columns."
+            )
+        name = getattr(source, "name", None)
+        single = [("" if name is None else str(name), source)]
+        parts = single if array.ndim == 1 else [("", column) for column in array.T]
+    names = [name or f"{stem}{i}" for i, (name, _) in enumerate(parts, 1)]
+    named = all(name for name, _ in parts)
+    if argument == stem and not named and len(parts) == 1:
+        names = [stem]
+    columns = [to_numbers(name, part) for name, (_, part) in zip(names, parts, strict=True)]
     if not columns or not len(columns[0]):
         raise ValueError(f"{argument} is empty. Pass at least one column with some rows.")
     if len({len(column) for column in columns}) > 1:
@@ -112,13 +197,14 @@ def read_columns(argument: str, source: Any, stem: str) -> Columns:
 
 def read_blocks(source: Any, n: int) -> Columns:
     """A block length, or labels of any kind, as a column of block numbers."""
-    labels = _array(source)
+    cells = cells_of(source)
+    labels = cells.values
     if labels.ndim == 0:
         found = np.arange(n) // checks.integer("blocks", source) * 1.0
     elif labels.ndim > 1:
         raise ValueError(f"blocks has shape {labels.shape}. Pass a length, or one label a row.")
     else:
-        missing = np.array([*map(_is_missing, labels)], bool)
+        missing = cells.missing
         present, found = labels[~missing], np.full(len(labels), np.nan)
         try:
             found[~missing] = np.unique(present, return_inverse=True)[1]

@@ -1,6 +1,7 @@
 """Cells as numbers, under one decimal mark for the whole file."""
 
 import re
+import shlex
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ def _pattern(mark: str, groups: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", "," + _SPACES), ",": _pattern(",", "." + _SPACES)}
 _PLAIN = {mark: re.compile(rf"[0-9eE+\- {mark}]*") for mark in ".,"}
+_DATE = re.compile(
+    r"(\d{4}-\d\d(-\d\d)?|\d{1,4}([/.-])\w{1,3}\3\d{2,4}|\d\d?:\d\d(:[\d.]+)?)([T ]|$)"
+)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -52,6 +56,11 @@ def is_number(cell: str) -> bool:
 def is_value(cell: str) -> bool:
     """Whether a cell can stand in a column of numbers."""
     return is_number(cell) or _clean(cell).lower() in _WORDS
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell starts like a date or a time of day, in any usual order."""
+    return bool(_DATE.match(cell.strip()))
 
 
 def is_missing(cell: str) -> bool:
@@ -113,9 +122,15 @@ def to_numbers(column: Column, lines: Sequence[int], mark: str, allow_missing: b
             fault = "is a missing value. Fill it in, or pass --missing drop"
         elif np.isinf(values[i]):
             fault = "is infinite. Correct or remove that line"
+        elif is_date(cell):
+            name = column.name if column.name.isidentifier() else f"`{column.name}`"
+            iso = re.match(r"\d{4}-\d\d", cell)
+            first = "In" if iso else "Write dates as 2024-03-10. Then, in"
+            fault = f"is a date, not a number. {first} a --formula, write days({name})"
         elif is_number(cell):
             fault = f"does not use the file's decimal mark, {mark!r}. Correct it, or set --decimal"
         else:
-            fault = "is not a number. Correct it, or leave it empty and pass --missing drop"
+            fault = "is not a number. Correct it or, if it stands for a missing value, pass "
+            fault += f"--na {shlex.quote(cell[:40])} --missing drop"
         raise ValueError(f"Line {lines[i]}, column {column.name!r}: {cell[:40]!r} {fault}.")
     return values

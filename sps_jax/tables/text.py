@@ -4,7 +4,7 @@ import codecs
 import os
 import sys
 
-MAX_BYTES = 2**30
+from .containers import MAX_BYTES, check_size, unpacked
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -13,19 +13,16 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF", b"\x93NUMPY")
+_NOT_TEXT = (b"%PDF", b"\x93NUMPY", b"\x1f\x8b")
 
 
-def _read_bytes(path: str) -> bytes:
+def read_bytes(path: str) -> bytes:
+    """The content of a file or of standard input, unpacked if it is compressed."""
     with sys.stdin.buffer if path == "-" else open(path, "rb") as stream:
-        small = path == "-" or os.fstat(stream.fileno()).st_size <= MAX_BYTES
-        data = stream.read(MAX_BYTES + 1) if small else b""
-    if not small or len(data) > MAX_BYTES:
-        raise ValueError(
-            "The file is larger than the limit of 1 GiB. Keep only the columns that you need, "
-            "or load it in Python and call sps.fit."
-        )
-    return data
+        check_size(0 if path == "-" else os.fstat(stream.fileno()).st_size)
+        data = stream.read(MAX_BYTES + 1)
+    check_size(len(data))
+    return unpacked(data)
 
 
 def _encoding(data: bytes) -> str | None:
@@ -40,10 +37,10 @@ def _encoding(data: bytes) -> str | None:
     return None
 
 
-def read_lines(path: str, encoding: str | None) -> tuple[list[str], list[str]]:
-    """The lines of a file or of standard input, and notes on what had to be assumed."""
-    data, notes = _read_bytes(path), []
-    binary = ValueError("The file is a workbook, an archive or otherwise not text. Save it as CSV.")
+def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str]]:
+    """The lines of a text file, and notes on what had to be assumed."""
+    notes = []
+    binary = ValueError("The file is not text, a workbook or Parquet. Save it as CSV.")
     if data.startswith(_NOT_TEXT):
         raise binary
     known = encoding or _encoding(data)

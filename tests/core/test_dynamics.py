@@ -12,7 +12,7 @@ def test_columns_are_the_stated_lags():
     outputs, phi = sps.arx_regressors(y, u, na=2, nb=2, delay=2)
     assert outputs.tolist() == [3, 4, 5]
     assert phi.tolist() == [[2, 1, 10, 0], [3, 2, 20, 10], [4, 3, 30, 20]]
-    assert sps.lagged_instruments(u + 1, phi)[:2].tolist() == [[21, 11, 1, 0], [31, 21, 11, 1]]
+    assert sps.lagged_instruments(u + 1, phi)[:2].tolist() == [[21, 11, 1, 1], [31, 21, 11, 1]]
     outputs, phi = sps.fir_regressors(y, u, nb=2, delay=0)
     assert (outputs[0], phi[0].tolist()) == (1, [10, 0])
 

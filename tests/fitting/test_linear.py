@@ -90,11 +90,11 @@ def test_blocks_and_instruments_reach_the_core():
     assert f.estimate[1] == pytest.approx(np.cov(z, Y)[0, 1] / np.cov(z, X[:, 0])[0, 1])
 
 
-def test_exact_data_give_a_point():
+def test_exact_data_give_the_truth_to_rounding():
     constant, line = sps.fit([0.1] * 24), sps.fit(0.3 + X @ [0.7, 0], X, intercept=True)
-    assert constant.lower == constant.upper == 0.1
-    np.testing.assert_array_equal(line.lower, line.upper)
-    np.testing.assert_allclose(line.lower, [0.3, 0.7, 0], atol=1e-14)
+    for f, truth in [(constant, [0.1]), (line, [0.3, 0.7, 0])]:
+        assert (f.lower < truth).all() and (truth < f.upper).all()
+        np.testing.assert_allclose([f.lower, f.upper], [truth] * 2, atol=1e-14)
 
 
 def test_unbounded_and_empty_results_are_explained():
@@ -158,7 +158,7 @@ def test_groups_of_different_sizes_share_one_program(caplog):
     assert "Compiling" in caplog.text
     with jax.enable_x64(True):
         p = sps.initialize(jax.random.key(0), 185, m=1000, q=50)
-        box = sps.region(p, f._y.values[:, 0], np.c_[np.ones(185), x]).box()
+        box = sps.region(p, f._sample.y.values[:, 0], np.c_[np.ones(185), x]).box()
     np.testing.assert_allclose([f.lower, f.upper], box[:2], rtol=1e-12)
 
 
@@ -167,3 +167,34 @@ def test_too_many_columns_are_refused_at_once():
         sps.fit(np.zeros(3000), np.ones((3000, 1000)))
     with pytest.raises(ValueError, match="max_bytes"):
         sps.region(sps.initialize(jax.random.key(0), 24, m=20, q=1), Y, X, max_bytes=100)
+
+
+@pytest.mark.parametrize("marginal", [False, True])
+def test_an_exact_polynomial_holds_its_truth(marginal):
+    for n, step in [(21, 1.0), (80, 0.1)]:
+        powers = np.vander(step * np.arange(n), 6)
+        f = sps.fit(powers.sum(1), powers, marginal=marginal)
+        assert ((f.lower < 1) & (f.upper > 1)).all()
+        assert "fits every row exactly" in f.notes[-1]
+    assert (f.upper - f.lower < 1e-6).all()
+
+
+def test_an_input_far_from_zero_gives_good_instruments():
+    u, noise = np.random.default_rng(0).normal(size=(2, 300))
+    u, y = u + 100, np.full(300, 100 / 0.3)
+    for t in range(2, 300):
+        y[t] = 0.7 * y[t - 1] + u[t - 2] + 0.2 * noise[t]
+    outputs, phi = sps.arx_regressors(y, u, na=1, nb=1, delay=2)
+    f = sps.fit(outputs, phi, intercept=True, instruments=sps.lagged_instruments(u, phi, delay=2))
+    assert 0.6 < f.lower[1] < 0.7 < f.upper[1] < 0.8
+    weak = sps.fit(
+        outputs, phi, intercept=True, instruments=sps.lagged_instruments(u, phi, delay=0)
+    )
+    assert "the model's delay" in weak.notes[0]
+
+
+def test_rounding_is_named_as_the_cause_and_centring_cures_it():
+    x = np.linspace(-8.8, -3.1, 82)
+    y = np.sin(x) + np.random.default_rng(0).normal(size=82) / 100
+    assert "only through rounding" in sps.fit(y, np.vander(x + 0.0, 13), m=100).notes[0]
+    assert np.isfinite(sps.fit(y, np.vander(x - x.mean(), 13), m=100).upper).all()

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sps_jax.tables import text
+from sps_jax.tables import containers
 from sps_jax.tables.reader import Options, read_table
 
 X, Y = [0.5, -1.25, 3.0], [1234.5, 20.0, -7.0]
@@ -68,7 +68,8 @@ def test_spellings(read, content):
         ("1,5\n2,5", "1", "--delimiter", {"delimiter": ","}, [1, 2]),
         ("x,y\n1,2\n#3,4", "y", "Line 3.*--comment", {"comment": "#"}, [2]),
         ("x,y\n1,2\n3,\n4,5", "y", "Line 3.*--missing drop", {"missing": "drop"}, [2, np.nan, 5]),
-        ("1,2\nx,y\n3,4", "y", "Line 1.*--header-line", {"header_line": 2}, [4]),
+        ("1,2\nx,y\n3,4", "y", "Line 1.*--skip 1", {"skip": 1}, [4]),
+        ("1,2\nx,y\n3,4", "y", "Line 1", {"header_line": 2}, [4]),
         ("ő\n1".encode("cp1250"), "ő", "no column", {"encoding": "cp1250"}, [1]),
     ],
 )
@@ -84,7 +85,7 @@ def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(
     ("content", "columns", "message"),
     [
         ("T\n\nx,y\n1,2\n3,4o", "xy", "Line 5, column 'y': '4o' is not a number"),
-        ("x,y\nm,s\n1,2", "xy", "Line 2, column 'x'"),
+        ("x,y\n1o,2o\n1,2", "xy", "Line 2, column 'x'"),
         ("x,y\n1,2\nx,y\n3,4", "xy", "Line 3"),
         ("1,oops\n3,4", "12", "Line 1, column 2: 'oops'"),
         ("Run 7\n1 2\n3 4", "2", "Line 1, column 1: 'Run'"),
@@ -123,6 +124,6 @@ def test_a_stray_byte_does_not_change_the_encoding(read):
 
 def test_a_file_past_the_limit_is_not_read(tmp_path):
     with open(tmp_path / "huge", "wb") as stream:
-        stream.truncate(text.MAX_BYTES + 1)
+        stream.truncate(containers.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="1 GiB"):
         read_table(str(tmp_path / "huge"), ["y"], None, Options())

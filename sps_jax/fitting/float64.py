@@ -1,0 +1,53 @@
+"""A fit's region, which answers in float64 and in NumPy arrays whatever JAX's x64 flag is."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.checks import Data, is_traced
+from ..core.regions import Ellipsoid, Region
+from ..core.scalar import Interval
+from ..kernels.platform import true_float64
+from ..tables.matching import labelled_parts, parameter_points
+
+
+def in_float64(
+    method: Callable[..., Any], region: Any, names: Any, *points: Any, fill: Any = None
+) -> Any:
+    """`method(region, *points)`. Points that have names are matched to `names`."""
+    if is_traced(jax.tree.leaves((region, [x for x in points if labelled_parts(x) is None]))):
+        return method(jax.tree.map(jnp.asarray, region), *points)  # The caller's precision rules.
+    matched = [
+        x if labelled_parts(x) is None else parameter_points(x, list(names), "theta", fill)
+        for x in points
+    ]
+    with true_float64(), jax.ensure_compile_time_eval():
+        return jax.tree.map(np.asarray, method(jax.tree.map(jnp.asarray, region), *matched))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Float64Region(Region):
+    """The region of a linear fit."""
+
+    _names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    def call(self, method: Callable[..., Any], *points: Any, fill: Any = None) -> Any:
+        plain = Region(**{x.name: getattr(self, x.name) for x in dataclasses.fields(Region)})
+        return in_float64(method, plain, self._names, *points, fill=fill)
+
+    def contains(self, theta: Data) -> Any:
+        return self.call(Region.contains, theta)
+
+    def p_value(self, theta: Data) -> Any:
+        return self.call(Region.p_value, theta)
+
+    def ellipsoid(self) -> Ellipsoid:
+        return self.call(Region.ellipsoid)
+
+    def extent(self, direction: Data) -> Interval:
+        return self.call(Region.extent, direction, fill=0)

@@ -1,0 +1,96 @@
+"""Sentences on why a result is undefined, unbounded or empty."""
+
+import math
+
+import numpy as np
+
+from ..tables.columns import Columns
+from .sample import Sample
+
+_CENTRE = "Centre x before taking its powers or products, or use poly(x, k) in a formula"
+
+
+def units_needed(d: int, miss: float) -> int:
+    """The fewest rows at which sign rows with under d rows on a side are safely rarer than q/m."""
+    n = 2 * d
+    while 2 * sum(math.comb(n, k) for k in range(d)) / 2**n > 0.8 * miss:
+        n += 1
+    return n
+
+
+def check_rows(sample: Sample, d: int, miss: float) -> None:
+    """Refuse a sample with no more rows than parameters."""
+    n = sample.n if sample.weights is None else np.count_nonzero(sample.weights)
+    if n <= d:
+        dropped = f" after dropping {sample.total - n}" if n < sample.total else ""
+        raise ValueError(
+            f"Too few rows: {n}{dropped}, for {d} parameter(s). A bounded result at this "
+            f"confidence needs at least {units_needed(d, miss)} rows."
+        )
+
+
+def dependence(table: Columns) -> tuple[float, str]:
+    """How nearly the columns are dependent, from 0 to 1, and a sentence on those involved."""
+    peaks = np.abs(table.values).max(0)
+    if not peaks.all():
+        return 0, f"Column {table.names[peaks.argmin()]!r} is zero in every row. Leave it out."
+    scaled = table.values / peaks
+    _, singular, axes = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
+    involved = [repr(x) for x, w in zip(table.names, axes[-1], strict=True) if abs(w) > 1e-6]
+    remedy = "Leave one of them out" + (
+        f". If they are powers: {_CENTRE.lower()}" if len(involved) > 2 else ""
+    )
+    return singular[-1], (
+        f"Columns {', '.join(involved)} are collinear: one is a combination of the others, to "
+        f"rounding. {remedy}."
+    )
+
+
+def why_undefined(phi: Columns, psi: Columns | None) -> str:
+    """Why a linear estimate is not finite."""
+    size, sentence = min(dependence(x) for x in (phi, psi) if x is not None)
+    if size < 1e-9:
+        return sentence
+    if psi is None:
+        return "The estimate is beyond the range of float64. Rescale y or the columns."
+    return "The instruments are uncorrelated with a combination of the regressors. Choose others."
+
+
+def on_odd_ends(
+    names: list[str], ends: np.ndarray, miss: float, sample: Sample, cause: str | None = None
+) -> list[str]:
+    """A sentence on an empty or unbounded result. `cause` is "rounding", "search" or unknown."""
+    if np.isfinite(ends).all():
+        return []
+    if (ends[0] > ends[1]).any():
+        what = "The region is empty: too many sign patterns tie with the data, and lost the draw"
+    else:
+        open_ended = (repr(x) for x, end in zip(names, ends.T, strict=True) if np.isinf(end).any())
+        what = f"The interval is unbounded for {', '.join(open_ended)}"
+    if cause == "rounding":
+        return [f"{what}, only through rounding: the columns are nearly dependent. {_CENTRE}."]
+    needed, needed_blocks = units_needed(len(names), miss), units_needed(1, miss)
+    level, blocks = f"{100 * (1 - miss):.10g} % confidence", sample.block_count
+    if sample.n < needed:
+        why = f"{level} needs at least {needed} rows here, and there are {sample.n}. Add rows"
+    elif blocks is not None and blocks < needed_blocks:
+        why = f"{level} needs at least {needed_blocks} blocks, and there are {blocks}. Add blocks"
+    elif cause == "search":
+        why = "The region ran on past the search. Simplify the model, add more telling rows"
+    elif sample.instruments is not None:
+        why = (
+            "The instruments say too little about the regressors. If they come from "
+            "lagged_instruments, give it the model's delay. Otherwise find stronger ones, add rows"
+        )
+    else:
+        why = (
+            f"At {level} a column must be nonzero in at least {needed_blocks} rows or blocks, "
+            "and vary apart from the others. Add such rows"
+        )
+    return [f"{what}. {why}, or lower the confidence."]
+
+
+def on_dropped(sample: Sample) -> list[str]:
+    """A sentence on rows that were left out."""
+    count = sample.total - sample.n
+    return [f"Dropped {count} of {sample.total} rows for missing values."] if count else []

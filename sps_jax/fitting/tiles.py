@@ -1,0 +1,108 @@
+"""One contrast of a linear model, reduced to the scalar case.
+
+Write Φθ = xβ + Zγ with β = cᵀθ, and within each tile of rows let a be the residual of x on Z. A
+tile's Σay is then βΣa² + Σaw: γ is gone, and the tiles' errors are independent and symmetric.
+Spector and others (arXiv 2506.03599) call such tiles a mosaic.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.levels import confidence_fraction
+from ..core.perturbations import key_from
+from ..tables.columns import Columns
+from ..tables.matching import contrast
+from .reasons import dependence, units_needed
+from .sample import read_tables, usable_rows
+
+
+class Basis(NamedTuple):
+    """Φ = `columns` @ inv(`whiten`), with orthonormal columns that are good to `rounding`."""
+
+    columns: np.ndarray
+    whiten: np.ndarray
+    rounding: float
+
+
+class Tiles(NamedTuple):
+    """The scalar regressor, each row's tile, and the expected half-width in standard errors."""
+
+    regressor: np.ndarray
+    labels: np.ndarray
+    width: float
+
+
+def orthonormal(phi: Columns) -> Basis:
+    """Formed row by row, so that rows which are equal, or zero, stay so."""
+    peaks = np.abs(phi.values).max(0)
+    factor = np.linalg.qr(phi.values / np.where(peaks, peaks, 1), mode="r")
+    lengths = np.linalg.norm(factor, axis=0)
+    singular = np.linalg.svd(factor / np.where(lengths, lengths, 1), compute_uv=False)
+    if not singular[-1] > 1e-13:
+        raise ValueError(dependence(phi)[1])
+    whiten = np.linalg.inv(factor) / peaks[:, None]
+    return Basis(phi.values @ whiten, whiten, 100 * np.finfo(float).eps / singular[-1])
+
+
+def random_numbers(key: jax.Array) -> np.random.Generator:
+    """A generator for searches, which follows the key but shares nothing with its signs."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+
+
+def _residual(rows: np.ndarray, rounding: float) -> np.ndarray:
+    """The last column less its projection on the others; exactly 0 if only rounding is left."""
+    left, singular, _ = np.linalg.svd(rows[:, :-1], full_matrices=False)
+    size, left = np.linalg.norm(rows), left[:, singular > rounding * np.linalg.norm(rows)]
+    residual = rows[:, -1] - left @ (left.T @ rows[:, -1])
+    residual -= left @ (left.T @ residual)
+    return residual * (np.linalg.norm(residual) > max(1e-6, 10 * rounding) * size)
+
+
+def cut_tiles(basis: Basis, c: np.ndarray, key: jax.Array, blocks: Any, miss: float) -> Tiles:
+    """The tiles for cᵀθ, at a confidence of 1 - `miss`. Nothing here has seen y."""
+    from .balance import Units, balanced_tiles, expected_width  # SciPy's optimisers load slowly.
+
+    (n, d), least = basis.columns.shape, units_needed(1, miss)
+    unit = np.arange(n) if blocks is None else np.unique(blocks, return_inverse=True)[1]
+    direction = c @ basis.whiten
+    length = np.hypot.reduce(direction, initial=0)
+    others = np.linalg.qr(direction[:, None] / length, mode="complete")[0][:, 1:]
+    columns = basis.columns @ np.column_stack([others, direction / length])
+    labels, regressor = unit, columns[:, -1].copy()
+    if d > 1:
+        starts = np.r_[0, np.bincount(unit).cumsum()]
+        units = Units(columns[np.argsort(unit, kind="stable")], starts)
+        labels = balanced_tiles(units, miss, least, random_numbers(key))[unit]
+        for rows in np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1]):
+            regressor[rows] = _residual(columns[rows], basis.rounding)
+    return Tiles(
+        regressor / length, labels, expected_width(np.bincount(labels, regressor**2), miss, least)
+    )
+
+
+def isolate(
+    phi: Any, c: Any, *, key: Any = 0, blocks: Any = None, confidence: float = 0.95
+) -> tuple[np.ndarray, np.ndarray]:
+    """(a, tiles), such that `interval` of y on `a`, with `blocks=tiles`, is exact for cᵀθ alone.
+
+    It is eager and sees no y, so one call serves any number of outputs. `c` is a vector, a
+    column's name or {name: weight}. Tiles are unions of `blocks`, and are tuned for `confidence`
+    but exact at any. With too few rows, or a rare dummy, that interval is unbounded.
+
+    >>> x = np.linspace(0, 1, 40)
+    >>> a, tiles = isolate(np.column_stack([x**0, x]), [0, 1])
+    >>> bool(np.abs(np.bincount(tiles, a)).max() < 1e-12)  # The intercept is gone from each tile.
+    True
+    """
+    sources = {"phi": phi, "blocks": blocks}
+    tables = read_tables(sources)
+    usable_rows(tables, sources, "raise")
+    design = tables["phi"]
+    weights = contrast(c, design.names)
+    if len(design.values) <= len(design.names):
+        raise ValueError(f"phi has shape {design.values.shape}. Pass more rows than columns.")
+    labels = tables["blocks"].values[:, 0] if blocks is not None else None
+    miss = float(1 - confidence_fraction(confidence))
+    return cut_tiles(orthonormal(design), weights, key_from(key), labels, miss)[:2]
