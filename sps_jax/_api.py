@@ -2,11 +2,14 @@
 
 from .core.dynamics import arx_regressors, fir_regressors, lagged_instruments
 from .core.levels import choose_m_q
+from .core.models import ModelRegion, curve_region, system_region
 from .core.perturbations import Perturbations, initialize
 from .core.regions import Ellipsoid, Region, region
 from .core.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
+from .fitting.curves import fit_curve
 from .fitting.linear import fit
 from .fitting.result import Fit
+from .fitting.systems import fit_system
 from .fitting.tiles import isolate
 from .montecarlo.scenario import Scenario, draw
 from .montecarlo.sweep import Sweep, sweep
@@ -20,6 +23,7 @@ __all__ = [
     "Ellipsoid",
     "Fit",
     "Interval",
+    "ModelRegion",
     "Paths",
     "Perturbations",
     "Plan",
@@ -30,9 +34,12 @@ __all__ = [
     "SweepRecord",
     "arx_regressors",
     "choose_m_q",
+    "curve_region",
     "draw",
     "fir_regressors",
     "fit",
+    "fit_curve",
+    "fit_system",
     "indicator",
     "initialize",
     "interval",
@@ -49,4 +56,5 @@ __all__ = [
     "save",
     "simulate",
     "sweep",
+    "system_region",
 ]

@@ -178,8 +178,7 @@ def coverage(record: SweepRecord, *, ax: Axes | None = None) -> Axes:
 
 def _curve(result: Fit) -> tuple[np.ndarray, str, np.ndarray, Any]:
     """The data's places on the horizontal axis, its label, and a grid with the band on it."""
-    sample = result._sample
-    if variable := sample.only_variable():
+    if variable := result._model.only_variable():
         label, x = variable
         grid = np.linspace(x.min(), x.max(), 200)
         return x, label, grid, result.predict({label: grid})
@@ -206,7 +205,9 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def region(result: Region | Fit, *, names: Any = None, ax: Axes | None = None) -> Axes:
-    """A region of two parameters, tested on a grid, with its outer ellipse."""
+    """A region of two parameters, tested on a grid, with its outer ellipse if it has one."""
+    if isinstance(result, Fit) and not isinstance(result.region, Region):
+        return _searched_region(result, names or result.names, ax)
     shown = result.region if isinstance(result, Fit) else result
     names = names or (result.names if isinstance(result, Fit) else ("θ₁", "θ₂"))
     centre, shape, radius = (np.array(x, float) for x in shown.ellipsoid())
@@ -233,6 +234,32 @@ def region(result: Region | Fit, *, names: Any = None, ax: Axes | None = None) -
     half = reach * np.linalg.norm(root, axis=1) if bounded else 0.4 * reach / np.diag(shape) ** 0.5
     ax.set_xlim(_span(centre[0] - half[0], centre[0] + half[0]))
     ax.set_ylim(_span(centre[1] - half[1], centre[1] + half[1]))
+    ax.legend()
+    return ax
+
+
+def _searched_region(result: Fit, names: Any, ax: Axes | None) -> Axes:
+    if len(result.names) != 2:
+        raise ValueError(
+            f"This plot needs two parameters, but has {result.names}. Use lower and upper."
+        )
+    centre, members = result.estimate, result._model.members  # type: ignore[attr-defined]
+    ax, bounded = _axes(ax, *names), np.isfinite([result.lower, result.upper]).all()
+    if not bounded:  # The first members that the search met are those near the estimate.
+        members = members[:600]
+    members = np.vstack([centre, members])
+    # The grid is sheared along the members, so that a thin, slanted region is still resolved.
+    offsets = members - centre
+    slope = offsets[:, 0] @ offsets[:, 1] / (offsets[:, 0] @ offsets[:, 0] or 1)
+    spans = [_span(x, margin=0.1) for x in (offsets[:, 0], offsets[:, 1] - slope * offsets[:, 0])]
+    first, second = np.meshgrid(*(np.linspace(*span, 121) for span in spans))
+    grid = centre + np.stack([first, second + slope * first], -1)
+    inside = np.array(result.region.contains(grid), float)
+    ax.contourf(grid[..., 0], grid[..., 1], inside, [0.5, 1.5], colors=[_BLUE], alpha=0.25)
+    state = "" if bounded else _state(result.lower.min(), result.upper.max())
+    ax.fill([], [], label=f"SPS region{state}", **_SHADE)
+    ax.plot(*centre, "+", color="black", markersize=9, label="estimate")
+    ax.set(xlim=_span(members[:, 0]), ylim=_span(members[:, 1]))
     ax.legend()
     return ax
 

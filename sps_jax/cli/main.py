@@ -47,6 +47,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="narrower intervals that each hold alone, with p-values",
     )
+    add(
+        "--loss",
+        choices=("squared", "absolute"),
+        default="squared",
+        help="absolute fits the median",
+    )
     add("--weights", metavar="COLUMN", help="as in weighted least squares")
     add("--blocks", metavar="LENGTH|COLUMN", help="rows that share a sign; @3 is column 3")
     add("--missing", choices=("raise", "drop"), default="raise", help="for rows with empty cells")

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core import checks
 from ..core.levels import level_for
+from ..core.models import Loss, check_loss
 from ..core.perturbations import check_signs_fit, key_from
 from ..core.regions import check_size
 from ..core.scalar import Interval
@@ -18,6 +19,7 @@ from ..kernels.platform import true_float64
 from . import reasons
 from .float64 import Float64Region
 from .marginal import Contrasts
+from .medians import fit_median
 from .programs import pad_rows, padded_size, solve
 from .result import Fit, assumption
 from .sample import Sample, from_columns, from_formula
@@ -54,6 +56,9 @@ class _LeastSquares:
 
     def band_at(self, rows: np.ndarray) -> Interval:
         return self._extent(self.contrasts.sample.regressors[rows])
+
+    def only_variable(self) -> tuple[str, np.ndarray] | None:
+        return self.contrasts.sample.only_variable()
 
     def abscissa(self) -> tuple[np.ndarray, str]:
         return self.contrasts.sample.abscissa(np.asarray(self.contrasts.region.estimate))
@@ -164,6 +169,7 @@ def fit(
     data: Any = None,
     weights: Any = None,
     marginal: bool = False,
+    loss: Loss = "squared",
     max_bytes: float = checks.MAX_BYTES,
 ) -> Fit:
     """SPS confidence intervals for θ in y = φθ + noise, for independent, symmetric noise.
@@ -172,6 +178,8 @@ def fit(
     centre. Or `y` is a formula, such as "np.log(y) ~ x + C(group)", on the frame `data`.
 
     The intervals hold together. With `marginal` each holds alone, and is much narrower.
+    `loss="absolute"` fits the median, for noise that is skewed or wild; with several parameters
+    its ends come from a search.
 
     `key` is an integer or a JAX key, and m is by default the smallest valid one from 1,000 up.
     `blocks` is a length or one label a row. `weights` are those of weighted least squares, and
@@ -181,6 +189,10 @@ def fit(
     >>> fit([10.2, 9.7, 10.4, 9.9, 10.1, 10.3, 9.8, 10.0]).estimate.round(2)
     array([10.05])
     """
+    check_loss(loss)
+    if loss == "absolute" and (marginal or instruments is not None):
+        option = "marginal" if marginal else "instruments"
+        raise ValueError(f'loss="absolute" cannot be used with {option}. Leave one of them out.')
     m, q = level_for(confidence, m, at_least=1000)
     more = {"instruments": instruments, "weights": weights, "blocks": blocks}
     if isinstance(y, str):
@@ -197,4 +209,6 @@ def fit(
     check_signs_fit(sample.n, m, max_bytes)
     with true_float64():
         key = key_from(key)
+    if loss == "absolute":
+        return fit_median(sample, key, m, q)
     return _least_squares(sample, key, m, q, bool(marginal))

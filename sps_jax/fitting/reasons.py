@@ -46,6 +46,18 @@ def dependence(table: Columns) -> tuple[float, str]:
     )
 
 
+def check_identified(names: list[str], jacobian: np.ndarray, remedy: str) -> None:
+    """Refuse an estimate at which the model does not respond to some change of its parameters."""
+    peaks = np.abs(jacobian).max(0)
+    _, singular, axes = np.linalg.svd(jacobian / np.where(peaks, peaks, 1), full_matrices=False)
+    if not singular[-1] > 1e-12 * singular[0]:
+        involved = ", ".join(repr(x) for x, w in zip(names, axes[-1], strict=True) if abs(w) > 1e-6)
+        raise RuntimeError(
+            "The fit did not converge to one answer: where it stopped, the data say nothing of "
+            f"{involved}, or of a combination of them. {remedy}."
+        )
+
+
 def why_undefined(phi: Columns, psi: Columns | None) -> str:
     """Why a linear estimate is not finite."""
     size, sentence = min(dependence(x) for x in (phi, psi) if x is not None)

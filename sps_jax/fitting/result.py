@@ -28,6 +28,9 @@ class Model(Protocol):
     def band_at(self, rows: np.ndarray) -> Interval:
         """The band at some of the fitted rows."""
 
+    def only_variable(self) -> tuple[str, np.ndarray] | None:
+        """The one column that the predictions are a function of, if there is one."""
+
     def abscissa(self) -> tuple[np.ndarray, str]:
         """What to plot the outputs against when there is no one regressor, and its label."""
 

@@ -99,9 +99,11 @@ def _refuse(found: np.ndarray, table: Columns, source: Any, what: str, remedy: s
         raise ValueError(f"Column {table.names[column]!r} has {what} in {where}. {remedy}.")
 
 
-def usable_rows(tables: dict[str, Columns], sources: dict[str, Any], missing: str) -> np.ndarray:
-    """Which rows have no missing value. `missing` says whether the others are an error."""
-    if missing not in ("raise", "drop"):
+def usable_rows(
+    tables: dict[str, Columns], sources: dict[str, Any], missing: str | None
+) -> np.ndarray:
+    """Which rows have no missing value. `missing` says if the others may go; None if none can."""
+    if missing not in ("raise", "drop", None):
         raise ValueError(f'missing is {missing!r}. Use "raise" or "drop".')
     first = next(iter(tables))
     usable = np.ones(len(tables[first].values), bool)
@@ -117,10 +119,9 @@ def usable_rows(tables: dict[str, Columns], sources: dict[str, Any], missing: st
             _refuse(
                 table.values < 0, table, source, "a negative value", f"Use {argument} of 0 or more"
             )
-        if missing == "raise":
-            _refuse(
-                absent, table, source, "a missing value (NaN)", 'Fill it in, or pass missing="drop"'
-            )
+        if missing != "drop":
+            remedy = "Fill it in" + (', or pass missing="drop"' if missing else "")
+            _refuse(absent, table, source, "a missing value (NaN)", remedy)
         usable &= ~absent.any(1)
     return usable
 

@@ -98,7 +98,7 @@ def isolate(
     """
     sources = {"phi": phi, "blocks": blocks}
     tables = read_tables(sources)
-    usable_rows(tables, sources, "raise")
+    usable_rows(tables, sources, None)
     design = tables["phi"]
     weights = contrast(c, design.names)
     if len(design.values) <= len(design.names):

@@ -157,3 +157,30 @@ def split_products(
         return products(signs, left, right, extra)
     zeros = varying(jnp.zeros((2, rows, width), left.dtype), signs, left, right, extra)
     return lax.fori_loop(0, -(-count // group), add, zeros)
+
+
+def plus_sums(
+    signs: UInt32[Array, "words rows"], terms: Float[Array, "d n"]
+) -> tuple[Array, Array]:
+    """The sums of `terms` over each sign row's plus side, as (d, rows), and over all of the data.
+
+    Both come from one matrix product, so a row that is all plus has exactly the total.
+    """
+    signs = jnp.pad(signs, [(0, 0), (1, 0)], constant_values=np.uint32(2**32 - 1))
+    count, rows = signs.shape
+    steps = -(-count // max(1, 2**17 // rows))
+    group = -(-count // steps)
+
+    def product(words: Array, piece: Array) -> Array:
+        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[: piece.shape[1]]
+        return contract("dt,tr->dr", piece, plus.astype(piece.dtype))
+
+    if steps == 1:
+        sums = product(signs, terms)
+    else:
+        words = jnp.pad(signs, [(0, steps * group - count), (0, 0)]).reshape(steps, group, rows)
+        padded = jnp.pad(terms, [(0, 0), (0, steps * group * WORD - terms.shape[1])])
+        pieces = padded.reshape(len(terms), steps, -1).swapaxes(0, 1)
+        zeros = varying(jnp.zeros((len(terms), rows), terms.dtype), signs, terms)
+        sums = lax.scan(lambda total, x: (total + product(*x), None), zeros, (words, pieces))[0]
+    return sums[:, 1:], sums[:, 0]
