@@ -104,6 +104,21 @@ def _on_data(
     return lambda key, *data: method(sps.initialize(key, n, m=m, q=q), *data), (n,), (n, *d)
 
 
+def _curve_members(p: sps.Perturbations, y: jax.Array, x: jax.Array) -> jax.Array:
+    points = jax.numpy.resize(y, (10_000, 3))
+    return sps.curve_region(p, y, lambda t: t[0] * jax.numpy.exp(-t[1] * x) + t[2]).contains(points)
+
+
+def _system_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax.Array:
+    def simulate(t: jax.Array, noise: jax.Array) -> jax.Array:
+        return jax.lax.scan(lambda last, now: (t[0] * last + now,) * 2, 0.0, t[1] * u + noise)[1]
+
+    def residuals(t: jax.Array, y: jax.Array) -> jax.Array:
+        return y - t[0] * jax.numpy.pad(y[:-1], (1, 0)) - t[1] * u
+
+    return sps.system_region(p, y, residuals, simulate).contains(jax.numpy.resize(y, (1000, 2)))
+
+
 def _batch(series: int, n: int) -> tuple[Any, ...]:
     one = jax.vmap(_on_data(sps.interval, n)[0])
     return lambda key, *data: one(jax.random.split(key, series), *data), (series, n), (series, n)
@@ -122,6 +137,8 @@ ROWS = {
     "long": _on_data(sps.interval, 2**20, 1000, 50),
     "path": _on_data(sps.interval_path, 10**5),
     "region": _on_data(lambda *data: sps.region(*data).box(), 400, d=(3,)),
+    "curve": _on_data(_curve_members, 100, 1000, 50),
+    "system": _on_data(_system_members, 300),
 }
 
 

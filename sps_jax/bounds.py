@@ -5,7 +5,8 @@ L(c) = E exp(-cφ²), every bound has the form
 
     P(size >= ε) <= factor · ((1 + L(weight · ε²/σ²)) / 2) ^ (pace · (n - 1)).
 
-The defaults are those of Szentpéteri and Csáji. `sharp=True` is proved in docs/bounds.md.
+The defaults are those of Szentpéteri and Csáji. `sharp=True` is proved in docs/bounds.md, as is
+`normal_noise`, which averages this form over a range of weights.
 
 >>> round(float(constant(3**-0.5, m=2, q=1).radius(0.1, 400)), 5)
 0.11129
@@ -26,7 +27,7 @@ from .distributions import Constant, Distribution, Normal, Rademacher
 from .kernels.floats import from_ordinal, to_ordinal
 from .kernels.sharding import program
 
-__all__ = ["Bound", "bounded", "constant", "gaussian", "half_tail", "unbounded"]
+__all__ = ["Bound", "bounded", "constant", "gaussian", "half_tail", "normal_noise", "unbounded"]
 
 # The slope s of the tangent in the sharp outer bound, from cφ² (docs/bounds.md). Any s >= 0 is
 # valid, and these are close to the best at both small and large c.
@@ -35,6 +36,8 @@ _TILTS: dict[type, Callable[[Array], Array]] = {
     Rademacher: lambda c: jnp.exp(-c) / (1 + 3 * c),
     Normal: lambda c: (1 + 8 * c) ** -1.5,
 }
+_ONE = Constant(1.0)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +54,7 @@ class Bound:
     _weight: float
     _pace: float
     _tilted: bool = dataclasses.field(default=False, metadata={"static": True})
+    _normal: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def tail(self, epsilon: Data, n: Data) -> Array:
         """A bound on P(size >= epsilon) with n rows, at most 1."""
@@ -87,7 +91,15 @@ class Bound:
         return jnp.where((sigma >= 0) & (epsilon >= 0), rate, jnp.nan)
 
     def _log_tail(self, sigma: Array, epsilon: Array, n: Array) -> Array:
-        return self._log_factor - (n - 1) * self._rate(sigma, epsilon)
+        if not self._normal:
+            return self._log_factor - (n - 1) * self._rate(sigma, epsilon)
+
+        def at(sine: Array, log_weight: Array) -> Array:
+            return log_weight - (n - 1) * self._rate(sigma * sine, epsilon)
+
+        # Craig's formula: erfc(x) is the mean of exp(-x²/sin²t) over 0 < t < π/2.
+        rule = np.array([np.sin(np.pi / 4 * (_NODES + 1)), np.log(_WEIGHTS / 2)], sigma.dtype)
+        return self._log_factor + jax.nn.logsumexp(jax.vmap(at)(*rule), 0)
 
 
 @program
@@ -129,6 +141,14 @@ def _radius(bound: Bound, sigma: Array, delta: Array, n: Array) -> Array:
 def _sample_size(bound: Bound, sigma: Array, epsilon: Array, delta: Array) -> Array:
     goal = _log_probability(delta)
     n = jnp.ceil(1 + (bound._log_factor - goal) / jnp.abs(bound._rate(sigma, epsilon)))
+    if bound._normal:  # That n is then only enough, since the tail is not a pure exponential.
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = jnp.ceil((ends[0] + ends[1]) / 2)
+            holds = bound._log_tail(sigma, epsilon, middle) <= goal
+            return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
+
+        n = lax.fori_loop(0, jnp.finfo(n.dtype).nmant + 8, halve, (jnp.ones_like(n), n))[1]
     n = jnp.where(bound._log_tail(sigma, epsilon, n - 1) <= goal, n - 1, n)
     return jnp.where(bound._log_tail(sigma, epsilon, n) > goal, n + 1, n)
 
@@ -201,6 +221,15 @@ def gaussian(
     """For independent N(0, sigma_phi²) regressors: Corollary 11."""
     ratio = _noise_to_signal(sigma, sigma_phi=sigma_phi)
     return unbounded(ratio, Normal(1.0), m=m, q=q, outer=outer, sharp=sharp)
+
+
+def normal_noise(sigma: Data, regressor: Distribution = _ONE, *, m: int, q: int) -> Bound:
+    """For Gaussian noise of standard deviation at most `sigma`: the tightest bound here.
+
+    Regressors are drawn independently from `regressor`. It holds for the outer radius too.
+    """
+    sharp = unbounded(sigma, regressor, m=m, q=q, sharp=True)
+    return dataclasses.replace(sharp, _log_factor=sharp._log_factor - math.log(2), _normal=True)
 
 
 def half_tail(epsilon: Data, n: Data, *, sigma: Data, phi_min: Data = 1) -> Array:

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["SPS_JAX_NO_CACHE"] = "1"  # The command line must leave the user's cache alone.
@@ -7,6 +8,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Most of the time goes to compiling, so workers, modules and later runs share their programs.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

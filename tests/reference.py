@@ -77,6 +77,17 @@ def region_rank(signs, order, theta, y, phi, psi=None):
     return 1 + sum((norms[0], order[0]) > (norms[i], order[i]) for i in range(1, len(rows)))
 
 
+def model_p_value(p, noise, jacobian_for):
+    """The share of the norms of (ΨᵀΨ)^(-1/2) Ψᵀ(α noise) that are at least the unflipped one."""
+    norms, order = [], p.order.tolist()
+    for signs in [1, *np.asarray(p.signs)]:
+        psi = jacobian_for(signs * noise)
+        sums = psi.T @ (signs * noise)
+        norms.append(sums @ np.linalg.solve(psi.T @ psi, sums))
+    tied = np.isclose(norms, norms[0], rtol=1e-10, atol=0)
+    return np.mean(np.where(tied, np.array(order) >= order[0], np.array(norms) > norms[0]))
+
+
 def assert_share(observed, expected, count, errors=4):
     """A share of `count` independent trials is within `errors` standard errors."""
     tolerance = errors * np.sqrt(expected * (1 - expected) / count)

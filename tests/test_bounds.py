@@ -184,3 +184,26 @@ def test_edges():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("m", "q"), [(2, 1), (20, 1), (100, 5)])
+def test_normal_noise_is_valid_and_tight(m, q):
+    scenario, sizes = sps.Scenario(0.0, Normal(2.0), Normal(1.0)), [25, 100, 400]
+    record = sps.record_sweep(jax.random.key(0), scenario, sizes, 20_000, m=m, q=q, band=0.9999)
+    radius = np.array(bounds.normal_noise(2.0, Normal(1.0), m=m, q=q).radius(0.1, sizes))
+    assert (radius >= record.lower.deviation).all()
+    assert radius[-1] <= 1.2 * record.sweep.deviation[-1]
+
+
+def test_normal_noise_is_the_union_bound_of_the_exact_law(x64):
+    bound, n = bounds.normal_noise(2.0, m=100, q=5), np.array([30, 400, 5000])
+    for rows, epsilon in zip(n, 9 / n**0.5, strict=True):
+        k = np.arange(rows)
+        half = stats.binom.pmf(k, rows - 1, 0.5) @ special.erfc(epsilon * np.sqrt(k / 8))
+        assert bound.tail(epsilon, rows) == pytest.approx(2 * 99 / 5 * half, rel=1e-9)
+    epsilon = np.array([3, 0.5, 1e-3])
+    size = bound.sample_size(epsilon, 0.1)
+    assert ((bound.tail(epsilon, size) <= 0.1) & (bound.tail(epsilon, size - 1) > 0.1)).all()
+    assert bound.sample_size(0.0, 0.1) == np.inf
+    slope = jax.grad(lambda sigma: bounds.normal_noise(sigma, m=100, q=5).radius(0.1, 400))(2.0)
+    np.testing.assert_allclose(slope, bound.radius(0.1, 400) / 2)

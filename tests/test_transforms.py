@@ -9,6 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 import sps_jax as sps
 from sps_jax import distributions as laws
+from sps_jax.core.polynomials import Orders, System
 
 KEYS = jax.random.split(jax.random.key(0), 4)
 RNG = np.random.default_rng(0)
@@ -18,12 +19,15 @@ Y, PHI = RNG.normal(size=(4, 70)).astype("f"), RNG.normal(size=(70, 2)).astype("
 def on_data(key, y):
     p, x = sps.initialize(key, 70, m=6, q=2, blocks=2), PHI[:, 0]
     many = sps.initialize(key, 70, m=9000, q=450)  # Every loop that a size can switch on.
+    system = System(x[None], x[:0], Orders(False, 0, (1,), 1, 0, (0,), (1,)))
     r, outputs = sps.region(many, y, PHI), sps.arx_regressors(y, x, na=1, nb=1)
     return (
         sps.Perturbations.from_signs(p.signs, q=2, order=p.order).signs,
         [sps.interval(many, y, x), sps.outer_interval(p, y, x), sps.interval_path(many, y, x)],
         [sps.rank(p, y[:3], y, x), sps.indicator(p, 0.0, y)],
         [r.contains(y[:2]), r.p_value(y[:2]), r.box(), r.extent(y[:2]), r.ellipsoid()],
+        [sps.curve_region(many, y, lambda t: t[0] * jnp.exp(t[1] * x)).p_value(y[:2] / 9)],
+        [sps.system_region(p, y, system.residuals, system.simulate).contains(y[:2] / 9)],
         [outputs, sps.fir_regressors(y, x, nb=2), sps.lagged_instruments(y, outputs[1])],
     )
 
@@ -37,6 +41,7 @@ def simulated(key, y):
         sps.sweep(key, scenario, [5, 40], 50, m=2, q=1),
         sps.sweep(key, scenario, [5, 40], 500, m=2, q=1, memory_budget=2**13),
         [bound.tail(0.5, 99), bound.radius(0.1, 99), bound.sample_size(0.5, 0.1)],
+        sps.bounds.normal_noise(abs(y[1]), m=2, q=1).sample_size(0.5, 0.1),
         sps.bounds.half_tail(0.5, 99, sigma=abs(y[1])),
     )
 

@@ -54,6 +54,24 @@ def _orthonormal(jacobian: Float[Array, "d n"]) -> Float[Array, "d n"]:
     return basis
 
 
+def _projected_length(jacobian: Float[Array, "d n"], noise: Float[Array, " n"]) -> Array:
+    """The length of `_orthonormal(jacobian) @ noise`, from one Gram matrix.
+
+    That is several times as fast, but tells directions apart only to the root of the rounding.
+    """
+    gram, sums = contract("in,jn->ij", jacobian, jacobian), contract("in,n->i", jacobian, noise)
+    least, square = 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram), 0 * noise[0]
+    for k in range(len(jacobian)):
+        kept, root = gram[k, k] > least[k], jnp.sqrt(gram[k, k])
+        column, part = jnp.where(kept, gram[k] / root, 0), jnp.where(kept, sums[k] / root, 0)
+        gram, sums, square = (
+            gram - column[:, None] * column[None],
+            sums - part * column,
+            square + part**2,
+        )
+    return jnp.sqrt(square)
+
+
 def _with_slopes(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
     """The value, and its derivative by each parameter in turn."""
     along = jax.vmap(lambda v: jax.jvp(function, (theta,), (v,)), out_axes=(None, 0))
@@ -179,8 +197,8 @@ class SystemRegion(ModelRegion):
             outputs = _checked("simulate", self._simulate(theta, noise), y)
             # Unflipped noise gives back y. An unstable model would blow its rounding up instead.
             defined, outputs = jnp.isfinite(outputs).all(), jnp.where(plus.all(), y, outputs)
-            basis = _orthonormal(_with_slopes(lambda x: residuals_of(outputs, x), theta)[1])
-            return jnp.linalg.norm(contract("dn,n->d", basis, rescale(noise, units))), defined
+            jacobian = _with_slopes(lambda x: rescale(residuals_of(outputs, x), units), theta)[1]
+            return _projected_length(jacobian, rescale(noise, units)), defined
 
         words = jnp.concatenate([jnp.full_like(p._words[:, :1], 2**32 - 1), p._words], 1)
         lengths, defined = map_points(length, words.T, cost=(len(theta) + 1) * y.size)

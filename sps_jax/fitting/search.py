@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FAR = 1e4  # In standard errors. An end beyond this has run on past the search.
-_ROUNDS, _PATIENCE, _PROGRESS = 150, 8, 1e-3
+_FAR = 1e3  # In standard errors. An end beyond this has run on past the search.
+_ROUNDS, _PATIENCE = 150, 8
 
 
 class Terrain(NamedTuple):
@@ -89,9 +89,8 @@ class _Search:
         )
         bases, (outward, sideways) = offsets[chosen], 10 ** rng.uniform(-2, -0.3, (2, count, 1))
         shifts = rng.normal(size=(count, self.d)) @ self.frame.T / self.d**0.5
-        return (
-            members[chosen] + outward * bases + sideways * (shifts + bases - rng.permutation(bases))
-        )
+        steps = outward * bases + sideways * (shifts + bases - rng.permutation(bases))
+        return members[chosen] + steps
 
     def spread(self, members: np.ndarray) -> np.ndarray:
         """How far the members reach in some fixed directions, in standard errors."""
@@ -117,17 +116,22 @@ class _Search:
         steps = np.where(
             rng.random(shape) < 0.3, steps / 10 + rng.random(shape) * (first - second), steps
         )
-        points, long = bases + steps, length[..., 0] > 0.1
-        long &= rng.random(long.shape) < 0.8
-        for _ in range(2 if long.any() else 0):  # Gauss and Newton's steps, back to the ridge.
-            grams, slopes = self.terrain.linearised(bases[long], points[long])
+        points, long = bases + steps, (length[..., 0] > 0.1) & (rng.random((count, tries)) < 0.8)
+        points[long] = self.bend(bases[long], points[long])
+        return points.reshape(-1, d)
+
+    def bend(self, bases: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Two steps of Gauss and Newton's, back to the ridge that leads from `bases`."""
+        for _ in range(2 if len(points) else 0):
+            grams, slopes = self.terrain.linearised(bases, points)
             local = _frames(grams, self.floor)
             back = (local @ (local.mT @ np.nan_to_num(slopes)[..., None]))[..., 0]
             sizes = [
-                np.linalg.norm(x * self.floor, axis=-1, keepdims=True) for x in (back, steps[long])
+                np.linalg.norm(x @ self.inverse.T, axis=1, keepdims=True)
+                for x in (back, points - bases)
             ]
-            points[long] -= np.where(sizes[0] < sizes[1], back, 0)
-        return points.reshape(-1, d)
+            points = points - np.where(sizes[0] < sizes[1], back, 0)
+        return points
 
 
 def search(
@@ -147,6 +151,7 @@ def search(
             )
         scores, size = state.scores(members), 4 + terrain.tries // 4
         history, reach = [scores.max(0)], np.ones(len(origin))
+        progress = 1e-3 * min(state.d, 4) ** 2 / 2  # The share of the width that counts as moving.
         spreads = [state.spread(members)]
         for _ in range(_ROUNDS):
             best = history[-1]
@@ -154,18 +159,20 @@ def search(
             width = np.minimum(
                 best + np.roll(best, len(best) // 2), 3 * (best - origin) + state.error
             )
-            stalled = best - history[max(0, len(history) - 1 - _PATIENCE)] <= _PROGRESS * width
+            stalled = best - history[max(0, len(history) - 1 - _PATIENCE)] <= progress * width
             moving = ~far & (state.error > 0) & ~(stalled & (len(history) > _PATIENCE))
-            spreading = (spreads[-1] > 1.03 * spreads[max(0, len(spreads) - 1 - _PATIENCE)]).any()
+            spreading = (
+                spreads[-1] > (1 + 12 * progress) * spreads[max(0, len(spreads) - 1 - _PATIENCE)]
+            ).any()
             if not moving.any() and (far.any() or not spreading):
                 break
             ends = np.flatnonzero(moving)
             order = np.argsort(-scores[:, ends], axis=0, kind="stable")[
                 np.arange(size) % len(members)
             ]
-            points = state.scout(members)
-            if len(ends):
-                points = np.vstack([points, state.propose(members[order.T], ends, reach[ends])])
+            moves = [state.scout(members)]
+            moves += [state.propose(members[order.T], ends, reach[ends])] if len(ends) else []
+            points = np.vstack(moves)
             new = points[terrain.contains(points)]
             if len(new):
                 members, scores = np.vstack([members, new]), np.vstack([scores, state.scores(new)])

@@ -180,7 +180,7 @@ def fit_system(
         residuals,
         bands,
         key,
-        tries=24,
+        tries=48 if len(names) < 3 else 16,
         condition=condition,
         in_time=True,
     )

@@ -3,6 +3,7 @@
 import math
 
 from .. import bounds
+from ..distributions import Constant, Normal
 from ..montecarlo.scenario import Scenario
 
 
@@ -19,7 +20,7 @@ def why_no_bound(scenario: Scenario) -> str | None:
 def bound_for(
     scenario: Scenario, m: int, q: int, *, outer: bool = False, sharp: bool = False
 ) -> bounds.Bound | None:
-    """The paper's bound for this kind of regressor, or the sharp one; None if there is none."""
+    """The paper's bound for this kind of regressor, or the sharpest one; None if there is none."""
     if why_no_bound(scenario):
         return None
     sigma, law = float(scenario.noise.variance_proxy) ** 0.5, scenario.regressor
@@ -28,6 +29,10 @@ def bound_for(
         transform = True
     except NotImplementedError:
         transform = False
+    if sharp and not outer and type(scenario.noise) is Normal:
+        least = Constant(float(law.min_magnitude))
+        if transform or least.value > 0:
+            return bounds.normal_noise(sigma, law if transform else least, m=m, q=q)
     if law.min_magnitude > 0 and not (sharp and transform):
         return bounds.bounded(sigma, law.min_magnitude, m=m, q=q, outer=outer, sharp=sharp)
     if transform and (sharp or not outer):

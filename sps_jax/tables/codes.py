@@ -22,10 +22,11 @@ def blank_out(column: Column, codes: Sequence[str], mark: str | None) -> None:
 
 
 def suspect_codes(name: str, values: np.ndarray) -> list[str]:
-    """A note on each usual code that repeats in a column, far from the other values."""
+    """A note on each usual code that is far from the other values. A short one must repeat."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     ends = {*range(min(2, len(distinct))), *range(max(len(distinct) - 2, 0), len(distinct))}
-    usual = [i for i in sorted(ends) if counts[i] > 1 and _USUAL.fullmatch(f"{distinct[i]:.8g}")]
+    texts = {i: f"{distinct[i]:.8g}" for i in sorted(ends)}
+    usual = [i for i, x in texts.items() if _USUAL.fullmatch(x) and (counts[i] > 1 or len(x) > 3)]
     others, notes = np.delete(distinct, usual), []
     for i in usual if len(others) > 2 else ():
         spread = np.ptp(np.quantile(others, [0.25, 0.75]))
@@ -36,7 +37,7 @@ def suspect_codes(name: str, values: np.ndarray) -> list[str]:
                 else distinct[i]
             )
             notes.append(
-                f"Column {name!r} has {code} in {counts[i]} rows, far from its other values. If "
+                f"Column {name!r} has {code} in {counts[i]} row(s), far from its other values. If "
                 f"that is a code for a missing value, pass --na {code} --missing drop."
             )
     return notes

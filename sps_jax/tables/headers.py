@@ -23,6 +23,7 @@ def comment_names_columns(line: str, mark: str, row: str, later: Sequence[str]) 
     from the margin, with no repeat and no prose, and with only rules or units below them.
     """
     line = line.replace(mark, " " * len(mark), 1) if mark else line
+    line = re.sub(r"^( *)\w+: +", r"\1", line)  # A label, as in `columns: x y`.
     words, cells, names = _spans(line), _spans(row), line.split()
     gaps = [right[0] - left[1] for left, right in itertools.pairwise(words)]
     prose = any(_PROSE.fullmatch(name) for name in names) and 1 in gaps
@@ -31,9 +32,10 @@ def comment_names_columns(line: str, mark: str, row: str, later: Sequence[str]) 
         return True
     tabbed = len(line.strip().split("\t")) == len(words)
     even = tabbed or set(gaps) == {1} or 1 not in gaps
-    at_margin = words[0][0] <= max(cells[0][1], len(mark) + 2)
+    at_margin = tabbed or words[0][0] <= max(cells[0][1], len(mark) + 2)
     last = all(
-        len(x.split()) in (len(names), len(names) + 1) or not re.search(r"[^\W_]", x) for x in later
+        len(x.replace(mark, " ", 1).split()) == len(names) or not re.search(r"[^\W_]", x)
+        for x in later
     )
     return even and at_margin and last and (tabbed or not prose) and len(set(names)) == len(names)
 

@@ -246,7 +246,7 @@ def _vetted(sample: dict[int, str], layout: Layout, comment: str, trusted: bool)
     if row and layout.delimiter == " " and not trusted:
         cells = _cells(row, " ")
         mark = "" if layout.names and layout.names[0].startswith(comment) else comment
-        line = re.sub(r"^(\W*)(\w+:)", lambda x: x[1] + " " * len(x[2]), sample[layout.header])
+        line = sample[layout.header]
         if len(cells) != layout.width or not headers.comment_names_columns(line, mark, row, later):
             numbered = ", ".join(f"{i}: {cell}" for i, cell in enumerate(cells[:30], 1))
             raise ValueError(

@@ -132,5 +132,6 @@ def to_numbers(column: Column, lines: Sequence[int], mark: str, allow_missing: b
         else:
             fault = "is not a number. Correct it or, if it stands for a missing value, pass "
             fault += f"--na {shlex.quote(cell[:40])} --missing drop"
-        raise ValueError(f"Line {lines[i]}, column {column.name!r}: {cell[:40]!r} {fault}.")
+        shown = repr(cell[:40]) if cell else "the cell"
+        raise ValueError(f"Line {lines[i]}, column {column.name!r}: {shown} {fault}.")
     return values

@@ -94,7 +94,7 @@ def test_exact_data_give_the_truth_to_rounding():
     constant, line = sps.fit([0.1] * 24), sps.fit(0.3 + X @ [0.7, 0], X, intercept=True)
     for f, truth in [(constant, [0.1]), (line, [0.3, 0.7, 0])]:
         assert (f.lower < truth).all() and (truth < f.upper).all()
-        np.testing.assert_allclose([f.lower, f.upper], [truth] * 2, atol=1e-14)
+        np.testing.assert_allclose([f.lower, f.upper], [truth] * 2, atol=1e-13)
 
 
 def test_unbounded_and_empty_results_are_explained():

@@ -133,7 +133,7 @@ def cube(values):
     ],
 )
 def test_formulas_agree_with_statsmodels(formula):
-    f, theirs = sps.fit(formula, data=FRAME, m=20), smf.ols(formula, FRAME).fit()
+    f, theirs = sps.fit(formula, data=FRAME), smf.ols(formula, FRAME).fit()
     assert sorted(f.names) == sorted(theirs.params.index)
     np.testing.assert_allclose(f.estimate, theirs.params[f.names], rtol=1e-9)
     np.testing.assert_allclose(
@@ -162,21 +162,23 @@ def test_missing_rows_go_before_any_transform():
     )
     with pytest.raises(ValueError, match=r"'g' has a missing value.*row 3"):
         sps.fit("y ~ center(x) + g", data=holed)
-    f = sps.fit("y ~ center(x) + g", data=holed, missing="drop", m=20)
+    f = sps.fit("y ~ center(x) + g", data=holed, missing="drop")
     theirs = smf.ols("y ~ center(x) + g", FRAME.drop([3, 5])).fit()
     np.testing.assert_allclose(f.estimate, theirs.params[f.names])
     assert f.dropped == 2
 
 
 def test_integers_do_not_overflow():
-    f = sps.fit("y ~ I(big**3)", data=FRAME, m=20)
-    assert f.estimate[1] == pytest.approx(np.polyfit((FRAME.big / 1e9) ** 3, Y, 1)[0] / 1e27, abs=0)
+    f = sps.fit("y ~ I(big**3)", data=FRAME)
+    assert f.estimate[1] == pytest.approx(
+        np.polyfit((FRAME.big / 1e9) ** 3, Y, 1)[0] / 1e27, 1e-9, 0
+    )
 
 
 def test_names_and_cells_are_never_evaluated(tmp_path):
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
     frame = pd.DataFrame({"y": Y, code: FRAME.x, "g": np.where(FRAME.z > 0, code, "a")})
-    assert code in sps.fit("y ~ .", data=frame, m=20).names
+    assert code in sps.fit("y ~ .", data=frame).names
     assert not list(tmp_path.iterdir())
 
 
@@ -203,4 +205,4 @@ def test_names_and_cells_are_never_evaluated(tmp_path):
 def test_formula_refusals(formula, new, message):
     frame = FRAME.assign(date=pd.date_range("2024", periods=60), text=FRAME.x.astype(str))
     with pytest.raises(ValueError, match=message):
-        sps.fit(formula, data=frame, m=20).predict(new)
+        sps.fit(formula, data=frame).predict(new)

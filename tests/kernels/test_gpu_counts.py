@@ -14,6 +14,8 @@ LIMITS = {
     "batch": {"launches": 40, "written": 400},
     "long": {"launches": 200, "written": 1000},
     "path": {"launches": 300},
+    "curve": {"launches": 1000},
+    "system": {"launches": 5000},
     "region": {"launches": 100},
 }
 REASON = gpu_counts.why_unavailable()

@@ -18,7 +18,9 @@ def test_simulation_finds_the_exact_n_below_the_bounds(epsilon):
 
     found = sps.plan(SCENARIO, epsilon, **HALF)
     low, high = found.simulated_range
-    assert low <= found.simulated <= high < found.sharp <= found.published
+    assert low <= found.simulated <= high
+    assert within(found.sharp) >= 0.9
+    assert found.sharp <= min(found.published, 1.1 * high + 3)
     error = 4 * (0.9 * 0.1 / found.trajectories) ** 0.5
     assert within(found.simulated - 1) - error < 0.9 < within(found.simulated) + error
     rate = -np.log((1 + np.exp(-(epsilon**2) / 2)) / 2)

@@ -82,14 +82,14 @@ def test_a_comment_that_only_has_as_many_words_is_no_header(run):
         ("# x (s) y", False),
         ("#         x     y  z", False),
         ("# x   y z", False),
-        ("# x y data\n# first second", False),
+        ("# x y data\n# from the second run", False),
     ],
 )
 def test_evidence_for_a_header_in_a_comment(comment, good, tmp_path):
     (tmp_path / "f").write_text(f"{comment}\n10.25    20.5 3\n11.25    21.5 4\n")
     if good:
         table = read_table(str(tmp_path / "f"), ["y", "x"], None, Options())
-        assert "'y' is column 2 (first value '20.5'), 'x' is column 1" in table.notes[0]
+        assert "'y' is column 2 (first value '20.5'), 'x' is column 1" in table.notes[-1]
     else:
         with pytest.raises(ValueError, match="do not line up"):
             read_table(str(tmp_path / "f"), ["y", "x"], None, Options())
@@ -117,7 +117,7 @@ ROWS = "".join(f"{i},{2 * i + i % 3}\n" for i in range(1, 9))
         (f"x,y\n{ROWS}#9,3\n", "--y y"),
         (f"1,2\nx,y\n{ROWS}", "--y y"),
         (f"Run,7\n{ROWS}", "--y 2"),
-        (f"x,y\n{ROWS}9,-1e30\n10,-1E+30\n11,?\n", "--y y --na -1e30"),
+        (f"x,y\n{ROWS}9,-1e30\n10,-1E+30\n11,?\n", "--y y --na -1e30 --na ?"),
     ],
 )
 def test_each_flag_that_a_message_offers_works(content, flags, run, tmp_path):
