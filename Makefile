@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench clean
+.PHONY: run test test-all lint bench clean
 
 run: $(VENV)/.has-base
 	$(BIN)/sps-jax reproduce --out results
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 $(TESTS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(TESTS)
+
+test-all:
+	$(MAKE) test TESTS="-m ''"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -20,7 +23,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python experiments/benchmark.py
 
 clean:
-	rm -rf $(VENV) results dist
+	rm -rf $(VENV) results dist .jax_cache
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=...")'

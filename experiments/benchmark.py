@@ -75,7 +75,7 @@ def race(
             x: Timing(min(times[x]), compiles[x], *pools[x].submit(_finish).result()) for x in jobs
         }
     print(f"\n{title}")
-    print(f"{'':38}{'run, ms':>11}{'compile, s':>12}{'ratio':>9}  peak MiB")
+    print(f"{'':38}{'run, ms':>11}{'first, s':>12}{'ratio':>9}  peak MiB")
     for name, timing in found.items():
         ratio = (
             found[against].run / timing.run
@@ -93,14 +93,14 @@ def check(what: str, holds: Any) -> None:
 
 
 def sweeps(repeats: int) -> None:
-    for count, m, q in [(2000, 100, 5), (50_000, 2, 1)]:
+    for count, m, q in [(2000, 100, 5), (50_000, 2, 1), (400, 1000, 50)]:
         jobs = {
             "sps-jax": (work.sweep, count, m, q),
+            "sps-jax, under jit": (work.sweep, count, m, q, range(3, 401), True),
             "NumPy": (work.peer_sweep, "numpy", count, m, q),
         }
         if importlib.util.find_spec("numba"):
             jobs["Numba"] = (work.peer_sweep, "numba", count, m, q)
-        jobs["obvious JAX"] = (work.obvious_sweep, count, m, q)
         found = race(
             f"Sweep: m = {m}, q = {q}, {count:,} trajectories, sizes 3..400", jobs, repeats, "NumPy"
         )
@@ -152,6 +152,42 @@ def regions(repeats: int) -> None:
     )
 
 
+def cores(repeats: int) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        jobs = {f"{x} core(s)": (work.on_cores, x, work.sweep, 2000, 100, 5) for x in (1, 2)}
+        race("Sweep: m = 100, q = 5, 2,000 trajectories", jobs, repeats, "1 core(s)")
+
+
+def first_calls(_: int) -> None:
+    jobs = {"sps-jax": (work.sweep, 1000, 2, 1), "obvious JAX": (work.obvious_sweep, 1000, 2, 1)}
+    race("The paper's sweep", jobs, 3)
+    race(
+        "fit, on groups of 23 to 185 rows", {f"{x} group(s)": (work.groups, x) for x in (1, 28)}, 3
+    )
+    lines = ("plan --noise normal:2 --epsilon 0.5", "reproduce")
+    race(
+        "Commands, with and without their cache",
+        {x.split()[0]: (work.command, x) for x in lines},
+        1,
+    )
+
+
+def fits(repeats: int) -> None:
+    jobs = {
+        "marginal: n = 1,000, d = 10": (work.marginal, 1000, 10),
+        "isolate: n = 100,000, d = 10": (work.tiles, 10**5, 10),
+        "isolate: n = 1,000,000, d = 10": (work.tiles, 10**6, 10),
+        "fit_curve: n = 100, d = 3": (work.curve_fit,),
+    }
+    race("Fits", jobs, 2)
+    for m in (100, 1000):
+        jobs = {"sps-jax": (work.members, True, m), "NumPy": (work.members, False, m)}
+        found = race(
+            f"Membership of 10,000 points: a curve of 100 rows, m = {m:,}", jobs, repeats, "NumPy"
+        )
+        check("every verdict", np.array_equal(*(x.answer[0] for x in found.values())))
+
+
 def scaling(repeats: int) -> None:
     def sweep(*arguments: Any) -> Job:
         return (work.sweep, *arguments)
@@ -178,7 +214,7 @@ def scaling(repeats: int) -> None:
 
 
 def memory(_: int) -> None:
-    jobs = {f"{count:,} trajectories": (work.sweep, count, 2, 1) for count in (10**6, 10**7)}
+    jobs = {f"{count:,} trajectories": (work.sweep, count, 2, 1) for count in (50_000, 10**6)}
     race("Large sweeps: m = 2, sizes 3..400", jobs, 1)
     race(
         "One interval: n = 10,000,000, m = 100", {"sps-jax": (work.intervals, 1, 10**7, 100, 5)}, 1
@@ -214,7 +250,10 @@ def quick() -> None:
 
 
 def main() -> int:
-    sections = {f.__name__: f for f in (sweeps, intervals, regions, scaling, memory)}
+    sections = {
+        f.__name__: f
+        for f in (sweeps, cores, first_calls, intervals, regions, fits, scaling, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--repeats", type=int, default=7)

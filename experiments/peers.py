@@ -72,6 +72,20 @@ def numpy_intervals(y: np.ndarray, phi: np.ndarray, m: int, q: int) -> Result:
     return _ends(plus[..., 0] / plus[..., 1], minus[..., 0] / minus[..., 1], q)
 
 
+def numpy_members(
+    signs: np.ndarray, q: int, t: np.ndarray, y: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """For size · exp(-rate · t) + level: a loop, with the Jacobian by hand."""
+    inside, ones = np.empty(len(points), bool), np.ones(len(t))
+    for i, (size, rate, level) in enumerate(points):
+        shape = np.exp(-rate * t)
+        basis = np.linalg.qr(np.array([shape, t * shape, ones]).T)[0]
+        terms = basis.T * (y - size * shape - level)
+        sums, own = terms @ signs.T, terms.sum(1)
+        inside[i] = np.count_nonzero(np.einsum("dr,dr->r", sums, sums) > own @ own) >= q
+    return inside
+
+
 @functools.cache
 def _numba_kernel() -> Callable[..., None]:
     import numba

@@ -1,5 +1,7 @@
 """Two of the paper's assumptions: pinned signs, and regressors that need not be independent."""
 
+import os
+
 import jax
 import numpy as np
 from matplotlib import pyplot
@@ -7,7 +9,11 @@ from matplotlib import pyplot
 import sps_jax as sps
 from sps_jax.distributions import Normal
 
-RUNS, key, (BLUE, RED, *_) = 200_000, jax.random.key(0), sps.plot.COLOURS
+RUNS, key, (BLUE, RED, *_) = (
+    int(os.environ.get("RUNS", 200_000)),
+    jax.random.key(0),
+    sps.plot.COLOURS,
+)
 scenario = sps.Scenario(0.0, Normal(1.0))
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
 

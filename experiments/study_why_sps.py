@@ -1,5 +1,7 @@
 """Coverage and width of four 95 % intervals for a slope, with high-leverage regressors."""
 
+import os
+
 import jax
 import numpy as np
 from matplotlib import pyplot
@@ -7,7 +9,7 @@ from scipy import stats
 
 import sps_jax as sps
 
-SIZES, RUNS, RESAMPLES = [5, 7, 10, 20, 50, 200], 4000, 999
+SIZES, RUNS, RESAMPLES = [5, 7, 10, 20, 50, 200], int(os.environ.get("RUNS", 4000)), 999
 rng = np.random.default_rng(0)
 NOISES = {
     "Gaussian": lambda phi: rng.normal(size=phi.shape),

@@ -4,6 +4,10 @@ JAX is imported only by the jobs that use it, so that it does not count in the o
 """
 
 import functools
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,6 +31,20 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Prepared:
     return lambda: jax.block_until_ready(program(*arguments)), time.perf_counter() - start
 
 
+def _eager(call: Callable[[], Any]) -> Prepared:
+    """The whole of the first call counts as compiling."""
+    import jax
+
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return lambda: jax.block_until_ready(call()), time.perf_counter() - start
+
+
+def on_cores(count: int, job: Callable[..., Prepared], *arguments: Any) -> Prepared:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    return job(*arguments)
+
+
 def _key() -> Any:
     import jax
 
@@ -38,12 +56,15 @@ def _data(*shape: int) -> tuple[np.ndarray, np.ndarray]:
     return phi + noise, phi
 
 
-def sweep(count: int, m: int, q: int, sizes: Sequence[int] = range(3, 401)) -> Prepared:
-    run = functools.partial(
-        sps.sweep, sample_sizes=sizes, trajectories=count, m=m, q=q, pinned=True
-    )
-    scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
-    return _compiled(lambda key, scenario: run(key, scenario)[1:], _key(), scenario)
+def sweep(
+    count: int, m: int, q: int, sizes: Sequence[int] = range(3, 401), jit: bool = False
+) -> Prepared:
+    key, scenario = _key(), sps.Scenario(5.0, sps.distributions.Uniform(1.0))
+
+    def run(key: Any, scenario: Any) -> Any:
+        return sps.sweep(key, scenario, sizes, count, m=m, q=q, pinned=True)[1:]
+
+    return _compiled(run, key, scenario) if jit else _eager(lambda: run(key, scenario))
 
 
 def peer_sweep(peer: str, count: int, m: int, q: int) -> Prepared:
@@ -125,3 +146,63 @@ def solver_ellipsoid(n: int, d: int) -> Prepared:
     form.value = np.eye(d + 1) - 2 * corner
     problem.solve(cp.CLARABEL)
     return radius, time.perf_counter() - start
+
+
+def groups(count: int) -> Prepared:
+    """Lines through `count` groups of 23 to 185 rows."""
+    fit, data = sps.fit, [_data(n) for n in np.linspace(23, 185, 28).astype(int)[:count]]
+    return _eager(lambda: [fit(y, x, intercept=True).upper for y, x in data])
+
+
+def command(line: str) -> Prepared:
+    """A whole process. The first has an empty cache of programs, and later ones find it filled."""
+    folder = tempfile.TemporaryDirectory()
+
+    def run() -> list[float]:
+        words, cache = (
+            [sys.executable, "-m", "sps_jax", *line.split()],
+            {"XDG_CACHE_HOME": folder.name},
+        )
+        subprocess.run(
+            words, cwd=folder.name, env=os.environ | cache, capture_output=True, check=True
+        )
+        return []
+
+    return _eager(run)
+
+
+def marginal(n: int, d: int) -> Prepared:
+    y, phi = np.random.default_rng(1).normal(size=n), np.random.default_rng(0).normal(size=(n, d))
+    return _eager(lambda: [sps.fit(y, phi, marginal=True).upper])
+
+
+def tiles(n: int, d: int) -> Prepared:
+    phi = np.random.default_rng(0).normal(size=(n, d))
+    return _eager(lambda: sps.isolate(phi, np.eye(d)[0])[:1])
+
+
+def _decay(t: Any, size: Any, rate: Any, level: Any) -> Any:
+    return size * t.__array_namespace__().exp(-rate * t) + level
+
+
+def _curve() -> tuple[np.ndarray, np.ndarray]:
+    t = np.linspace(0, 5, 100)
+    return t, _decay(t, 3, 1, 1) + np.random.default_rng(0).normal(size=100) / 5
+
+
+def curve_fit() -> Prepared:
+    return _eager(lambda: [sps.fit_curve(_decay, *_curve(), [1, 1, 1]).upper])
+
+
+def members(ours: bool, m: int) -> Prepared:
+    """Whether each of 10,000 points is in a curve's region."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    (t, y), p = _curve(), sps.initialize(_key(), 100, m=m, q=m // 20)
+    points = np.random.default_rng(1).normal([3, 1, 1], 0.05, (10_000, 3))
+    if not ours:
+        signs = np.array(p.signs, float)
+        return lambda: [peers.numpy_members(signs, p.q, t, y, points)], 0.0
+    region = sps.curve_region(p, y, lambda x: _decay(jax.numpy.asarray(t), *x))
+    return _compiled(lambda points: [region.contains(points)], points)

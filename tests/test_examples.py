@@ -20,21 +20,23 @@ from sps_jax.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = [
-    pytest.param(name, marks=pytest.mark.studies)
-    for name in ("paper_sweeps", "study_assumptions", "study_tightness", "study_why_sps")
-]
+SCRIPTS = ["paper_parabolas", "paper_sweeps", "cluster", "arx"]
+SCRIPTS += sorted(path.stem for path in (ROOT / "experiments").glob("study_*.py"))
 
 
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     shutil.copytree(Path(sps.__file__).parent / "data", tmp_path / "sps_jax" / "data")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    cache = jax.config.jax_compilation_cache_dir
     yield
     pyplot.close("all")
     jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_compilation_cache_dir", cache)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, capsys):
     """Python blocks and sps-jax commands run, text blocks are their output, and links resolve."""
@@ -67,6 +69,7 @@ def test_the_reference_has_every_name_and_true_signatures():
         assert re.fullmatch(pattern, str(inspect.Signature(plain))), name
 
 
+@pytest.mark.slow
 def test_notebook(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", as_version=4)
@@ -77,12 +80,14 @@ def test_notebook(monkeypatch):
         for x in cell.get("outputs", [])
         for kind in x.get("data", {})
     ]
-    assert shown.count("text/html") == 2
+    assert shown.count("text/html") == 3
     assert shown.count("image/png") == 3
 
 
-@pytest.mark.parametrize("script", ["paper_parabolas", "cluster", "arx", *LONG])
-def test_script(script, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_script(script, tmp_path, monkeypatch):
+    monkeypatch.setenv("RUNS", "200")  # The studies, at a small size.
     with jax.numpy_rank_promotion("allow"):
         runpy.run_path(str(ROOT / "experiments" / f"{script}.py"))
     assert [*tmp_path.glob("*.png"), *tmp_path.glob("*.npz")]

@@ -24,6 +24,7 @@ from . import checks
 from .checks import Data
 from .levels import p_values
 from .perturbations import Perturbations, wins_ties
+from .precision import warn_of_lost_digits
 from .scalar import check_outputs
 
 Loss = Literal["squared", "absolute"]
@@ -240,6 +241,7 @@ def curve_region(
     check_loss(loss)
     (outputs,) = checks.floats(y=y)
     check_outputs(p, outputs)
+    warn_of_lost_digits(y, None, outputs.dtype, depth=1)
     return CurveRegion(p, outputs, _callable("predict", predict), loss)
 
 
@@ -257,6 +259,8 @@ def system_region(
     """
     (outputs,) = checks.floats(y=y)
     check_outputs(p, jnp.zeros(getattr(p, "n", 0)))
+    if outputs.ndim == 1 and outputs.size:
+        warn_of_lost_digits(y, None, outputs.dtype, depth=1)
     return SystemRegion(
         p, outputs, _callable("residuals", residuals), _callable("simulate", simulate)
     )

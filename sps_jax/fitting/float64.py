@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.checks import Data, is_traced
+from ..core.checks import Data
 from ..core.regions import Ellipsoid, Region
 from ..core.scalar import Interval
-from ..kernels.platform import true_float64
+from ..kernels.platform import eager_schedule, true_float64
 from ..tables.matching import labelled_parts, parameter_points
 
 
@@ -19,13 +19,13 @@ def in_float64(
     method: Callable[..., Any], region: Any, names: Any, *points: Any, fill: Any = None
 ) -> Any:
     """`method(region, *points)`. Points that have names are matched to `names`."""
-    if is_traced(jax.tree.leaves((region, [x for x in points if labelled_parts(x) is None]))):
-        return method(jax.tree.map(jnp.asarray, region), *points)  # The caller's precision rules.
     matched = [
         x if labelled_parts(x) is None else parameter_points(x, list(names), "theta", fill)
         for x in points
     ]
-    with true_float64(), jax.ensure_compile_time_eval():
+    if eager_schedule(region, matched) is None:  # Under jit or vmap, the caller's precision rules.
+        return method(jax.tree.map(jnp.asarray, region), *matched)
+    with true_float64():
         return jax.tree.map(np.asarray, method(jax.tree.map(jnp.asarray, region), *matched))
 
 

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-import inspect
+import sys
 import warnings
 from typing import Any, Literal
 
@@ -198,7 +198,7 @@ def fit(
     if isinstance(y, str):
         if intercept or (phi is not None and data is not None):
             raise ValueError("A formula brings its own regressors and intercept. Pass neither.")
-        caller = inspect.stack(0)[1].frame
+        caller = sys._getframe(1)
         scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
         sample = from_formula(y, phi if data is None else data, scope, missing, **more)
     else:

@@ -21,7 +21,7 @@ LIMITS = {
 REASON = gpu_counts.why_unavailable()
 
 
-@pytest.mark.gpu_compiler
+@pytest.mark.slow
 @pytest.mark.skipif(REASON is not None, reason=str(REASON))
 @pytest.mark.parametrize("row", LIMITS)
 def test_counts_are_within_their_limits(row):
