@@ -56,6 +56,7 @@ def test_tails_are_the_papers_formulas(x64):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_float32_holds_at_a_billion_rows(kind, form):
     def evaluate():
         b = KINDS[kind](m=100, q=5, **form)
@@ -114,6 +115,7 @@ class OneOf(sps.distributions.Distribution):
 @pytest.mark.parametrize(
     ("m", "q", "pinned"), [(2, 1, False), (2, 1, True), (20, 1, False), (8, 5, True)]
 )
+@pytest.mark.slow
 def test_no_sharp_bound_is_violated(m, q, pinned):
     for noise, regressor in itertools.product([0, 1, 4], range(5)):
         check_validity(
@@ -133,6 +135,7 @@ def check_validity(scenario, regressor, m, q, pinned):
 
 @pytest.mark.parametrize(("m", "q"), [(2, 1), (100, 5)])
 @pytest.mark.parametrize("regressor", [0, 2])
+@pytest.mark.slow
 def test_sharp_bounds_are_tight(regressor, m, q):
     scenario = sps.Scenario(5.0, Uniform(1.0), OneOf(regressor))
     result = sps.sweep(jax.random.key(0), scenario, [400], 20_000, m=m, q=q)
@@ -187,6 +190,7 @@ def test_bad_input(call, message):
 
 
 @pytest.mark.parametrize(("m", "q"), [(2, 1), (20, 1), (100, 5)])
+@pytest.mark.slow
 def test_normal_noise_is_valid_and_tight(m, q):
     scenario, sizes = sps.Scenario(0.0, Normal(2.0), Normal(1.0)), [25, 100, 400]
     record = sps.record_sweep(jax.random.key(0), scenario, sizes, 20_000, m=m, q=q, band=0.9999)

@@ -53,6 +53,7 @@ def test_sweep_draws_the_bounds_that_apply(ax, outer):
     assert "Monte Carlo band" in legend(sps.plot.coverage(record))
 
 
+@pytest.mark.slow
 def test_fit_and_region_keep_names_as_text(ax):
     f = sps.fit({r"$\bad$": VELOCITY}, {"$x^$ <b>": DISTANCE}, intercept=True)
     x, line = drawn(sps.plot.fit(f, ax=ax), "fit").get_data()

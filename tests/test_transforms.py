@@ -11,6 +11,7 @@ import sps_jax as sps
 from sps_jax import distributions as laws
 from sps_jax.core.polynomials import Orders, System
 
+pytestmark = pytest.mark.slow
 KEYS = jax.random.split(jax.random.key(0), 4)
 RNG = np.random.default_rng(0)
 Y, PHI = RNG.normal(size=(4, 70)).astype("f"), RNG.normal(size=(70, 2)).astype("f")

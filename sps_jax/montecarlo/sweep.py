@@ -48,7 +48,7 @@ def _without_gradient(scenario: Scenario) -> Scenario:
 @_without_gradient.defjvp
 def _refuse_gradient(*_: Any) -> Any:
     raise TypeError(
-        "sweep finds quantiles by counting, so it has no gradient. Use jacfwd of simulate."
+        "sweep finds quantiles by counting, so it has no gradient. Differentiate simulate."
     )
 
 

@@ -173,7 +173,10 @@ def read_table(
     layout = find_layout(
         lines, wanted, options.delimiter, options.decimal, options.header_line, comment
     )
-    places = [find_column(name, layout) for name in wanted]
+    try:
+        places = [find_column(name, layout) for name in wanted]
+    except ValueError as error:  # A note on the sheet or the encoding may be the reason.
+        raise ValueError(" ".join([str(error), *notes])) from None
     header = layout.names or [""] * layout.width
     names = [
         header[i] if header[i] and header.count(header[i]) == 1 else f"column {i + 1}"

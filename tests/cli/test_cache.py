@@ -26,6 +26,7 @@ def fit(*flags):
 
 
 @pytest.mark.portability
+@pytest.mark.slow
 def test_the_cache_is_used_and_mended_and_can_be_left_off(folder):
     expected = fit("--no-cache")
     assert not folder.exists()

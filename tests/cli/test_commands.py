@@ -47,6 +47,7 @@ def test_sweep_then_replay(capsys, tmp_path):
     assert "at n = 40, width" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_reproduce(capsys, tmp_path):
     assert main(["reproduce", "--out", "out"]) == 0
     assert len(list((tmp_path / "out").iterdir())) == 12

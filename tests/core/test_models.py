@@ -32,6 +32,7 @@ def linear(phi, theta):
 
 @pytest.mark.parametrize("n", [3, 35])
 @given(st.integers(0, 10**6), st.booleans())
+@pytest.mark.slow
 def test_a_linear_curve_has_regions_verdicts(n, seed, whole_numbers):
     rng = np.random.default_rng(seed)
     phi, noise = rng.normal(size=(n, 2)), rng.normal(size=n)
@@ -60,6 +61,7 @@ def test_a_curve_agrees_with_the_literal_version(loss):
     np.testing.assert_allclose(sps.curve_region(p, y, decay, loss=loss).p_value(points), expected)
 
 
+@pytest.mark.slow
 def test_a_system_agrees_with_the_literal_version():
     """A y = B/F u + C/D w, with SciPy's filters and finite differences."""
     rng, p = np.random.default_rng(0), sps.initialize(KEY, 40, m=20, q=2, blocks=4)
@@ -127,6 +129,7 @@ def test_coverage_where_the_jacobian_loses_rank_or_is_undefined():
     ],
     ids=["ARX", "ARMAX", "output error"],
 )
+@pytest.mark.slow
 def test_coverage_of_systems(orders, truth, rows):
     rng, known = np.random.default_rng(0), orders.known_rows
     model = System(rng.normal(size=(1, rows + known)), np.full(known, 3.0), orders)

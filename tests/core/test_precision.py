@@ -29,6 +29,7 @@ def test_helpers_keep_float64():
         lambda: sps.outer_interval(P, 10**9 + (10 * E).astype(int)),
     ],
 )
+@pytest.mark.slow
 def test_lost_digits_are_not_silent(call):
     with pytest.warns(UserWarning, match=r"float32.*sps\.fit.*jax_enable_x64") as caught:
         call()

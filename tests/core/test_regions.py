@@ -34,6 +34,7 @@ def problem(seed, n, d, instrumented=False, m=20, q=3):
 
 @pytest.mark.parametrize("n", [1, 2, 4, 40])
 @given(SEEDS)
+@pytest.mark.slow
 def test_one_column_is_the_scalar_case(n, seed):
     p, y, phi, _ = problem(seed, n, 1, m=6, q=2)
     phi[1::3] = 0
@@ -48,6 +49,7 @@ def test_one_column_is_the_scalar_case(n, seed):
 @pytest.mark.parametrize("instrumented", [False, True])
 @pytest.mark.parametrize("n", [2, 3, 6, 35])
 @given(SEEDS, st.booleans())
+@pytest.mark.slow
 def test_p_value_is_the_definitions_ties_included(n, instrumented, seed, whole_numbers):
     p, y, phi, psi = problem(seed, n, 2, instrumented, m=8, q=2)
     if whole_numbers:
@@ -74,6 +76,7 @@ def by_solver(gram, b, k):
 
 @pytest.mark.parametrize("instrumented", [False, True])
 @pytest.mark.portability
+@pytest.mark.slow
 def test_radius_agrees_with_a_semidefinite_solver(instrumented):
     p, y, phi, psi = problem(1, 80, 3, instrumented)
     basis = np.linalg.qr(phi if psi is None else psi)[0]
@@ -111,6 +114,7 @@ def test_the_hard_case(b):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("n", "instrumented"), [(7, False), (30, False), (30, True)])
 @given(SEEDS)
+@pytest.mark.slow
 def test_no_member_is_outside_a_bound(n, instrumented, dtype, seed):
     p, *columns = problem(seed, n, 3, instrumented)
     y, phi, psi = (None if x is None else x.astype(dtype) for x in columns)
@@ -138,6 +142,7 @@ def test_one_rows_extent_is_attained():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_rare_dummy_leaves_the_other_directions_bounded(dtype):
     p, y, phi, _ = problem(0, 60, 3, m=100, q=5)
     phi[:, 0], phi[:, 2] = 1, np.arange(60) < 2
@@ -150,6 +155,7 @@ def test_a_rare_dummy_leaves_the_other_directions_bounded(dtype):
 
 
 @pytest.mark.parametrize(("n", "d"), [(2, 2), (4, 2), (8, 5)])
+@pytest.mark.slow
 def test_coverage_is_exact(n, d):
     phi = np.vander(np.arange(n) - n // 2, d).astype(float)
     draws = np.random.default_rng(0).standard_cauchy((8000, n))
@@ -164,6 +170,7 @@ def test_coverage_is_exact(n, d):
         reference.assert_share(share, 0.8, 8000)
 
 
+@pytest.mark.slow
 def test_blocks_restore_coverage_under_clustered_noise():
     rng, labels = np.random.default_rng(0), np.arange(40) % 8
     phi = np.stack([np.ones(40), labels + rng.normal(size=40)], 1)

@@ -86,6 +86,7 @@ def test_units_do_not_matter_in_float32(scales):
     assert sps.rank(p, 5 * unit, *scaled) == sps.rank(p, 5, y, phi)
 
 
+@pytest.mark.slow
 def test_float32_holds_at_ten_million_rows():
     y, phi = (x.astype(np.float32) for x in data(10**7))
     p = sps.initialize(KEY, 10**7, m=20, q=1)
@@ -151,6 +152,7 @@ def test_large_integers_do_not_wrap():
 
 
 @pytest.mark.parametrize(("m", "q"), [(20, 2), (400, 40)])
+@pytest.mark.slow
 def test_ends_move_with_the_data_under_grad(m, q):
     p = sps.initialize(KEY, 30, m=m, q=q)
     y = jnp.asarray(data(30)[0])

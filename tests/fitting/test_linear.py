@@ -170,6 +170,7 @@ def test_too_many_columns_are_refused_at_once():
 
 
 @pytest.mark.parametrize("marginal", [False, True])
+@pytest.mark.slow
 def test_an_exact_polynomial_holds_its_truth(marginal):
     for n, step in [(21, 1.0), (80, 0.1)]:
         powers = np.vander(step * np.arange(n), 6)

@@ -32,6 +32,7 @@ def intervals(y, a, tiles):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_coverage_is_exact_whatever_the_other_coefficients(name, x64):
     (phi, c, blocks), rng = DESIGNS[name], np.random.default_rng(1)
     a, tiles = sps.isolate(phi, c, blocks=blocks)
@@ -67,6 +68,7 @@ def test_each_tile_is_free_of_the_other_columns(seed, n):
     ],
     ids=["hubble", "ccard", "gaussian"],
 )
+@pytest.mark.slow
 def test_the_width_is_near_the_t_intervals(phi, most, x64):
     (n, d), y = phi.shape, np.random.default_rng(0).normal(size=(RUNS, len(phi)))
     lower, upper, _ = intervals(y, *sps.isolate(phi, np.eye(d)[1]))

@@ -54,6 +54,7 @@ def test_a_curves_ends_and_band_are_those_of_a_grid(curve):
     assert curve.p_value({"rate": curve.estimate[1], "top": curve.estimate[0]}) == 1
 
 
+@pytest.mark.slow
 def test_no_random_walk_gets_far_past_the_ends():
     x, rng = np.linspace(0, 5, 60), np.random.default_rng(1)
     y = 3 * np.exp(-x) + 1 + rng.laplace(size=60) / 6
@@ -138,6 +139,7 @@ def test_median_regression():
 U, W = RNG.normal(size=(2, 80)), RNG.laplace(size=80) / 5
 
 
+@pytest.mark.slow
 def test_arx_needs_no_instruments():
     y = signal.lfilter([0, 1], [1, -0.7], U[0]) + signal.lfilter([1], [1, -0.7], W)
     f, (outputs, phi) = sps.fit_system(y, U[0], na=1, nb=1), sps.arx_regressors(y, U[0], na=1, nb=1)

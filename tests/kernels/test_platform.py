@@ -58,6 +58,7 @@ def awkward_series(n):
 
 
 @pytest.mark.parametrize(("m", "q"), [(8, 5), (60, 20)])
+@pytest.mark.slow
 def test_intervals_agree(m, q):
     @jax.vmap
     def results(key, y, phi):
@@ -80,6 +81,7 @@ def test_intervals_agree(m, q):
     ],
     ids=["ties", "streamed", "in steps"],
 )
+@pytest.mark.slow
 def test_sweeps_agree(scenario, m, q, budget):
     def run(key):
         sizes = [*range(1, 70), 200]
@@ -89,6 +91,7 @@ def test_sweeps_agree(scenario, m, q, budget):
         np.testing.assert_allclose(ours, theirs, rtol=2e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_many_trajectories_on_a_mesh_and_with_a_bar(monkeypatch):
     def run(**options):
         scenario = sps.Scenario(0.0, laws.Normal(1.0))
@@ -102,6 +105,7 @@ def test_many_trajectories_on_a_mesh_and_with_a_bar(monkeypatch):
     np.testing.assert_allclose(plain, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_exact_coverage_does_not_hang_on_division():
     scenario = sps.Scenario(0.5, laws.Rademacher(0.1), laws.Constant(0.3))
     with as_on_a_gpu():
@@ -110,6 +114,7 @@ def test_exact_coverage_does_not_hang_on_division():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_a_p_value_says_what_contains_says(wide):
     y, grid = np.random.default_rng(0).normal(size=30), np.linspace(-1, 1, 4000)[:, None]
     with as_on_a_gpu(), jax.enable_x64(wide):

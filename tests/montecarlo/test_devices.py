@@ -37,12 +37,14 @@ def mesh_of(shape=(4,), kind=AxisType.Auto):
         (3, {"mesh": mesh_of()}),
     ],
 )
+@pytest.mark.slow
 def test_a_mesh_gives_the_one_device_result(count, options):
     np.testing.assert_array_equal(run(count, **options), run(count))
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.portability
+@pytest.mark.slow
 def test_under_set_mesh_jit_and_vmap(kind):
     expected, mesh = run(), mesh_of(kind=kind)
     with jax.set_mesh(mesh):
@@ -50,6 +52,7 @@ def test_under_set_mesh_jit_and_vmap(kind):
     np.testing.assert_array_equal(np.array(batch)[:, 1], expected)
 
 
+@pytest.mark.slow
 def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
     taken, original = collections.defaultdict(list), passes.run_chunk
 
@@ -90,6 +93,7 @@ print("\\n" + json.dumps([x.tolist() for x in result]))
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -130,6 +134,7 @@ def everything(key, y, phi):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.portability
+@pytest.mark.slow
 def test_everything_lowers_for_accelerators(platform):
     export = jax.export.export(jax.jit(everything), platforms=[platform])
     text = export(KEY, jnp.ones(99), jnp.ones((99, 3))).mlir_module()

@@ -18,6 +18,7 @@ def run(key=KEY, **options):
 
 
 @pytest.mark.portability
+@pytest.mark.slow
 def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
     expected, used = jax.jit(run)(KEY), []
     monkeypatch.setattr(batches, "usable_cores", lambda: 5)

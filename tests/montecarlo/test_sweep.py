@@ -28,6 +28,7 @@ def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
 
 @pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (12, 3, True)])
 @pytest.mark.portability
+@pytest.mark.slow
 def test_quantiles_are_those_of_sorting_whatever_the_chunks(m, q, wide):
     with jax.enable_x64(wide):
         paths = jax.tree.map(np.array, sps.simulate(KEY, SCENARIO, SIZES, 1501, m=m, q=q))
@@ -55,6 +56,7 @@ def test_progress_reports_and_changes_nothing(capsys):
     np.testing.assert_array_equal(shown, sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1))
 
 
+@pytest.mark.slow
 def test_the_papers_table():
     """The reference values, from an independent NumPy run, are good to 1 %."""
     kw = {"m": 2, "q": 1, "pinned": True}
@@ -65,6 +67,7 @@ def test_the_papers_table():
     np.testing.assert_allclose(gaussian.deviation, [0.359, 0.163, 0.0799], rtol=0.015)
 
 
+@pytest.mark.slow
 def test_new_values_do_not_retrace_and_vmap_agrees():
     traces = []
 
@@ -89,6 +92,7 @@ def test_new_values_do_not_retrace_and_vmap_agrees():
     np.testing.assert_allclose(both, np.stack([first, second], 1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_is_right_or_refused():
     def third(run, level):
         return run(KEY, sps.Scenario(0.0, laws.Normal(level)), [40], 9, m=4, q=1)[2]
@@ -100,6 +104,7 @@ def test_a_gradient_is_right_or_refused():
 
 
 @pytest.mark.parametrize(("m", "pure"), [(2, False), (2, True), (400, True)])
+@pytest.mark.slow
 def test_nan_is_not_hidden_in_a_quantile(m, pure):
     class Faulty(laws.Noise):
         def sample_given(self, key, t, phi):

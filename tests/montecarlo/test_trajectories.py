@@ -33,6 +33,7 @@ def test_first_rows_do_not_depend_on_n():
         (laws.TimeVarying(Triangular(1.0)), laws.Normal(1.0), 300, 280, False, "threefry2x32"),
     ],
 )
+@pytest.mark.slow
 def test_trajectory_j_is_a_draw(noise, regressor, m, q, pinned, impl, x64):
     key, scenario = jax.random.key(3, impl=impl), sps.Scenario(5.0, noise, regressor)
     kw = {"m": m, "q": q, "pinned": pinned}
@@ -56,6 +57,7 @@ NOISES = {
 
 
 @pytest.mark.parametrize("name", NOISES)
+@pytest.mark.slow
 def test_coverage_is_exact(name):
     scenario, runs = sps.Scenario(0.5, *NOISES[name]), 40_000
     assert_share(

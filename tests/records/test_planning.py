@@ -10,6 +10,7 @@ HALF = {"confidence": 0.5, "m": 2}
 
 
 @pytest.mark.parametrize("epsilon", [1.0, 0.2, 0.05])
+@pytest.mark.slow
 def test_simulation_finds_the_exact_n_below_the_bounds(epsilon):
     def within(n):
         k = np.arange(n + 1)

@@ -29,6 +29,7 @@ def rewritten(folder, change):
     return folder / "changed.npz"
 
 
+@pytest.mark.slow
 def test_bands_hold_the_truth_as_often_as_stated():
     # At n = 2 the ends are the two observations.
     truth = optimize.brentq(lambda x: (2 * stats.norm.cdf(x) - 1) ** 2 - 0.9, 0, 9)

@@ -165,6 +165,7 @@ def test_sheets(run, tmp_path):
         run(path, "--y dose --sheet pilot")[0]["n"] == run(path, "--y dose --sheet 3")[0]["n"] == 9
     )
     assert "'Pilot'" in run(path, "--y dose --sheet none", status=1)[1]
+    assert "--sheet" in run(path, "--y yield", status=1)[1]
     assert "Line 4, column 'site'" in run(path, "--y site", status=1)[1]
 
 
