@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from ..kernels.sharding import program
 from . import checks
 from .checks import Data
 from .labels import check_aligned
@@ -34,10 +34,25 @@ def _series(values: Any) -> Any:
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def _lags(signal: Any, first: int, count: int, rows: int) -> Float[Array, "rows count"]:
-    """The last `rows` values, delayed by first, first + 1, ...; before its start it holds still."""
-    times = np.arange(len(signal) - rows, len(signal))[:, None] - np.arange(first, first + count)
-    return signal[np.maximum(times, 0)]
+def _lagged(*signals: Any, lags: tuple[tuple[int, int], ...], rows: int) -> Any:
+    end, xp = len(signals[0]), signals[0].__array_namespace__()
+    times = (
+        np.arange(end - rows, end)[:, None] - (first + np.arange(count))[None]
+        for first, count in lags
+    )
+    return xp.concatenate([x[np.maximum(t, 0)] for x, t in zip(signals, times, strict=True)], 1)
+
+
+_lagged_in_jax = program(_lagged)
+
+
+def _columns(*signals: Any, lags: tuple[tuple[int, int], ...], rows: int) -> Any:
+    """Each signal's last `rows` values, delayed by first, first + 1, ... for its (first, count).
+
+    Before its start, a signal holds its first value.
+    """
+    lagged = _lagged if isinstance(signals[0], np.ndarray) else _lagged_in_jax
+    return lagged(*signals, lags=lags, rows=rows)
 
 
 def arx_regressors(
@@ -69,8 +84,8 @@ def arx_regressors(
             f"y has {len(outputs)} values, but the model looks {past} steps back. "
             "Pass a longer series, or lower the orders."
         )
-    xp: Any = np if isinstance(outputs, np.ndarray) else jnp
-    return outputs[past:], xp.hstack([_lags(outputs, 1, na, rows), _lags(inputs, delay, nb, rows)])
+    lags = ((1, na), (delay, nb))
+    return outputs[past:], _columns(outputs, inputs, lags=lags, rows=rows)
 
 
 def fir_regressors(
@@ -95,4 +110,5 @@ def lagged_instruments(signal: Data, phi: Data, *, delay: int = 1) -> Float[Arra
             f"signal has shape {series.shape} and phi has shape {regressors.shape}. "
             "Pass the whole series, and the phi that arx_regressors gave."
         )
-    return _lags(series, checks.integer("delay", delay, 0), regressors.shape[1], len(regressors))
+    lags = ((checks.integer("delay", delay, 0), regressors.shape[1]),)
+    return _columns(series, lags=lags, rows=len(regressors))

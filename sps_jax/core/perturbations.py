@@ -54,8 +54,7 @@ class Perturbations:
             checks.is_traced(order) or np.array_equal(np.sort(np.asarray(order)), np.arange(m))
         ):
             raise ValueError(f"order must be a permutation of 0..{m - 1}, with each value once.")
-        words = jax.vmap(pack)(in_words(array.T > 0))
-        return cls(words, priority.astype(jnp.uint32), array.shape[1], q)
+        return cls(_packed(array), priority.astype(jnp.uint32), array.shape[1], q)
 
     @property
     def m(self) -> int:
@@ -68,6 +67,7 @@ class Perturbations:
         return (self.m - self.q) / self.m
 
     @property
+    @program
     def signs(self) -> Int[Array, "m-1 n"]:
         """The signs, unpacked to ±1. They take 32 times the memory of this object."""
         plus = jnp.moveaxis(unpack(self._words), (0, -2), (-1, -2))
@@ -75,12 +75,18 @@ class Perturbations:
         return jnp.where(flat, jnp.int32(1), jnp.int32(-1))
 
     @property
+    @program
     def order(self) -> Int[Array, " m"]:
         """The permutation π: of two equal sums, the one with the larger π is the larger."""
         return jnp.argsort(jnp.argsort(self._priority)).astype(jnp.int32)
 
     def __repr__(self) -> str:
         return f"Perturbations(n={self.n}, m={self.m}, q={self.q})"
+
+
+@program
+def _packed(signs: Array) -> UInt32[Array, "words m-1"]:
+    return jax.vmap(pack)(in_words(signs.T > 0))
 
 
 def wins_ties(priority: UInt32[Array, "m *lanes"]) -> Bool[Array, "m-1 *lanes"]:
