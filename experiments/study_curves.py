@@ -34,9 +34,14 @@ def decay(t: Any, size: Any, rate: Any, xp: Any = jnp) -> Any:
 
 def classical(t: np.ndarray, y: np.ndarray) -> list[Any]:
     """Whether the ellipse holds the truth, whether the rate's interval does, and its width."""
-    estimate, covariance = optimize.curve_fit(functools.partial(decay, xp=np), t, y, TRUTH)
+    try:
+        estimate, covariance = optimize.curve_fit(functools.partial(decay, xp=np), t, y, TRUTH)
+    except RuntimeError:  # Without an answer it rejects nothing.
+        covariance = np.nan
+    if not np.isfinite(covariance).all():
+        return [True, True, np.inf]
     error, half = estimate - TRUTH, stats.t.ppf(0.975, len(t) - 2) * covariance[1, 1] ** 0.5
-    inside = error @ np.linalg.solve(covariance, error) <= 2 * stats.f.ppf(0.95, 2, len(t) - 2)
+    inside = error @ np.linalg.pinv(covariance) @ error <= 2 * stats.f.ppf(0.95, 2, len(t) - 2)
     return [inside, abs(error[1]) <= half, 2 * half]
 
 

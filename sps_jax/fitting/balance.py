@@ -15,6 +15,7 @@ _COUNTS = (*range(2, 13), 14, 16, 18, 20, 24, 28, 33, 40, 50, 64, 80, 100)
 _DEALT_WITH_CARE = 4000  # Beyond these, the lightest units balance well enough by chance.
 _EFFORT = 6e7  # About the arithmetic that exchanges may take.
 _RIDGE = 1e-11
+_WORTH_GAINING = 0.01  # As a share of the width.
 
 
 class Units(NamedTuple):
@@ -78,10 +79,8 @@ def _exchange(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Take a unit, or none, from each tile, and hand them back where the energies gain most."""
-    tiles, grams = (
-        np.append(tiles, 0),
-        np.concatenate([grams, 0 * grams[:1]]),
-    )  # The last is "none".
+    tiles = np.append(tiles, 0)  # The last unit is "none".
+    grams = np.concatenate([grams, 0 * grams[:1]])
     totals = np.zeros((count, *grams.shape[1:]))
     np.add.at(totals, tiles, grams)
     energies = _energies(totals)
@@ -108,20 +107,27 @@ def balanced_tiles(units: Units, miss: float, least: int, rng: np.random.Generat
     (n, d), size = units.columns.shape, len(units.starts) - 1
     vectors = units.sums(units.columns[:, -1:] * units.columns) * [*[1] * (d - 1), 0.5]
 
-    def width(tiles: np.ndarray) -> float:
-        return expected_width(_energies(units.tile_grams(tiles, tiles.max() + 1)), miss, least)
+    found: list[tuple[float, np.ndarray]] = []
 
+    def keep(tiles: np.ndarray) -> None:
+        energies = _energies(units.tile_grams(tiles, tiles.max() + 1))
+        found.append((expected_width(energies, miss, least), tiles))
+        found.sort(key=lambda x: x[0])
+
+    def could_gain(count: int) -> bool:
+        """Whether so many tiles, in perfect balance, would be narrower than the best so far."""
+        return not found or (1 + _WORTH_GAINING) * _width(1, 1 / count, miss) < found[0][0]
+
+    if size <= max(2 * _COUNTS[-1], least):
+        keep(np.arange(size))
     fewest = max(least, min(_COUNTS[-1], n // (40 * d), size // 4))
     counts = [x for x in _COUNTS if fewest <= x < size and x <= max(least + 1, n // 2)]
-    found = [np.arange(size)] if size <= max(2 * _COUNTS[-1], least) else []
-    found += [
-        _deal(vectors, count, rng) for count in counts or [min(size, max(least, _COUNTS[-1]))]
-    ]
-    found.sort(key=width)
+    for count in filter(could_gain, counts[::-1] or [min(size, max(least, _COUNTS[-1]))]):
+        keep(_deal(vectors, count, rng))
     if size <= _DEALT_WITH_CARE and size * d * d <= 2**23:
         grams = np.array([x.T @ x for x in np.split(units.columns, units.starts[1:-1])])
-        for tiles in found[:3]:
-            count = tiles.max() + 1
-            rounds = int(min(6 * size, 250, _EFFORT / 3 / (count**2 * (d + 6) ** 3 / 8)))
-            found.append(_exchange(grams, tiles, count, miss, rounds, rng))
-    return np.unique(min(found, key=width), return_inverse=True)[1]
+        for _, tiles in found[:3]:
+            if could_gain(count := tiles.max() + 1):
+                rounds = int(min(6 * size, 250, _EFFORT / 3 / (count**2 * (d + 6) ** 3 / 8)))
+                keep(_exchange(grams, tiles, count, miss, rounds, rng))
+    return np.unique(found[0][1], return_inverse=True)[1]
