@@ -9,11 +9,9 @@ from matplotlib import pyplot
 import sps_jax as sps
 from sps_jax.distributions import Normal
 
-RUNS, key, (BLUE, RED, *_) = (
-    int(os.environ.get("RUNS", 200_000)),
-    jax.random.key(0),
-    sps.plot.COLOURS,
-)
+RUNS = int(os.environ.get("RUNS", 200_000))
+key = jax.random.key(0)
+BLUE, RED, *_ = sps.plot.COLOURS
 scenario = sps.Scenario(0.0, Normal(1.0))
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
 

@@ -51,11 +51,9 @@ def wild_bootstrap(
     signs = rng.choice([-1.0, 1.0], (DRAWS, groups.shape[1])) @ groups.T
     scores = np.einsum("gt,bt->bgt", (groups.T * weights) @ maker, signs)
     residuals, column = y @ maker, weights / (weights @ weights)
-    tops, fixed, moving = (
-        residuals @ (signs * weights).T,
-        np.tensordot(residuals, scores, (1, 2)),
-        scores @ column,
-    )
+    tops = residuals @ (signs * weights).T
+    fixed = np.tensordot(residuals, scores, (1, 2))
+    moving = scores @ column
     squares = (fixed**2).sum(-1), (fixed * moving).sum(-1), (moving**2).sum(-1)
     error = np.linalg.norm((residuals * weights) @ groups, axis=1)
     inner, outer = np.zeros((2, len(y))), 30 * error * np.array([[1], [-1]])

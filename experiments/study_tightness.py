@@ -9,11 +9,9 @@ from matplotlib import pyplot
 import sps_jax as sps
 from sps_jax.distributions import BoundedAway, Constant, Normal, Uniform
 
-SIGMA, SIZES, RUNS = (
-    3**-0.5,
-    np.unique(np.geomspace(10, 400, 30).round().astype(int)),
-    int(os.environ.get("RUNS", 20_000)),
-)
+SIGMA = 3**-0.5
+SIZES = np.unique(np.geomspace(10, 400, 30).round().astype(int))
+RUNS = int(os.environ.get("RUNS", 20_000))
 CASES = {
     "constant": (Constant(1.0), lambda **kw: sps.bounds.constant(SIGMA, **kw)),
     "bounded": (BoundedAway(0.5, 1.5), lambda **kw: sps.bounds.bounded(SIGMA, 0.5, **kw)),

@@ -124,11 +124,8 @@ def solver_ellipsoid(n: int, d: int) -> Prepared:
 
     p, y, phi = _regression(n, d)
     signs, start = np.asarray(p.signs), time.perf_counter()
-    form, bound, weight = (
-        cp.Parameter((d + 1, d + 1), symmetric=True),
-        cp.Variable(),
-        cp.Variable(nonneg=True),
-    )
+    form = cp.Parameter((d + 1, d + 1), symmetric=True)
+    bound, weight = cp.Variable(), cp.Variable(nonneg=True)
     corner = np.diag([0.0] * d + [1.0])
     problem = cp.Problem(
         cp.Minimize(bound), [weight * form + bound * corner >> np.eye(d + 1) - corner]
@@ -159,10 +156,8 @@ def command(line: str) -> Prepared:
     folder = tempfile.TemporaryDirectory()
 
     def run() -> list[float]:
-        words, cache = (
-            [sys.executable, "-m", "sps_jax", *line.split()],
-            {"XDG_CACHE_HOME": folder.name},
-        )
+        words = [sys.executable, "-m", "sps_jax", *line.split()]
+        cache = {"XDG_CACHE_HOME": folder.name}
         subprocess.run(
             words, cwd=folder.name, env=os.environ | cache, capture_output=True, check=True
         )

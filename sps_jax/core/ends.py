@@ -29,9 +29,8 @@ def crossings(sums: AnySums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, A
     roots = _half_estimates(sums)
     plus, minus = roots[0], roots[1]
     tied, reach = jnp.isnan(plus) | jnp.isnan(minus), jnp.where(wins, jnp.inf, -jnp.inf)
-    return jnp.where(tied, -reach, smaller(plus, minus)), jnp.where(
-        tied, reach, larger(plus, minus)
-    )
+    lower = jnp.where(tied, -reach, smaller(plus, minus))
+    return lower, jnp.where(tied, reach, larger(plus, minus))
 
 
 class Ends(NamedTuple):

@@ -65,11 +65,8 @@ def _projected_length(jacobian: Float[Array, "d n"], noise: Float[Array, " n"]) 
     for k in range(len(jacobian)):
         kept, root = gram[k, k] > least[k], jnp.sqrt(gram[k, k])
         column, part = jnp.where(kept, gram[k] / root, 0), jnp.where(kept, sums[k] / root, 0)
-        gram, sums, square = (
-            gram - column[:, None] * column[None],
-            sums - part * column,
-            square + part**2,
-        )
+        gram = gram - column[:, None] * column[None]
+        sums, square = sums - part * column, square + part**2
     return jnp.sqrt(square)
 
 
@@ -158,10 +155,8 @@ class CurveRegion(ModelRegion):
         basis, residuals = _orthonormal(jacobian), y - predictions
         defined, blur = jnp.isfinite(residuals).all(), eps * jnp.abs(y) + eps * jnp.abs(predictions)
         if self._loss == "absolute":
-            residuals, blur = (
-                jnp.where(jnp.abs(residuals) <= blur, 0, jnp.sign(residuals)),
-                0 * blur,
-            )
+            residuals = jnp.where(jnp.abs(residuals) <= blur, 0, jnp.sign(residuals))
+            blur = 0 * blur
         units = -exponent(jnp.abs(residuals) + blur)
         terms, blur = basis * rescale(residuals, units)[None], basis * rescale(blur, units)[None]
 
@@ -203,18 +198,10 @@ class SystemRegion(ModelRegion):
 
         words = jnp.concatenate([jnp.full_like(p._words[:, :1], 2**32 - 1), p._words], 1)
         lengths, defined = map_points(length, words.T, cost=(len(theta) + 1) * y.size)
-        slack = (
-            8
-            * eps
-            * (jnp.linalg.norm(rescale(residuals, units)) + rescale(peak, units))
-            * len(theta) ** 0.5
-        )
-        sizes = lengths[0] + lengths[1:]
-        return (
-            (lengths[0] - lengths[1:]) * sizes,
-            slack * sizes,
-            defined.all() & jnp.isfinite(residuals).all(),
-        )
+        scale = jnp.linalg.norm(rescale(residuals, units)) + rescale(peak, units)
+        slack, sizes = 8 * eps * scale * len(theta) ** 0.5, lengths[0] + lengths[1:]
+        defined = defined.all() & jnp.isfinite(residuals).all()
+        return (lengths[0] - lengths[1:]) * sizes, slack * sizes, defined
 
 
 def _callable(name: str, function: Any) -> Partial:

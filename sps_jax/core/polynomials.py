@@ -72,11 +72,9 @@ class System:
         """A, C and D; the level at which y rests; and c + B/F u for a y measured from there."""
         count = len(self.inputs)
         constant, a, *rest = jnp.split(theta, np.cumsum(self.orders.sizes)[:-1])
-        (c, d), level, drive = (
-            rest[count : count + 2],
-            0 * theta[0],
-            jnp.zeros(self.inputs.shape[1], theta.dtype),
-        )
+        c, d = rest[count : count + 2]
+        level = 0 * theta[0]
+        drive = jnp.zeros(self.inputs.shape[1], theta.dtype)
         for u, b, f, delay in zip(
             self.inputs, rest, rest[count + 2 :], self.orders.delay, strict=False
         ):

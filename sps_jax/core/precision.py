@@ -33,10 +33,8 @@ def warn_of_lost_digits(y: Any, phi: Any, dtype: np.dtype, depth: int = 2) -> No
         units = np.abs(data[:, 1:]).max(0)
         columns, slips = (x[:, 1:] / np.where(units, units, 1) for x in (data, rounding))
         estimate = np.linalg.lstsq(columns, outputs)[0]
-        scale, noise = (
-            _size(np.abs(columns) @ np.abs(estimate)),
-            _size(outputs - columns @ estimate),
-        )
+        scale = _size(np.abs(columns) @ np.abs(estimate))
+        noise = _size(outputs - columns @ estimate)
         lost = max(2.0**-23 * scale, _size(rounding[:, 0] - slips @ estimate))
     if (
         noise > 2.0**-47 * scale and lost > 0.2 * noise / n**0.5

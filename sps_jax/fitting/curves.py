@@ -136,11 +136,9 @@ def fit_curve(
     The ends are the extent of the part of the region that a search found, and not a guarantee.
     """
     check_loss(loss)
-    (m, q), (names, start), (table, form) = (
-        level_for(confidence, m, at_least=1000),
-        _parameters(f, p0),
-        _as_table(x),
-    )
+    m, q = level_for(confidence, m, at_least=1000)
+    names, start = _parameters(f, p0)
+    table, form = _as_table(x)
     sources = {"y": y, "x": table, "sigma": sigma, "blocks": blocks}
     if form == "rows" and len(table) == np.size(y) != len(table["x1"]):
         raise ValueError(f"x has shape {np.shape(x)}, but needs a row for each variable. Pass x.T.")
@@ -155,10 +153,8 @@ def fit_curve(
             )
         sample = sample._replace(weights=tables["sigma"].values[:, 0] ** -2.0)
     reasons.check_rows(sample, len(names), q / m)
-    curve, roots = (
-        _Curve(f, form),
-        np.ones(sample.n) if sample.weights is None else np.sqrt(sample.weights),
-    )
+    curve = _Curve(f, form)
+    roots = np.ones(sample.n) if sample.weights is None else np.sqrt(sample.weights)
     outputs, predict = roots * sample.y.values[:, 0], Partial(curve, sample.phi.values, roots)
     residuals = Partial(misfit, outputs, predict)
     with true_float64():

@@ -68,10 +68,8 @@ class Contrasts:
                 region = programs.solve(key, noise, phi, None, self.sample.blocks, self.m, self.q)[
                     0
                 ]
-                joint, alone = (
-                    region.extent(c),
-                    programs.scalar(key, *_by_tile(tiles, noise), 0.0, self.m, self.q)[0],
-                )
+                joint = region.extent(c)
+                alone = programs.scalar(key, *_by_tile(tiles, noise), 0.0, self.m, self.q)[0]
                 widths.append([abs(float(x.upper) - float(x.lower)) for x in (joint, alone)])
         joint_width, tiled_width = np.median(widths, 0)
         return bool(joint_width < tiled_width)

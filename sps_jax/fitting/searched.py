@@ -199,10 +199,8 @@ def _extremes(curve: Partial, points: np.ndarray, rows: Any) -> tuple[Any, Any, 
         both = np.nan_to_num(
             np.hstack([-values, values]), nan=-np.inf, posinf=np.inf, neginf=-np.inf
         )
-        where, best = (
-            np.where(both.max(0) > best, start + both.argmax(0), where),
-            np.maximum(best, both.max(0)),
-        )
+        where = np.where(both.max(0) > best, start + both.argmax(0), where)
+        best = np.maximum(best, both.max(0))
     return -best[: len(best) // 2], best[len(best) // 2 :], np.unique(where)
 
 
@@ -218,10 +216,8 @@ def finish(problem: Problem, exact_ends: np.ndarray | None = None) -> Fit:
         *reasons.on_odd_ends(problem.names, ends, p.q / p.m, sample, cause),
         *reasons.on_dropped(sample),
     ]
-    region, model = (
-        Float64ModelRegion(problem.region, problem.names),
-        Searched(problem, ends, members),
-    )
+    region = Float64ModelRegion(problem.region, problem.names)
+    model = Searched(problem, ends, members)
     kind = "joint" if members is None else "searched"
     return Fit(
         problem.names,

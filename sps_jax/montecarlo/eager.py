@@ -31,11 +31,8 @@ def order_statistics(
     inputs: Inputs, ranks: np.ndarray, settings: Settings, shares: Shares, progress: Progress | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The (ranks, sizes, 3) quantiles and the hits at each size; or, by a rare chance, None."""
-    count, series, (threads, chunk, block, kept) = (
-        settings.trajectories,
-        3 * len(inputs.sizes),
-        shares,
-    )
+    count, series = settings.trajectories, 3 * len(inputs.sizes)
+    threads, chunk, block, kept = shares
     # Compiled here, under the caller's settings; the program serves any number of trajectories.
     run = _chunk.lower(inputs, np.int32(0), settings._replace(trajectories=0), chunk).compile()
     values = np.empty((series, kept + block), inputs.dtype)
@@ -44,21 +41,18 @@ def order_statistics(
     hits, faulty = np.zeros(len(inputs.sizes), np.int64), np.zeros(len(inputs.sizes), bool)
 
     def draw(start: int, first: int) -> tuple[np.ndarray, np.ndarray]:
-        found, outcomes = (
-            np.asarray(x)[..., : count - first] for x in run(inputs, np.int32(first))
-        )
+        results = run(inputs, np.int32(first))
+        found, outcomes = (np.asarray(x)[..., : count - first] for x in results)
         place = windows[0].filled + first - start
         values[:, place : place + found.shape[-1]] = found.reshape(series, -1)
-        return np.bitwise_count(np.packbits(outcomes == 1, -1)).sum(
-            -1, dtype=np.int64
-        ), outcomes.max(-1) > 1
+        covered = np.bitwise_count(np.packbits(outcomes == 1, -1)).sum(-1, dtype=np.int64)
+        return covered, outcomes.max(-1) > 1
 
     with thread_map(threads) as each:
         for start in range(0, count, block):
             firsts = range(start, min(start + block, count), chunk)
-            for first, (more, nan) in zip(
-                firsts, each(functools.partial(draw, start), firsts), strict=True
-            ):
+            drawn = each(functools.partial(draw, start), firsts)
+            for first, (more, nan) in zip(firsts, drawn, strict=True):
                 hits, faulty = hits + more, faulty | nan
                 if progress is not None:
                     progress(first // chunk + 1, -(-count // chunk))
@@ -66,7 +60,5 @@ def order_statistics(
         parts = list(each(Window.result, windows))
     if any(part is None for part in parts):
         return None
-    found = (
-        np.ascontiguousarray(np.concatenate(parts, 1)).view(values.dtype).reshape(len(ranks), -1, 3)
-    )
-    return np.where(faulty[:, None], np.nan, found), hits
+    found = np.ascontiguousarray(np.concatenate(parts, 1)).view(values.dtype)
+    return np.where(faulty[:, None], np.nan, found.reshape(len(ranks), -1, 3)), hits

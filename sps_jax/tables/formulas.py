@@ -198,10 +198,8 @@ class Design:
         names = [name for name in self.cells if name in self.formula.right]
         both = {}
         for name in names:
-            old, new = (
-                self.cells[name],
-                columns.cells_of(columns.pick(parts, name, argument, f"It needs {names}.")),
-            )
+            old = self.cells[name]
+            new = columns.cells_of(columns.pick(parts, name, argument, f"It needs {names}."))
             if new.missing.any():
                 raise ValueError(
                     f"{argument} lacks {name!r} in row {new.missing.argmax()}. Fill it in."
@@ -218,10 +216,8 @@ class Design:
             )
         if not both:
             return np.ones((len(parts[0][1]), 1))
-        rows, before = (
-            self._numbers(self._evaluate(fitted.model_spec, both)).values,
-            self._numbers(fitted),
-        )
+        rows = self._numbers(self._evaluate(fitted.model_spec, both)).values
+        before = self._numbers(fitted)
         moved = ~np.isclose(rows[: len(fitted)], before.values, 1e-9, 0).all(0)
         if moved.any():
             raise ValueError(
