@@ -56,23 +56,26 @@ class Contrasts:
         return y - phi.values @ estimate, np.finfo(float).eps * sizes, orthonormal(phi)
 
     def _joint_is_narrower(self, c: np.ndarray, tiles: Tiles) -> bool:
-        """Judged on made-up Gaussian noise, and with other signs, so that the data have no say."""
+        """Whether it is in two of three trials, on made-up noise so that the data have no say.
+
+        Both widths vary far more from trial to trial than their ratio does, so they go in pairs.
+        """
         from scipy import special
 
         if tiles.width**2 <= special.chdtri(len(c), self.q / self.m):  # The least that it can be.
             return False
-        rng, phi, widths = random_numbers(self.key), self.sample.weighted()[1].values, []
+        rng, phi = random_numbers(self.key), self.sample.weighted()[1].values
+        m, q, losses = self.m, self.q, 0
         for noise in (rng.normal(size=len(phi)) for _ in range(_TRIALS)):
             with true_float64():
                 key = jax.random.key(rng.integers(2**31))
-                region = programs.solve(key, noise, phi, None, self.sample.blocks, self.m, self.q)[
-                    0
-                ]
-                joint = region.extent(c)
-                alone = programs.scalar(key, *_by_tile(tiles, noise), 0.0, self.m, self.q)[0]
-                widths.append([abs(float(x.upper) - float(x.lower)) for x in (joint, alone)])
-        joint_width, tiled_width = np.median(widths, 0)
-        return bool(joint_width < tiled_width)
+                region = programs.solve(key, noise, phi, None, self.sample.blocks, m, q)[0]
+                both = region.extent(c), programs.scalar(key, *_by_tile(tiles, noise), 0.0, m, q)[0]
+                joint, tiled = (float(x.upper) - float(x.lower) for x in both)
+            losses += joint >= tiled
+            if 3 * losses > _TRIALS:
+                return False
+        return True
 
     def _reduce(self, c: np.ndarray) -> Reduced | str:
         if self.sample.instruments is not None:
