@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from ..kernels.centring import centred, scaled_terms
 from ..kernels.floats import TIE_ROUNDINGS, ratio
-from ..kernels.loops import map_points
+from ..kernels.loops import in_pieces, map_points
 from ..kernels.prefixes import Cut, Running, map_series, series_cuts
 from ..kernels.selection import kth_smallest
 from ..kernels.sharding import program
@@ -91,8 +91,7 @@ def indicator(
     return rank(p, theta, y, phi) <= p.m - p.q
 
 
-@program
-def _interval(p: Perturbations, y: Array, phi: Array, outer: bool) -> Interval:
+def _closed_form(p: Perturbations, y: Array, phi: Array, outer: Array) -> Interval:
     data = centred(y, phi)
     energy = data.terms.energy.sum()
     estimate = ratio(data.terms.moment.sum(), energy)
@@ -101,11 +100,17 @@ def _interval(p: Perturbations, y: Array, phi: Array, outer: bool) -> Interval:
 
     # How far each row reaches on either side, negated. A row that accepts anything accepts the
     # estimate, and rounding must not say otherwise.
-    gaps = jnp.stack([lows - estimate, estimate - highs], 1)
+    is_lower = jnp.arange(2)[:, None] == 0
+    gaps = jnp.where(is_lower, lows[None] - estimate, estimate - highs[None])
     gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
-    gaps = kth_smallest(jnp.where(outer, gaps.min(1, keepdims=True), gaps), p.q)
+    gaps = kth_smallest(jnp.where(outer, gaps.min(0, keepdims=True), gaps).T, p.q)
     ends = data.to_theta(estimate + gaps[0], estimate - gaps[1], estimate)
     return Interval(*jnp.where(valid, ends, jnp.nan))
+
+
+@program
+def _interval(p: Perturbations, y: Array, phi: Array, outer: bool) -> Interval:
+    return in_pieces(_closed_form, cost=4 * p.n + 12 * p.m)(p, y, phi, outer)
 
 
 def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:

@@ -99,7 +99,9 @@ def by_counting(values: Array, k: Any, total: int, axis_name: Any = None) -> Arr
 
     fixed = lax.stop_gradient(values)
     one = jnp.ones(values.shape[1:], values.dtype)
-    pilot = fixed[: max(_PILOT, len(fixed) // _SLABS)]  # The extremes only guide the guesses.
+    # The extremes only guide the guesses. They need a dozen values on each side of the answer.
+    enough = max(256, 12 * total // min(k, total + 1 - k)) if isinstance(k, int) else _PILOT
+    pilot = fixed[: max(min(enough, _PILOT), len(fixed) // _SLABS)]
     least, most = (nearest(pilot, sign * one, jnp.finfo(one.dtype).min * one) for sign in (1, -1))
     goal = (logit(k) + logit(k - 1)) / 2
     top = to_ordinal(jnp.inf * one)
