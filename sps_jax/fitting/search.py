@@ -13,6 +13,7 @@ import numpy as np
 
 _FAR = 1e3  # In standard errors. An end beyond this has run on past the search.
 _ROUNDS, _PATIENCE = 150, 8
+_DRIFT = 0.1  # If an endless arm moves an end by this share of the width, neither has settled.
 
 
 class Terrain(NamedTuple):
@@ -67,7 +68,8 @@ class _Search:
         self.frame = terrain.scale * _frames(gram, self.floor)
         self.inverse = np.linalg.pinv(self.frame * self.floor[:, None]) * self.floor
         self.compass = _unit(rng.normal(size=(64, self.d))).T
-        probes = self.scores(centre + 1e-3 * self.frame.T) - self.scores(centre)
+        self.origin = self.scores(centre)[0]
+        probes = self.scores(centre + 1e-3 * self.frame.T) - self.origin
         self.error = 1e3 * np.linalg.norm(np.nan_to_num(probes, posinf=0, neginf=0), axis=0)
 
     def first_members(self) -> np.ndarray:
@@ -90,7 +92,10 @@ class _Search:
         bases, (outward, sideways) = offsets[chosen], 10 ** rng.uniform(-2, -0.3, (2, count, 1))
         shifts = rng.normal(size=(count, self.d)) @ self.frame.T / self.d**0.5
         steps = outward * bases + sideways * (shifts + bases - rng.permutation(bases))
-        return members[chosen] + steps
+        # Differences alone stay within an arm that is flat, however thin it is.
+        others = members[rng.integers(len(members), size=count)]
+        leaps = 10 ** rng.uniform(-1, 0.3, (count, 1)) * (members[chosen] - others)
+        return members[chosen] + np.where(rng.random((count, 1)) < 0.3, leaps, steps)
 
     def spread(self, members: np.ndarray) -> np.ndarray:
         """How far the members reach in some fixed directions, in standard errors."""
@@ -134,6 +139,43 @@ class _Search:
         return points
 
 
+def _climb(
+    state: _Search, members: np.ndarray, wanted: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Push out the `wanted` ends from these members, where others have reached the `known` scores.
+
+    The result is all the members, their scores, and which ends ran on past the search.
+    """
+    terrain, origin = state.terrain, state.origin
+    scores, size = state.scores(members), 4 + terrain.tries // 4
+    history, reach = [scores.max(0)], np.ones(len(origin))
+    progress = 1e-3 * min(state.d, 4) ** 2 / 2  # The share of the width that counts as moving.
+    spreads = [state.spread(members)]
+    for _ in range(_ROUNDS):
+        best, then = history[-1], max(0, len(history) - 1 - _PATIENCE)
+        ever = np.maximum(best, known)
+        far = (best - origin > _FAR * state.error) & (state.error > 0)
+        width = np.minimum(ever + np.roll(ever, len(ever) // 2), 3 * (ever - origin) + state.error)
+        stalled = (best - history[then] <= progress * width) & (len(history) > _PATIENCE)
+        moving = wanted & ~far & ~stalled
+        spreading = (spreads[-1] > (1 + 12 * progress) * spreads[then]).any()
+        if not moving.any() and (far.any() or not spreading):
+            break
+        ends = np.flatnonzero(moving)
+        order = np.argsort(-scores[:, ends], axis=0, kind="stable")[np.arange(size) % len(members)]
+        moves = [state.scout(members)]
+        moves += [state.propose(members[order.T], ends, reach[ends])] if len(ends) else []
+        points = np.vstack(moves)
+        new = points[terrain.contains(points)]
+        if len(new):
+            members, scores = np.vstack([members, new]), np.vstack([scores, state.scores(new)])
+        history.append(scores.max(0))
+        spreads.append(state.spread(members))
+        gained = (history[-1] - best) / np.maximum(state.error, 1e-300)
+        reach = np.where(gained > 0.2 * np.minimum(reach, 1), 1.6 * reach, reach / 1.6).clip(1, 100)
+    return members, scores, far | (moving & (history[-1] >= known))
+
+
 def search(
     terrain: Terrain,
     values: Callable[[np.ndarray], np.ndarray],
@@ -144,43 +186,18 @@ def search(
     with np.errstate(all="ignore"):
         state = _Search(terrain, values, rng)
         members = state.first_members() if known is None else known
-        origin = state.scores(terrain.estimate[None])[0]
-        if not len(members):
-            return Found(
-                np.inf + origin[len(origin) // 2 :], -np.inf + origin[len(origin) // 2 :], members
-            )
-        scores, size = state.scores(members), 4 + terrain.tries // 4
-        history, reach = [scores.max(0)], np.ones(len(origin))
-        progress = 1e-3 * min(state.d, 4) ** 2 / 2  # The share of the width that counts as moving.
-        spreads = [state.spread(members)]
-        for _ in range(_ROUNDS):
-            best = history[-1]
-            far = (best - origin > _FAR * state.error) & (state.error > 0)
-            width = np.minimum(
-                best + np.roll(best, len(best) // 2), 3 * (best - origin) + state.error
-            )
-            stalled = best - history[max(0, len(history) - 1 - _PATIENCE)] <= progress * width
-            moving = ~far & (state.error > 0) & ~(stalled & (len(history) > _PATIENCE))
-            spreading = (
-                spreads[-1] > (1 + 12 * progress) * spreads[max(0, len(spreads) - 1 - _PATIENCE)]
-            ).any()
-            if not moving.any() and (far.any() or not spreading):
-                break
-            ends = np.flatnonzero(moving)
-            order = np.argsort(-scores[:, ends], axis=0, kind="stable")[
-                np.arange(size) % len(members)
-            ]
-            moves = [state.scout(members)]
-            moves += [state.propose(members[order.T], ends, reach[ends])] if len(ends) else []
-            points = np.vstack(moves)
-            new = points[terrain.contains(points)]
-            if len(new):
-                members, scores = np.vstack([members, new]), np.vstack([scores, state.scores(new)])
-            history.append(scores.max(0))
-            spreads.append(state.spread(members))
-            gained = (history[-1] - best) / np.maximum(state.error, 1e-300)
-            reach = np.clip(
-                np.where(gained > 0.2 * np.minimum(reach, 1), 1.6 * reach, reach / 1.6), 1, 100
-            )
-    lower, upper = np.split(np.where(far | moving, np.inf, history[-1]), 2)
+        best, varies = np.full(len(state.origin), -np.inf), state.error > 0
+        endless = np.zeros(len(best), bool)
+        if len(members):
+            members, scores, endless = _climb(state, members, varies, best)
+            best = scores.max(0)
+        if endless.any() and (varies & ~endless).any():
+            # Far out on an endless arm, the other functions may go where they cannot near home.
+            tips = members[np.unique(np.argsort(-scores[:, endless], axis=0)[:4])]
+            more, scores, also = _climb(state, tips, varies & ~endless, best)
+            gain, width = np.maximum(*np.split(scores.max(0) - best, 2)), np.add(*np.split(best, 2))
+            one_sided = np.logical_or(*np.split(endless, 2))
+            endless |= also | np.tile(~one_sided & (gain > _DRIFT * width), 2)
+            members, best = np.vstack([members, more]), np.maximum(best, scores.max(0))
+    lower, upper = np.split(np.where(endless, np.inf, best), 2)
     return Found(-lower, upper, members)

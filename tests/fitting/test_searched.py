@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from scipy import optimize, signal
 
 import sps_jax as sps
+from sps_jax.fitting.search import Terrain, search
 
 RNG = np.random.default_rng(0)
 X = np.linspace(80, 800, 14)
@@ -67,6 +68,25 @@ def test_no_random_walk_gets_far_past_the_ends():
         seen.append(walkers := np.where(f.region.contains(moved)[:, None], moved, walkers))
     assert f.names == ["p0", "p1", "p2"]
     assert_ends(f, np.vstack(seen), 0.05)
+
+
+def test_an_endless_arm_is_searched_for_the_other_ends():
+    """A ball, with a thin arm along the first axis that opens into a fan far from it."""
+
+    def contains(points):
+        a, b, c = points.T
+        arm = (a > 0) & (np.abs(b) < np.where(a > 800, 50, 0.5)) & (np.abs(c) < 0.5)
+        return (np.linalg.norm(points, axis=1) < 10) | arm
+
+    def linearised(_, points):
+        return np.tile(np.eye(3), (len(points), 1, 1)), 0 * points
+
+    for seed in range(5):
+        terrain = Terrain(np.zeros(3), 1.0, contains, linearised, 48)
+        lower, upper, _ = search(terrain, lambda x: x, np.random.default_rng(seed))
+        assert upper[0] == np.inf
+        assert min(-lower[1], upper[1]) > 48
+        np.testing.assert_allclose([lower[0], lower[2], upper[2]], [-10, -10, 10], rtol=0.05)
 
 
 def test_a_region_that_runs_on_is_infinite():
