@@ -230,8 +230,8 @@ def _check_top(sample: dict[int, str], layout: Layout) -> None:
             if is_number(below) and not is_value(cell):
                 raise ValueError(
                     f"Line {layout.start + 1}, column {column}: {cell!r} is not a number. Correct "
-                    f"it or, if that line is not data, pass --skip {layout.start + 1} or as many "
-                    "lines as stand above the table."
+                    "it, or skip every line above the table: if this is the last of them, pass "
+                    f"--skip {layout.start + 1}."
                 )
 
 
