@@ -100,7 +100,7 @@ def _closed_form(p: Perturbations, y: Array, phi: Array, outer: Array) -> Interv
 
     # How far each row reaches on either side, negated. A row that accepts anything accepts the
     # estimate, and rounding must not say otherwise.
-    is_lower = jnp.arange(2)[:, None] == 0
+    is_lower = jnp.arange(2)[:, None] == 0  # A CPU selects faster than it stacks.
     gaps = jnp.where(is_lower, lows[None] - estimate, estimate - highs[None])
     gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
     gaps = kth_smallest(jnp.where(outer, gaps.min(0, keepdims=True), gaps).T, p.q)

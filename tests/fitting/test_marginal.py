@@ -132,14 +132,18 @@ def test_where_tiles_cannot_serve_the_joint_extent_is_given_and_named():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("key", range(6))
-def test_the_joint_extent_is_taken_only_where_it_is_the_narrower(key):
-    """Over many draws it is 1.2 times as wide as the tiles for Hubble, and 0.3 for the parabola."""
+def test_tiles_are_kept_where_the_joint_extent_is_wider(key):
+    """Over many draws it is 1.2 times as wide as theirs."""
     distance, velocity = sps.datasets.hubble()
     f = sps.fit(velocity, distance, intercept=True, marginal=True, key=key)
     assert f.to_dict()["holds"] == ["alone", "alone"]
-    if key == 0:
-        f = sps.fit(Y[:18], np.vander(np.arange(18.0), 3), marginal=True)
-        assert f.to_dict()["holds"] == ["alone, conservatively (joint extent)", "alone", "alone"]
+
+
+@pytest.mark.slow
+def test_the_joint_extent_is_taken_where_it_is_narrower():
+    """Over many draws it is 0.3 times as wide as the tiles' for the parabola's first term."""
+    f = sps.fit(Y[:18], np.vander(np.arange(18.0), 3), marginal=True)
+    assert f.to_dict()["holds"] == ["alone, conservatively (joint extent)", "alone", "alone"]
 
 
 def test_every_output_says_that_the_intervals_hold_alone(tmp_path):

@@ -33,10 +33,8 @@ def test_pieces_keep_the_order_of_a_batch_and_its_slopes(size):
 
 @pytest.mark.slow
 def test_a_wide_batch_of_intervals():
-    keys, y = (
-        jax.random.split(jax.random.key(0), 19),
-        np.random.default_rng(0).normal(size=(19, 30)),
-    )
+    keys = jax.random.split(jax.random.key(0), 19)
+    y = np.random.default_rng(0).normal(size=(19, 30))
     y[5, 7] = np.nan
 
     def one(key, y):
