@@ -6,11 +6,11 @@ from .core.models import ModelRegion, curve_region, system_region
 from .core.perturbations import Perturbations, initialize
 from .core.regions import Ellipsoid, Region, region
 from .core.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
-from .fitting.curves import fit_curve
-from .fitting.linear import fit
-from .fitting.result import Fit
-from .fitting.systems import fit_system
-from .fitting.tiles import isolate
+from .fitting.curves.fit import fit_curve
+from .fitting.linear.fit import fit
+from .fitting.linear.tiles import isolate
+from .fitting.result.fit import Fit
+from .fitting.systems.fit import fit_system
 from .montecarlo.scenario import Scenario, draw
 from .montecarlo.sweep import Sweep, sweep
 from .montecarlo.trajectories import Paths, simulate

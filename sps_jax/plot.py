@@ -13,7 +13,7 @@ from .core import scalar
 from .core.checks import Data, Sizes
 from .core.perturbations import Perturbations
 from .core.regions import Region
-from .fitting.result import Fit
+from .fitting.result.fit import Fit
 from .records.applicable import bound_for
 from .records.bands import SweepRecord
 

@@ -11,7 +11,7 @@ import sps_jax as sps
 
 PACKAGE = Path(sps.__file__).parent
 LAYERS = ["kernels", "core", "distributions", "bounds", "montecarlo", "datasets", "files"]
-LAYERS += ["records", "tables", "fitting", "plot", "paper", "cli"]
+LAYERS += ["records", "reading", "inputs", "search", "fitting", "plot", "paper", "cli"]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import sps_jax as sps
 
 from .. import files
-from ..tables import formulas, reader
+from ..inputs import formulas
+from ..reading import reader
 
 _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
 

@@ -11,7 +11,7 @@ from jax._src.lax import lax as primitives
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.fitting import linear
+from sps_jax.fitting.linear import fit as linear
 from sps_jax.kernels import platform
 
 import reference

@@ -5,12 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import files
-from ..core.scalar import Interval
-from ..tables.matching import contrast, parameter_points
-from . import report
-from .report import Report
-from .sample import Sample
+from ... import files
+from ...core.scalar import Interval
+from ...inputs.matching import contrast, parameter_points
+from ...inputs.sample import Sample
+from .summary import Report, figures, printable
 
 
 class Model(Protocol):
@@ -105,7 +104,7 @@ class Fit:
     def _report(self) -> Report:
         level, blocks = f"{100 * self.confidence:.10g} %", self._sample.block_count
         facts = [
-            ("Dep. variable", report.printable(self._sample.y.names[0])),
+            ("Dep. variable", printable(self._sample.y.names[0])),
             ("Method", self._model.method),
             ("No. observations", str(self.n)),
             ("Confidence", f"{level} (m = {self.m}, q = {self.q})"),
@@ -113,7 +112,7 @@ class Fit:
         ]
         rows = zip(self.names, self.estimate, self.lower, self.upper, strict=True)
         table = [["", "coef", "[lower", "upper]"]]
-        table += [[report.printable(name), *report.figures(*numbers)] for name, *numbers in rows]
+        table += [[printable(name), *figures(*numbers)] for name, *numbers in rows]
         if self.p_values is not None and self._exact is not None:
             marked = (
                 f"{p:.4g}" + (" " if x else "*")

@@ -18,8 +18,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 from sps_jax.cli.main import main
-from sps_jax.tables import containers
-from sps_jax.tables.reader import Options, read_table
+from sps_jax.reading import containers
+from sps_jax.reading.reader import Options, read_table
 
 EXPORTS = Path(__file__).parent / "exports"
 FIELDS = pd.read_csv(EXPORTS / "small.csv.gz")

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.checks import Data
-from ..core.regions import Ellipsoid, Region
-from ..core.scalar import Interval
-from ..kernels.platform import eager_schedule, true_float64
-from ..tables.matching import labelled_parts, parameter_points
+from ...core.checks import Data
+from ...core.regions import Ellipsoid, Region
+from ...core.scalar import Interval
+from ...inputs.matching import labelled_parts, parameter_points
+from ...kernels.platform import eager_schedule, true_float64
 
 
 def in_float64(

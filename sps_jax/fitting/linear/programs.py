@@ -1,15 +1,14 @@
 """The compiled part of `fit`, in a few sizes that serve data of every length."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..core.perturbations import block_labels, draw_perturbations
-from ..core.regions import Region, reduce_rows
-from ..core.scalar import Interval, interval, rank
+from ...core.perturbations import block_labels, draw_perturbations
+from ...core.regions import Region, reduce_rows
+from ...core.scalar import Interval, interval, rank
 
 
 def padded_size(n: int, least: int = 256) -> int:
@@ -21,14 +20,6 @@ def padded_size(n: int, least: int = 256) -> int:
 def pad_rows(values: np.ndarray, size: int) -> np.ndarray:
     """Add rows of zeros. They change no sum, and the first signs do not depend on the length."""
     return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
-
-
-def in_batches(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
-    """`function` of the rows of `arrays`, always `size` at a time, so that it compiles once."""
-    count = len(arrays[0])
-    starts = (np.minimum(start + np.arange(size), count - 1) for start in range(0, count, size))
-    parts = [function(*(x[rows] for x in arrays)) for rows in starts]
-    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 
 def _solve(key: Any, labels: Any, n: Any, *data: Any, m: int, q: int) -> tuple[Region, Interval]:

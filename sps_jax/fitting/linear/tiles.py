@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.levels import confidence_fraction
-from ..core.perturbations import key_from
-from ..tables.columns import Columns
-from ..tables.matching import contrast
-from .reasons import dependence, units_needed
-from .sample import read_tables, usable_rows
+from ...core.levels import confidence_fraction
+from ...core.perturbations import key_from
+from ...inputs.columns import Columns
+from ...inputs.matching import contrast
+from ...inputs.sample import read_tables, usable_rows
+from ..common.level import random_numbers
+from ..result.notes import dependence, units_needed
 
 
 class Basis(NamedTuple):
@@ -46,11 +47,6 @@ def orthonormal(phi: Columns) -> Basis:
     return Basis(phi.values @ whiten, whiten, 100 * np.finfo(float).eps / singular[-1])
 
 
-def random_numbers(key: jax.Array) -> np.random.Generator:
-    """A generator for searches, which follows the key but shares nothing with its signs."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-
-
 def _residual(rows: np.ndarray, rounding: float) -> np.ndarray:
     """The last column less its projection on the others; exactly 0 if only rounding is left."""
     left, singular, _ = np.linalg.svd(rows[:, :-1], full_matrices=False)
@@ -62,7 +58,7 @@ def _residual(rows: np.ndarray, rounding: float) -> np.ndarray:
 
 def cut_tiles(basis: Basis, c: np.ndarray, key: jax.Array, blocks: Any, miss: float) -> Tiles:
     """The tiles for cᵀθ, at a confidence of 1 - `miss`. Nothing here has seen y."""
-    from .balance import Units, balanced_tiles, expected_width  # SciPy's optimisers load slowly.
+    from .balance import Units, balanced_tiles, expected_width
 
     (n, d), least = basis.columns.shape, units_needed(1, miss)
     unit = np.arange(n) if blocks is None else np.unique(blocks, return_inverse=True)[1]

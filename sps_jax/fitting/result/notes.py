@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..tables.columns import Columns
-from .sample import Sample
+from ...inputs.columns import Columns
+from ...inputs.sample import Sample
 
 _CENTRE = "Centre x before taking its powers or products, or use poly(x, k) in a formula"
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import columns, numerals
+from ..optional import library
+from ..reading import numerals
+from . import columns
 from .columns import Cells, Columns
-from .optional import library
 
 _ALSO_NAMES = {"C", "I", "Q", "center", "days", "lag", "scale"}  # Uncalled, these are columns.
 _FAULTS = (ArithmeticError, AttributeError, LookupError, SyntaxError, TypeError, ValueError)

@@ -9,20 +9,20 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.levels import level_for
-from ..core.models import Loss, check_loss
-from ..core.perturbations import check_signs_fit, key_from
-from ..core.regions import check_size
-from ..core.scalar import Interval
-from ..kernels.platform import true_float64
-from . import reasons
-from .float64 import Float64Region
+from ...core import checks
+from ...core.levels import level_for
+from ...core.models import Loss, check_loss
+from ...core.perturbations import check_signs_fit, key_from
+from ...core.regions import check_size
+from ...core.scalar import Interval
+from ...inputs.sample import Sample, from_columns, from_formula
+from ...kernels.platform import true_float64
+from ..common.float64 import Float64Region
+from ..result.fit import Fit, assumption
+from ..result.notes import check_rows, on_dropped, on_odd_ends, why_undefined
 from .marginal import Contrasts
 from .medians import fit_median
 from .programs import pad_rows, padded_size, solve
-from .result import Fit, assumption
-from .sample import Sample, from_columns, from_formula
 from .tiles import orthonormal
 
 
@@ -116,7 +116,7 @@ def _least_squares(sample: Sample, key: jax.Array, m: int, q: int, marginal: boo
             key, y, phi.values, psi and psi.values, sample.blocks, m, q
         )
     if not np.isfinite(estimate).all():
-        raise ValueError(reasons.why_undefined(phi, psi))
+        raise ValueError(why_undefined(phi, psi))
     region = Float64Region(**vars(found), _names=tuple(phi.names))
     contrasts = Contrasts(sample, region, key, m, q)
     model = _LeastSquares(contrasts, marginal)
@@ -145,13 +145,13 @@ def _least_squares(sample: Sample, key: jax.Array, m: int, q: int, marginal: boo
                 if np.isfinite(solve(key, y, tidy[0], tidy[1], sample.blocks, m, q)[1]).all()
                 else None
             )
-    result.notes.extend(reasons.on_odd_ends(phi.names, ends, q / m, sample, cause))
+    result.notes.extend(on_odd_ends(phi.names, ends, q / m, sample, cause))
     rounding = np.finfo(float).eps * (np.abs(y) + np.abs(phi.values) @ np.abs(estimate))
     if np.abs(y - phi.values @ estimate).max() <= 2 * rounding.max():
         result.notes.append(
             "The model fits every row exactly, so a bounded interval is only as wide as rounding."
         )
-    result.notes.extend(reasons.on_dropped(sample))
+    result.notes.extend(on_dropped(sample))
     return result
 
 
@@ -204,7 +204,7 @@ def fit(
     else:
         sample = from_columns(y, phi, data, intercept, missing, **more)
     d = len(sample.phi.names) + (sample.intercept is not None)
-    reasons.check_rows(sample, d, q / m)
+    check_rows(sample, d, q / m)
     check_size(m, d, 8, max_bytes)
     check_signs_fit(sample.n, m, max_bytes)
     with true_float64():

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.labels import check_aligned
-from ..tables import columns, formulas, matching
-from ..tables.columns import Cells, Columns
+from . import columns, formulas, matching
+from .columns import Cells, Columns
 
 
 class Sample(NamedTuple):

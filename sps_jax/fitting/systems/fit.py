@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..core import checks
-from ..core.levels import level_for
-from ..core.models import system_region
-from ..core.perturbations import initialize, key_from
-from ..core.polynomials import Orders, System
-from ..kernels.platform import true_float64
-from ..tables import matching
-from . import reasons
-from .optimise import minimise
-from .result import Fit
-from .sample import Sample, assemble, read_tables, usable_rows
-from .searched import Problem, finish
+from ...core import checks
+from ...core.levels import level_for
+from ...core.models import system_region
+from ...core.perturbations import initialize, key_from
+from ...core.polynomials import Orders, System
+from ...inputs import matching
+from ...inputs.sample import Sample, assemble, read_tables, usable_rows
+from ...kernels.platform import true_float64
+from ..common.nonlinear import Problem, finish
+from ..common.optimise import minimise
+from ..result.fit import Fit
+from ..result.notes import check_identified
 
 PerInput = int | Sequence[int]
 
@@ -166,7 +166,7 @@ def fit_system(
     found = min(tried, key=lambda x: (not x.success, x.cost))
     if not found.success:
         raise RuntimeError("The fit did not converge. Lower the orders, or check the delay.")
-    reasons.check_identified(names, found.jac, "Lower the orders, or use a richer input")
+    check_identified(names, found.jac, "Lower the orders, or use a richer input")
     condition = ", and u does not depend on it" * (
         u is not None
     ) + ", and the system starts at rest" * (not known)

@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..core.models import ModelRegion
-from ..core.scalar import Interval
-from ..kernels.loops import map_points
-from ..kernels.platform import true_float64
-from . import reasons
+from ...core.models import ModelRegion
+from ...core.scalar import Interval
+from ...inputs.sample import Sample
+from ...kernels.loops import map_points
+from ...kernels.platform import true_float64
+from ...search.extent import Terrain, search
+from ..result.fit import Fit, assumption
+from ..result.notes import on_dropped, on_odd_ends
+from .batches import in_batches
 from .float64 import in_float64
-from .programs import in_batches
-from .result import Fit, assumption
-from .sample import Sample
-from .search import Terrain, search
-from .tiles import random_numbers
+from .level import random_numbers
 
 _BAND_ROWS = 8  # The rows of a band that get a search of their own, at most.
 
@@ -213,8 +213,8 @@ def finish(problem: Problem, exact_ends: np.ndarray | None = None) -> Fit:
         ends = ends if len(members) else np.array([lower, upper])
     cause = None if members is None else "search"
     notes = [
-        *reasons.on_odd_ends(problem.names, ends, p.q / p.m, sample, cause),
-        *reasons.on_dropped(sample),
+        *on_odd_ends(problem.names, ends, p.q / p.m, sample, cause),
+        *on_dropped(sample),
     ]
     region = Float64ModelRegion(problem.region, problem.names)
     model = Searched(problem, ends, members)
@@ -234,3 +234,8 @@ def finish(problem: Problem, exact_ends: np.ndarray | None = None) -> Fit:
         model,
         kind,
     )
+
+
+def misfit(y: Array, predict: Partial, theta: Array) -> Array:
+    """The residuals of a curve."""
+    return y - predict(theta)

@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..core.labels import check_aligned
-from ..core.levels import level_for
-from ..core.models import Loss, check_loss, curve_region
-from ..core.perturbations import initialize, key_from
-from ..kernels.platform import true_float64
-from ..tables import columns, matching
-from . import reasons
-from .optimise import minimise
-from .result import Fit
-from .sample import Sample, assemble, kept_rows, read_tables, usable_rows
-from .searched import Problem, finish
+from ...core.labels import check_aligned
+from ...core.levels import level_for
+from ...core.models import Loss, check_loss, curve_region
+from ...core.perturbations import initialize, key_from
+from ...inputs import columns, matching
+from ...inputs.sample import Sample, assemble, kept_rows, read_tables, usable_rows
+from ...kernels.platform import true_float64
+from ..common.nonlinear import Problem, finish, misfit
+from ..common.optimise import minimise
+from ..result.fit import Fit
+from ..result.notes import check_identified, check_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +48,6 @@ class _Curve:
                 f"each of {len(x)} rows."
             )
         return roots * jnp.broadcast_to(values, len(x))
-
-
-def misfit(y: Array, predict: Partial, theta: Array) -> Array:
-    """The residuals of a curve."""
-    return y - predict(theta)
 
 
 def _as_table(x: Any) -> tuple[Any, Any]:
@@ -152,7 +147,7 @@ def fit_curve(
                 "sigma has a zero, which would give a row infinite weight. Use positive values."
             )
         sample = sample._replace(weights=tables["sigma"].values[:, 0] ** -2.0)
-    reasons.check_rows(sample, len(names), q / m)
+    check_rows(sample, len(names), q / m)
     curve = _Curve(f, form)
     roots = np.ones(sample.n) if sample.weights is None else np.sqrt(sample.weights)
     outputs, predict = roots * sample.y.values[:, 0], Partial(curve, sample.phi.values, roots)
@@ -168,9 +163,7 @@ def fit_curve(
             f"The fit did not converge from p0 = {start.tolist()}. Give a p0 nearer to the answer, "
             "or simplify f."
         )
-    reasons.check_identified(
-        names, found.jac, "Give a p0 nearer to the answer, or remove a parameter"
-    )
+    check_identified(names, found.jac, "Give a p0 nearer to the answer, or remove a parameter")
     method = "nonlinear least " + ("squares" if loss == "squared" else "absolute deviations")
     bands = functools.partial(_curve_for, curve, sample)
     return finish(Problem(method, sample, names, found.x, region, residuals, bands, key, loss))

@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from ..core.models import curve_region
-from ..core.perturbations import initialize
-from ..kernels.floats import contract
-from ..kernels.platform import true_float64
-from .curves import misfit
-from .result import Fit
-from .sample import Sample
-from .searched import Problem, finish
+from ...core.models import curve_region
+from ...core.perturbations import initialize
+from ...inputs.sample import Sample
+from ...kernels.floats import contract
+from ...kernels.platform import true_float64
+from ..common.nonlinear import Problem, finish, misfit
+from ..result.fit import Fit
 from .tiles import Basis, orthonormal
 
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.levels import p_value_table
-from ..core.regions import count_reaching
-from ..core.scalar import Interval
-from ..kernels.platform import true_float64
+from ...core.levels import p_value_table
+from ...core.regions import count_reaching
+from ...core.scalar import Interval
+from ...inputs.sample import Sample
+from ...kernels.platform import true_float64
+from ..common.float64 import Float64Region
+from ..common.level import random_numbers
 from . import programs
-from .float64 import Float64Region
-from .sample import Sample
-from .tiles import Basis, Tiles, cut_tiles, orthonormal, random_numbers
+from .tiles import Basis, Tiles, cut_tiles, orthonormal
 
 _TRIALS = 15
 

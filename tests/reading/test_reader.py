@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sps_jax.tables import containers
-from sps_jax.tables.reader import Options, read_table
+from sps_jax.reading import containers
+from sps_jax.reading.reader import Options, read_table
 
 X, Y = [0.5, -1.25, 3.0], [1234.5, 20.0, -7.0]
 

@@ -1,0 +1,1 @@
+"""What more than one kind of fit needs: float64, the optimiser and searched endpoints."""

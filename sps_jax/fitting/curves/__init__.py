@@ -1,0 +1,1 @@
+"""Curves: the model as the caller wrote it, and its fit."""

@@ -1,0 +1,1 @@
+"""`Fit`, its notes and its summary."""

@@ -1,0 +1,1 @@
+"""Dynamic systems: orders, starting values and the fit."""

@@ -1,0 +1,1 @@
+"""A caller's arguments in, one checked `Sample` out: frames, formulas, names and weights."""

@@ -1,0 +1,1 @@
+"""The extent of a set that is known by its members. NumPy only, and no statistics."""

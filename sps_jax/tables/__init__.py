@@ -1,1 +1,0 @@
-"""Users' data in: frames, formulas, text files and workbooks."""

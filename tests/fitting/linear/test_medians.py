@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import sps_jax as sps
+
+from grids import assert_ends, grid_members
+
+RNG = np.random.default_rng(0)
+
+
+def test_the_median_of_one_column_has_exact_ends():
+    rng = np.random.default_rng(2)
+    for y, phi in [
+        (rng.lognormal(size=20), np.ones(20)),
+        (rng.integers(0, 5, 20), rng.integers(-2, 3, 20)),
+    ]:
+        f = sps.fit(y, phi, loss="absolute", m=100)
+        p, points = f.region._region._p, np.unique(y[phi != 0] / phi[phi != 0])
+
+        def member(theta, y=y, phi=phi, p=p):
+            terms = phi * np.sign(y - phi * theta)
+            others, own = abs(np.array(p.signs) @ terms), abs(terms.sum())
+            return np.where(others == own, p.order[1:] > p.order[0], others > own).sum() >= 5
+
+        inside = [x for x in points if member(x - 1e-9) or member(x) or member(x + 1e-9)]
+        assert (f.lower[0], f.upper[0], f.ends) == (min(inside), max(inside), "joint")
+        losses = abs(y - phi * np.r_[f.estimate, points][:, None]).sum(1)
+        assert losses[0] == pytest.approx(losses.min())
+    assert sps.fit([1, 2, 4], loss="absolute").upper == np.inf
+
+
+def test_median_regression():
+    x = RNG.normal(size=60)
+    y = 1 + 2 * x + RNG.lognormal(size=60) - 1
+    y[0] = 1e9
+    f = sps.fit("y ~ x", data={"x": x, "y": y}, loss="absolute", m=200)
+    expected = sm.QuantReg(np.minimum(y, 99), sm.add_constant(x)).fit(p_tol=1e-9).params
+    np.testing.assert_allclose(f.estimate, expected, atol=1e-4)
+    assert_ends(f, grid_members(f), 0.02)
+    as_curve = sps.fit_curve(lambda x, a, b: a + b * x, x, y, loss="absolute", m=200)
+    np.testing.assert_allclose(as_curve.estimate, expected, atol=1e-2)
+    for call in (lambda: f.interval("x"), lambda: f.test("x")):
+        with pytest.raises(ValueError, match="least squares"):
+            call()
+    for option in ({"marginal": True}, {"instruments": x}):
+        with pytest.raises(ValueError, match="cannot be used with"):
+            sps.fit(y, x, loss="absolute", **option)
