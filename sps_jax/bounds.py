@@ -58,15 +58,15 @@ class Bound:
 
     def tail(self, epsilon: Data, n: Data) -> Array:
         """A bound on P(size >= epsilon) with n rows, at most 1."""
-        return _tail(self, *self._arguments(epsilon=epsilon, n=n))
+        return self._tail(*self._arguments(epsilon=epsilon, n=n))
 
     def radius(self, delta: Data, n: Data) -> Array:
         """The smallest epsilon whose tail is at most `delta`; inf where there is none."""
-        return _radius(self, *self._arguments(delta=delta, n=n))
+        return self._radius(*self._arguments(delta=delta, n=n))
 
     def sample_size(self, epsilon: Data, delta: Data) -> Array:
         """The smallest n whose tail is at most `delta`, as a float; inf where there is none."""
-        return _sample_size(self, *self._arguments(epsilon=epsilon, delta=delta))
+        return self._sample_size(*self._arguments(epsilon=epsilon, delta=delta))
 
     def _arguments(self, **named: Data) -> list[Array]:
         checks.values("epsilon", named.get("epsilon", 0), lambda x: x >= 0, "at least 0")
@@ -101,56 +101,55 @@ class Bound:
         rule = np.array([np.sin(np.pi / 4 * (_NODES + 1)), np.log(_WEIGHTS / 2)], sigma.dtype)
         return self._log_factor + jax.nn.logsumexp(jax.vmap(at)(*rule), 0)
 
+    @program
+    def _tail(self, sigma: Array, epsilon: Array, n: Array) -> Array:
+        return jnp.exp(jnp.minimum(self._log_tail(sigma, epsilon, n), 0))
 
-@program
-def _tail(bound: Bound, sigma: Array, epsilon: Array, n: Array) -> Array:
-    return jnp.exp(jnp.minimum(bound._log_tail(sigma, epsilon, n), 0))
+    @program
+    def _radius(self, sigma: Array, delta: Array, n: Array) -> Array:
+        goal, largest = _log_probability(delta), jnp.full_like(sigma, jnp.finfo(sigma.dtype).max)
+        best = self._log_tail(sigma, largest, n) - goal
+        exists = (best < 0) & (sigma < jnp.inf)
+        solvable = exists & (sigma > 0)
+        # Harmless stand-ins keep the gradient of the other entries finite.
+        scale, rows = jnp.where(solvable, sigma, 1), jnp.where(solvable, n, 1e6)
+
+        def excess(epsilon: Array) -> Array:
+            return self._log_tail(scale, epsilon, rows) - jnp.where(solvable, goal, -1)
+
+        def bisect(function: Callable[[Array], Array], high: Array) -> Array:
+            def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+                middle = ends[0] + (ends[1] - ends[0]) // 2
+                holds = function(from_ordinal(middle)) <= 0
+                return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
+
+            top = to_ordinal(high)
+            return from_ordinal(
+                lax.fori_loop(0, 8 * high.itemsize - 1, halve, (jnp.zeros_like(top), top))[1]
+            )
+
+        root = lax.custom_root(excess, largest, bisect, lambda g, y: y / g(jnp.ones_like(y)))
+        other = jnp.where(jnp.isnan(best), jnp.nan, jnp.where(exists, 0, jnp.inf))
+        return jnp.where(solvable, root, other)
+
+    @program
+    def _sample_size(self, sigma: Array, epsilon: Array, delta: Array) -> Array:
+        goal = _log_probability(delta)
+        n = jnp.ceil(1 + (self._log_factor - goal) / jnp.abs(self._rate(sigma, epsilon)))
+        if self._normal:  # That n is then only enough, since the tail is not a pure exponential.
+
+            def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+                middle = jnp.ceil((ends[0] + ends[1]) / 2)
+                holds = self._log_tail(sigma, epsilon, middle) <= goal
+                return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
+
+            n = lax.fori_loop(0, jnp.finfo(n.dtype).nmant + 8, halve, (jnp.ones_like(n), n))[1]
+        n = jnp.where(self._log_tail(sigma, epsilon, n - 1) <= goal, n - 1, n)
+        return jnp.where(self._log_tail(sigma, epsilon, n) > goal, n + 1, n)
 
 
 def _log_probability(delta: Array) -> Array:
     return jnp.where((delta > 0) & (delta < 1), jnp.log(delta), jnp.nan)
-
-
-@program
-def _radius(bound: Bound, sigma: Array, delta: Array, n: Array) -> Array:
-    goal, largest = _log_probability(delta), jnp.full_like(sigma, jnp.finfo(sigma.dtype).max)
-    best = bound._log_tail(sigma, largest, n) - goal
-    exists = (best < 0) & (sigma < jnp.inf)
-    solvable = exists & (sigma > 0)
-    # Harmless stand-ins keep the gradient of the other entries finite.
-    scale, rows = jnp.where(solvable, sigma, 1), jnp.where(solvable, n, 1e6)
-
-    def excess(epsilon: Array) -> Array:
-        return bound._log_tail(scale, epsilon, rows) - jnp.where(solvable, goal, -1)
-
-    def bisect(function: Callable[[Array], Array], high: Array) -> Array:
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = ends[0] + (ends[1] - ends[0]) // 2
-            holds = function(from_ordinal(middle)) <= 0
-            return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
-
-        top = to_ordinal(high)
-        return from_ordinal(lax.fori_loop(0, 8 * high.itemsize - 1, halve, (0 * top, top))[1])
-
-    root = lax.custom_root(excess, largest, bisect, lambda g, y: y / g(jnp.ones_like(y)))
-    other = jnp.where(jnp.isnan(best), jnp.nan, jnp.where(exists, 0, jnp.inf))
-    return jnp.where(solvable, root, other)
-
-
-@program
-def _sample_size(bound: Bound, sigma: Array, epsilon: Array, delta: Array) -> Array:
-    goal = _log_probability(delta)
-    n = jnp.ceil(1 + (bound._log_factor - goal) / jnp.abs(bound._rate(sigma, epsilon)))
-    if bound._normal:  # That n is then only enough, since the tail is not a pure exponential.
-
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.ceil((ends[0] + ends[1]) / 2)
-            holds = bound._log_tail(sigma, epsilon, middle) <= goal
-            return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
-
-        n = lax.fori_loop(0, jnp.finfo(n.dtype).nmant + 8, halve, (jnp.ones_like(n), n))[1]
-    n = jnp.where(bound._log_tail(sigma, epsilon, n - 1) <= goal, n - 1, n)
-    return jnp.where(bound._log_tail(sigma, epsilon, n) > goal, n + 1, n)
 
 
 def _noise_to_signal(sigma: Data, **magnitude: Data) -> Array:
@@ -229,7 +228,7 @@ def normal_noise(sigma: Data, regressor: Distribution = _ONE, *, m: int, q: int)
     Regressors are drawn independently from `regressor`. It holds for the outer radius too.
     """
     sharp = unbounded(sigma, regressor, m=m, q=q, sharp=True)
-    return dataclasses.replace(sharp, _log_factor=sharp._log_factor - math.log(2), _normal=True)
+    return dataclasses.replace(sharp, _log_factor=math.log(2 * (m - 1) / q), _normal=True)
 
 
 def half_tail(epsilon: Data, n: Data, *, sigma: Data, phi_min: Data = 1) -> Array:

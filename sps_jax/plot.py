@@ -178,13 +178,12 @@ def coverage(record: SweepRecord, *, ax: Axes | None = None) -> Axes:
 
 def _curve(result: Fit) -> tuple[np.ndarray, str, np.ndarray, Any]:
     """The data's places on the horizontal axis, its label, and a grid with the band on it."""
-    if variable := result._model.only_variable():
-        label, x = variable
+    label, x, is_variable = result.parts.model.abscissa()
+    if is_variable:
         grid = np.linspace(x.min(), x.max(), 200)
         return x, label, grid, result.predict({label: grid})
-    x, label = result._model.abscissa()
     rows = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 200).astype(int))]
-    return x, label, x[rows], result._model.band_at(rows)
+    return x, label, x[rows], result.parts.model.band(None, rows)
 
 
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
@@ -193,8 +192,8 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     With several regressors the horizontal axis is the fitted value, and the band is drawn at up
     to 200 of the rows.
     """
-    y, (x, label, grid, (lower, upper, line)) = result._sample.y.values[:, 0], _curve(result)
-    ax = _axes(ax, label, result._sample.y.names[0])
+    y, (x, label, grid, (lower, upper, line)) = result.parts.sample.outputs, _curve(result)
+    ax = _axes(ax, label, result.parts.sample.y.names[0])
     many = len(y) > 2000
     ax.plot(x, y, "," if many else ".", color="black", label="data", rasterized=many)
     ax.plot(grid, line, color=_BLUE, label="fit")
@@ -243,7 +242,8 @@ def _searched_region(result: Fit, names: Any, ax: Axes | None) -> Axes:
         raise ValueError(
             f"This plot needs two parameters, but has {result.names}. Use lower and upper."
         )
-    centre, members = result.estimate, result._model.members  # type: ignore[attr-defined]
+    centre, members = result.estimate, result.parts.endpoints.members
+    assert members is not None
     ax, bounded = _axes(ax, *names), np.isfinite([result.lower, result.upper]).all()
     if not bounded:  # The first members that the search met are those near the estimate.
         members = members[:600]

@@ -17,13 +17,13 @@ from jaxtyping import Bool, Float, Int
 
 from ..kernels.floats import contract, exponent, rescale
 from ..kernels.loops import map_points
-from ..kernels.sharding import program
+from ..kernels.sharding import program, varying
 from ..kernels.sums import plus_sums
 from ..kernels.words import unpack
 from . import checks
 from .checks import Data
 from .levels import p_values
-from .perturbations import Perturbations, wins_ties
+from .perturbations import Perturbations
 from .precision import warn_of_lost_digits
 from .scalar import check_outputs
 
@@ -61,7 +61,7 @@ def _projected_length(jacobian: Float[Array, "d n"], noise: Float[Array, " n"]) 
     That is several times as fast, but tells directions apart only to the root of the rounding.
     """
     gram, sums = contract("in,jn->ij", jacobian, jacobian), contract("in,n->i", jacobian, noise)
-    least, square = 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram), 0 * noise[0]
+    least, square = 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram), jnp.zeros((), gram.dtype)
     for k in range(len(jacobian)):
         kept, root = gram[k, k] > least[k], jnp.sqrt(gram[k, k])
         column, part = jnp.where(kept, gram[k] / root, 0), jnp.where(kept, sums[k] / root, 0)
@@ -73,7 +73,7 @@ def _projected_length(jacobian: Float[Array, "d n"], noise: Float[Array, " n"]) 
 def _with_slopes(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
     """The value, and its derivative by each parameter in turn."""
     along = jax.vmap(lambda v: jax.jvp(function, (theta,), (v,)), out_axes=(None, 0))
-    return along(jnp.eye(len(theta), dtype=theta.dtype) + 0 * theta[None])
+    return along(varying(jnp.eye(len(theta), dtype=theta.dtype), theta))
 
 
 def _checked(name: str, values: Any, like: Array) -> Array:
@@ -96,16 +96,21 @@ class ModelRegion:
 
     def contains(self, theta: Data) -> Bool[Array, "..."]:
         """Whether each θ, of shape (..., d), is in the region: never if the model overflows."""
-        return _accepting(self, self._points(theta)) >= self._p.q
+        return self._accepting(self._points(theta)) >= self._p.q
 
     def p_value(self, theta: Data) -> Float[Array, "..."]:
         """The share of the m sums that are at least the reference one; NaN if undefined."""
-        count = _accepting(self, self._points(theta))
+        count = self._accepting(self._points(theta))
         return p_values(count, m=self._p.m, q=self._p.q, dtype=self._y.dtype)
+
+    @property
+    def outputs(self) -> Array:
+        """The data y. It is not part of the public API."""
+        return self._y
 
     def _points(self, theta: Data) -> Array:
         points = checks.floats(theta=theta, y=self._y)[0].astype(self._y.dtype)
-        if self._p._words.ndim != 2:
+        if self._p.words.ndim != 2:
             raise ValueError("This is a batch of regions. Call its methods under jax.vmap.")
         if points.shape[-1:] in ((), (0,)):
             raise ValueError(f"theta has shape {points.shape}. Pass an array of shape (..., d).")
@@ -122,18 +127,17 @@ class ModelRegion:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self._p.n}, m={self._p.m}, q={self._p.q})"
 
+    @program
+    def _accepting(self, points: Array) -> Int[Array, "..."]:
+        """How many rows accept each θ; -1 where the model is undefined."""
 
-@program
-def _accepting(region: ModelRegion, points: Array) -> Int[Array, "..."]:
-    """How many rows accept each θ; -1 where the model is undefined."""
+        def count(theta: Array) -> Array:
+            excess, error, defined = region._compare(theta)  # noqa: SLF001 (it is self)
+            accepts = jnp.where(jnp.abs(excess) <= error, self._p.wins, excess < 0)
+            return jnp.where(defined & jnp.isfinite(theta).all(), accepts.sum(dtype=jnp.int32), -1)
 
-    def count(theta: Array) -> Array:
-        excess, error, defined = region._compare(theta)
-        accepts = jnp.where(jnp.abs(excess) <= error, wins_ties(region._p._priority), excess < 0)
-        return jnp.where(defined & jnp.isfinite(theta).all(), accepts.sum(dtype=jnp.int32), -1)
-
-    region, points = lax.stop_gradient((region, points))
-    return map_points(count, points, cost=region._cost(points.shape[-1]))
+        region, points = lax.stop_gradient((self, points))
+        return map_points(count, points, cost=self._cost(points.shape[-1]))
 
 
 @jax.tree_util.register_dataclass
@@ -156,11 +160,11 @@ class CurveRegion(ModelRegion):
         defined, blur = jnp.isfinite(residuals).all(), eps * jnp.abs(y) + eps * jnp.abs(predictions)
         if self._loss == "absolute":
             residuals = jnp.where(jnp.abs(residuals) <= blur, 0, jnp.sign(residuals))
-            blur = 0 * blur
+            blur = jnp.zeros_like(blur)
         units = -exponent(jnp.abs(residuals) + blur)
         terms, blur = basis * rescale(residuals, units)[None], basis * rescale(blur, units)[None]
 
-        plus, total = plus_sums(self._p._words, terms)
+        plus, total = plus_sums(self._p.words, terms)
         minus = total[:, None] - plus
         slack = jnp.linalg.norm(blur) + 4 * eps * jnp.linalg.norm(jnp.abs(terms).sum(1))
         sizes = jnp.sqrt((plus**2).sum(0)) + jnp.sqrt((minus**2).sum(0))
@@ -196,7 +200,7 @@ class SystemRegion(ModelRegion):
             jacobian = _with_slopes(lambda x: rescale(residuals_of(outputs, x), units), theta)[1]
             return _projected_length(jacobian, rescale(noise, units)), defined
 
-        words = jnp.concatenate([jnp.full_like(p._words[:, :1], 2**32 - 1), p._words], 1)
+        words = jnp.concatenate([jnp.full_like(p.words[:, :1], 2**32 - 1), p.words], 1)
         lengths, defined = map_points(length, words.T, cost=(len(theta) + 1) * y.size)
         scale = jnp.linalg.norm(rescale(residuals, units)) + rescale(peak, units)
         slack, sizes = 8 * eps * scale * len(theta) ** 0.5, lengths[0] + lengths[1:]

@@ -80,6 +80,16 @@ class Perturbations:
         """The permutation π: of two equal sums, the one with the larger π is the larger."""
         return jnp.argsort(jnp.argsort(self._priority)).astype(jnp.int32)
 
+    @property
+    def words(self) -> UInt32[Array, "words m-1"]:
+        """The packed signs. It is not part of the public API."""
+        return self._words
+
+    @property
+    def wins(self) -> Bool[Array, " m-1"]:
+        """Whether each perturbed row wins a tie. It is not part of the public API."""
+        return wins_ties(self._priority)
+
     def __repr__(self) -> str:
         return f"Perturbations(n={self.n}, m={self.m}, q={self.q})"
 

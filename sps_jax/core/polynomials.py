@@ -73,7 +73,7 @@ class System:
         count = len(self.inputs)
         constant, a, *rest = jnp.split(theta, np.cumsum(self.orders.sizes)[:-1])
         c, d = rest[count : count + 2]
-        level = 0 * theta[0]
+        level = jnp.zeros_like(theta[0])
         drive = jnp.zeros(self.inputs.shape[1], theta.dtype)
         for u, b, f, delay in zip(
             self.inputs, rest, rest[count + 2 :], self.orders.delay, strict=False

@@ -126,7 +126,7 @@ def farthest(sets: Quadrics) -> Float[Array, " rows"]:
         rising = (b.T**2 * ((least - gap)[None] - distance) / distance**2).sum(0) > k
         return jnp.where(rising[None], jnp.stack([gap, ends[1]]), jnp.stack([ends[0], gap]))
 
-    start = varying(jnp.stack([0 * least, least / 2]), b, k)
+    start = varying(jnp.stack([jnp.zeros_like(least), least / 2]), b, k)
     low, gap = lax.fori_loop(0, jnp.finfo(b.dtype).nmant, halve, start)
     distance = excess + gap[:, None]
 

@@ -21,7 +21,7 @@ from . import checks, quadrics
 from .checks import Data
 from .labels import check_aligned
 from .levels import p_values
-from .perturbations import Perturbations, wins_ties
+from .perturbations import Perturbations
 from .precision import warn_of_lost_digits
 from .quadrics import Halves, Quadrics
 from .scalar import Interval, check_outputs
@@ -61,11 +61,11 @@ class Region:
 
     def contains(self, theta: Data) -> Bool[Array, "..."]:
         """Whether each θ, of shape (..., d), is in the region."""
-        return _accepting(self, self._points("theta", theta)) >= self._q
+        return self._accepting(self._points("theta", theta)) >= self._q
 
     def p_value(self, theta: Data) -> Float[Array, "..."]:
         """The share of the m sums that are at least the reference one: over q/m in the region."""
-        count = _accepting(self, self._points("theta", theta))
+        count = self._accepting(self._points("theta", theta))
         return p_values(count, m=len(self._wins) + 1, q=self._q, dtype=self.estimate.dtype)
 
     def ellipsoid(self) -> Ellipsoid:
@@ -74,18 +74,23 @@ class Region:
         With instruments it is ΦᵀΨ(ΨᵀΨ)⁻¹ΨᵀΦ.
         """
         self._check_single()
-        return _ellipsoid(self)
+        return self._ellipsoid()
 
     def extent(self, direction: Data) -> Interval:
         """An interval that holds cᵀθ for every θ in the region, for each c of shape (..., d).
 
         Extents hold in all directions at once, so each alone has at least the stated confidence.
         """
-        return _extent(self, self._points("direction", direction))
+        return self._extent(self._points("direction", direction))
 
     def box(self) -> Interval:
         """The extent along each axis."""
         return self.extent(np.eye(self.estimate.shape[-1], dtype=self.estimate.dtype))
+
+    @property
+    def rounding(self) -> Array:
+        """The relative rounding error of the sums. It is not part of the public API."""
+        return self._halves.rounding
 
     def _check_single(self) -> None:
         if self.estimate.ndim != 1:
@@ -104,69 +109,68 @@ class Region:
     def __repr__(self) -> str:
         return f"Region(estimate={self.estimate}, m={self._wins.shape[-1] + 1}, q={self._q})"
 
+    @program
+    def _accepting(self, theta: Array) -> Int[Array, "..."]:
+        """How many rows accept each θ; -1 where that is undefined."""
+
+        def count(point: Array) -> Array:
+            z = contract("ij,j->i", self._basis, rescale(point - self.estimate, self._units))
+            # The test is homogeneous, so a distant point can be drawn in before it overflows.
+            far = jnp.maximum(jnp.abs(z).max(), 1)
+            halves = self._halves._replace(
+                offset=self._halves.offset / far, blur=self._halves.blur / far
+            )
+            accepted = quadrics.accepts(halves, self._wins, z / far).sum(dtype=jnp.int32)
+            return jnp.where(jnp.isfinite(z).all(), accepted, -1)
+
+        return map_points(count, theta, cost=self._halves.offset.size)
+
+    @program
+    def _ellipsoid(self) -> Ellipsoid:
+        reach = _qth_largest(
+            quadrics.farthest(quadrics.quadrics(self._halves, self._wins)), self._q
+        )
+        factor = rescale(self._basis, self._units + self._y_units)
+        shape = contract("ki,kj->ij", factor, factor)
+        bounded = jnp.isfinite(reach)
+        radius = rescale(jnp.where(bounded, reach, 0), self._y_units) ** 2
+        radius = jnp.where(bounded, jnp.maximum(radius, jnp.finfo(shape.dtype).tiny), reach)
+        valid = jnp.isfinite(self.estimate).all() & jnp.isfinite(shape).all()
+        return Ellipsoid(self.estimate, shape, jnp.where(valid, radius, jnp.nan))
+
+    def _row_extents(self, sets: Quadrics, c: Array) -> tuple[Array, Float[Array, "rows 2"]]:
+        """cᵀθ̂, and how far below and above it cᵀθ reaches in each row's set."""
+        weights = rescale(c, -self._units)
+        power = exponent(weights)
+        turned = contract("i,ij->j", rescale(weights, -power), self._inverse)
+        length = root((turned**2).sum())
+        reach = quadrics.support(sets, ratio(turned, length))
+        bounded = jnp.isfinite(reach)  # Infinities stay out of products, for the gradient's sake.
+        reach = jnp.where(bounded, rescale(length * jnp.where(bounded, reach, 0), power), reach)
+        reach = jnp.where(sets.nowhere[:, None], -jnp.inf, jnp.where(length == 0, 0, reach))
+        rounding = jnp.finfo(c.dtype).eps * jnp.abs(c * self.estimate).sum()  # Of the sum itself.
+        return contract("i,i->", c, self.estimate), reach + rounding
+
+    @program
+    def _extent(self, directions: Array) -> Interval:
+        sets = quadrics.quadrics(self._halves, self._wins)
+
+        def along(c: Array) -> Interval:
+            estimate, reaches = self._row_extents(sets, c)
+            reach = _qth_largest(reaches, self._q)
+            return Interval(estimate - reach[0], estimate + reach[1], estimate)
+
+        return map_points(along, directions, cost=sets.a.size)
+
+    @program
+    def count_reaching(self, c: Array, value: Array) -> Array:
+        """How many rows accept some θ with cᵀθ = `value`: at least q, if `extent` holds it."""
+        estimate, reach = self._row_extents(quadrics.quadrics(self._halves, self._wins), c)
+        return (~(value < estimate - reach[:, 0]) & ~(value > estimate + reach[:, 1])).sum()
+
 
 def _qth_largest(values: Array, q: int) -> Array:
     return lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values).T, q)[0][..., -1]
-
-
-@program
-def _accepting(r: Region, theta: Array) -> Int[Array, "..."]:
-    """How many rows accept each θ; -1 where that is undefined."""
-
-    def count(point: Array) -> Array:
-        z = contract("ij,j->i", r._basis, rescale(point - r.estimate, r._units))
-        # The test is homogeneous, so a distant point can be drawn in before it overflows.
-        far = jnp.maximum(jnp.abs(z).max(), 1)
-        halves = r._halves._replace(offset=r._halves.offset / far, blur=r._halves.blur / far)
-        accepted = quadrics.accepts(halves, r._wins, z / far).sum(dtype=jnp.int32)
-        return jnp.where(jnp.isfinite(z).all(), accepted, -1)
-
-    return map_points(count, theta, cost=r._halves.offset.size)
-
-
-@program
-def _ellipsoid(r: Region) -> Ellipsoid:
-    reach = _qth_largest(quadrics.farthest(quadrics.quadrics(r._halves, r._wins)), r._q)
-    factor = rescale(r._basis, r._units + r._y_units)
-    shape = contract("ki,kj->ij", factor, factor)
-    bounded = jnp.isfinite(reach)
-    radius = rescale(jnp.where(bounded, reach, 0), r._y_units) ** 2
-    radius = jnp.where(bounded, jnp.maximum(radius, jnp.finfo(shape.dtype).tiny), reach)
-    valid = jnp.isfinite(r.estimate).all() & jnp.isfinite(shape).all()
-    return Ellipsoid(r.estimate, shape, jnp.where(valid, radius, jnp.nan))
-
-
-def _row_extents(r: Region, sets: Quadrics, c: Array) -> tuple[Array, Float[Array, "rows 2"]]:
-    """cᵀθ̂, and how far below and above it cᵀθ reaches in each row's set."""
-    weights = rescale(c, -r._units)
-    power = exponent(weights)
-    turned = contract("i,ij->j", rescale(weights, -power), r._inverse)
-    length = root((turned**2).sum())
-    reach = quadrics.support(sets, ratio(turned, length))
-    bounded = jnp.isfinite(reach)  # Infinities stay out of products, for the gradient's sake.
-    reach = jnp.where(bounded, rescale(length * jnp.where(bounded, reach, 0), power), reach)
-    reach = jnp.where(sets.nowhere[:, None], -jnp.inf, jnp.where(length == 0, 0, reach))
-    rounding = jnp.finfo(c.dtype).eps * jnp.abs(c * r.estimate).sum()  # Of the sum itself.
-    return contract("i,i->", c, r.estimate), reach + rounding
-
-
-@program
-def _extent(r: Region, directions: Array) -> Interval:
-    sets = quadrics.quadrics(r._halves, r._wins)
-
-    def along(c: Array) -> Interval:
-        estimate, reaches = _row_extents(r, sets, c)
-        reach = _qth_largest(reaches, r._q)
-        return Interval(estimate - reach[0], estimate + reach[1], estimate)
-
-    return map_points(along, directions, cost=sets.a.size)
-
-
-@program
-def count_reaching(r: Region, c: Array, value: Array) -> Array:
-    """How many rows accept some θ with cᵀθ = `value`: at least q, if `extent` holds it."""
-    estimate, reach = _row_extents(r, quadrics.quadrics(r._halves, r._wins), c)
-    return (~(value < estimate - reach[:, 0]) & ~(value > estimate + reach[:, 1])).sum()
 
 
 def _condition(inverse: Array, columns: Array) -> Array:
@@ -203,7 +207,7 @@ def reduce_rows(
     blur = (blur + rounding * jnp.abs(residuals)) ** 2 * (orthonormal**2).sum(1)
 
     right = jnp.concatenate([contract("ti,ij->tj", phi, inverse), residuals[:, None]], 1)
-    sums = split_products(p._words, orthonormal, right, blur)
+    sums = split_products(p.words, orthonormal, right, blur)
     valid = (rounding < _MOST_ROUNDING) & jnp.isfinite(sums).all()
     sums = jnp.where(valid, sums, 0)
     maps = sums[..., :-1].reshape(2, -1, d, d + 1)
@@ -211,7 +215,7 @@ def reduce_rows(
     halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(errors[0]), errors[1])
     units = phi_units - y_units
     estimate = jnp.where(valid, rescale(estimate, -units), jnp.nan)
-    return Region(estimate, basis, inverse, units, y_units, halves, wins_ties(p._priority), p.q)
+    return Region(estimate, basis, inverse, units, y_units, halves, p.wins, p.q)
 
 
 def check_size(m: int, d: int, itemsize: int, max_bytes: float) -> None:
@@ -238,7 +242,7 @@ def region(
 
     >>> x = jnp.linspace(0, 1, 50)
     >>> p = Perturbations.from_signs(jax.random.rademacher(jax.random.key(0), (19, 50)), q=1)
-    >>> r = region(p, 1 + 2 * x + jnp.sin(99 * x) / 9, jnp.stack([x**0, x], 1))
+    >>> r = region(p, 1 + 2 * x + jnp.sin(99 * x) / 9, jnp.stack([jnp.ones(50), x], 1))
     >>> r.contains([[1, 2], [2, 1]]).tolist()
     [True, False]
     """

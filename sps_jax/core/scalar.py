@@ -18,7 +18,7 @@ from . import checks
 from .checks import Data
 from .ends import crossings, ends_of
 from .labels import check_aligned
-from .perturbations import Perturbations, wins_ties
+from .perturbations import Perturbations
 from .precision import warn_of_lost_digits
 
 
@@ -34,9 +34,9 @@ def check_outputs(p: Perturbations, y: Array) -> None:
     """Refuse outputs that are not the one series that `p` was drawn for."""
     if not isinstance(p, Perturbations):
         raise TypeError(f"p must be Perturbations, not {type(p).__name__}. Call initialize first.")
-    if y.ndim != 1 or p._words.ndim != 2:
+    if y.ndim != 1 or p.words.ndim != 2:
         raise ValueError(
-            f"y has shape {y.shape} and p a batch shape of {p._words.shape[:-2]}, but they must "
+            f"y has shape {y.shape} and p a batch shape of {p.words.shape[:-2]}, but they must "
             "be one series. Flatten a column with ravel, or use jax.vmap for many series."
         )
     if len(y) != p.n:
@@ -66,10 +66,10 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
 def _rank(p: Perturbations, theta: Array, y: Array, phi: Array) -> Array:
     def at(point: Array) -> Array:
         terms = scaled_terms(y, phi, point[0])
-        sums, magnitudes = split_sums(p._words, Terms(terms, jnp.abs(terms)))
+        sums, magnitudes = split_sums(p.words, Terms(terms, jnp.abs(terms)))
         # S₀² - Sᵢ² is four times the product of the plus sum and the minus sum.
         tied = (jnp.abs(sums) <= TIE_ROUNDINGS * jnp.finfo(y.dtype).eps * magnitudes).any(0)
-        beaten = jnp.where(tied, ~wins_ties(p._priority), (sums[0] > 0) == (sums[1] > 0))
+        beaten = jnp.where(tied, ~p.wins, (sums[0] > 0) == (sums[1] > 0))
         return jnp.where(jnp.isfinite(terms).all(), 1 + beaten.sum(dtype=jnp.int32), p.m)
 
     return map_points(at, theta[..., None], cost=max(p.n, p.m))
@@ -96,7 +96,7 @@ def _closed_form(p: Perturbations, y: Array, phi: Array, outer: Array) -> Interv
     energy = data.terms.energy.sum()
     estimate = ratio(data.terms.moment.sum(), energy)
     valid = jnp.isfinite(estimate) & jnp.isfinite(energy)
-    lows, highs = crossings(split_sums(p._words, data.terms), wins_ties(p._priority))
+    lows, highs = crossings(split_sums(p.words, data.terms), p.wins)
 
     # How far each row reaches on either side, negated. A row that accepts anything accepts the
     # estimate, and rounding must not say otherwise.
@@ -138,12 +138,12 @@ def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interv
 def _path(
     p: Perturbations, y: Array, phi: Array, sizes: Array, places: Array, *, cuts: tuple[Cut, Cut]
 ) -> Interval:
-    data, wins = centred(y, phi, for_prefixes=True), wins_ties(p._priority)
+    data, wins = centred(y, phi, for_prefixes=True), p.wins
 
     def report(prefixes: Running) -> Interval:
         return Interval(*ends_of(prefixes, wins[:, None], p.q)[:3])
 
-    path = map_series(p._words, data.terms, sizes, report, cuts)
+    path = map_series(p.words, data.terms, sizes, report, cuts)
     return Interval(*data.to_theta(*(x[places] for x in path)))
 
 

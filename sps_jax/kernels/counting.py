@@ -105,8 +105,9 @@ def by_counting(values: Array, k: Any, total: int, axis_name: Any = None) -> Arr
     least, most = (nearest(pilot, sign * one, jnp.finfo(one.dtype).min * one) for sign in (1, -1))
     goal = (logit(k) + logit(k - 1)) / 2
     top = to_ordinal(jnp.inf * one)
-    start = (jnp.int32(0), jnp.stack([-top - 1, top, 0 * top, 0 * top + total + 1, 0 * top]))
-    start = (start[0], varying(start[1], least, goal))
+    zero = jnp.zeros_like(top)
+    widest = jnp.stack([-top - 1, top, zero, zero + total + 1, zero])
+    start = (jnp.int32(0), varying(widest, least, goal))
     low, high, _, within, _ = lax.while_loop(lambda s: is_open(s[1]).any(), narrow, start)[1]
 
     # The answer is the largest value <= high if exactly k are, or else the smallest above low.

@@ -159,7 +159,8 @@ def _fitted(layout: Layout, sample: dict[int, str], rows: Rows) -> Layout:
         names = ["", *names]
     elif layout.delimiter != " " and 1 < (least := _filled(names) - 1) in widths:
         needed = None if any(_is_data(x[least:]) for x in cells) else least
-        remarks += [f"Rows may end before the last column, {names[least]!r}."] * bool(needed)
+        if needed:
+            remarks.append(f"Rows may end before the last column, {names[least]!r}.")
     return Layout(layout.delimiter, start, names, len(names), layout.header, needed, tuple(remarks))
 
 

@@ -11,7 +11,7 @@ from jax._src.lax import lax as primitives
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.fitting.linear import fit as linear
+from sps_jax.fitting.linear import programs
 from sps_jax.kernels import platform
 
 import reference
@@ -132,13 +132,13 @@ def test_fit_leaves_a_device_without_float64(monkeypatch):
     first, other = jax.devices()[:2]
     expected = sps.fit(sps.datasets.darwin())
     monkeypatch.setattr(platform, "_platform", lambda device: "tpu" if device == other else "cpu")
-    used, solve = [], linear.solve
+    used, solve = [], programs._small
 
-    def spy(key, *rest):
+    def spy(key, *rest, **level):
         used.extend(jax.jit(jax.random.key_data)(key).devices())
-        return solve(key, *rest)
+        return solve(key, *rest, **level)
 
-    monkeypatch.setattr(linear, "solve", spy)
+    monkeypatch.setattr(programs, "_small", spy)
     with jax.default_device(other):
         found = sps.fit(sps.datasets.darwin(), key=jax.device_put(KEY, other))
     assert used == [first]

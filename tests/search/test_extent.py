@@ -1,6 +1,7 @@
 import numpy as np
 
-from sps_jax.search.extent import Terrain, search
+from sps_jax.search.extent import find_extent
+from sps_jax.search.problem import Problem
 
 
 def test_an_endless_arm_is_searched_for_the_other_ends():
@@ -12,11 +13,11 @@ def test_an_endless_arm_is_searched_for_the_other_ends():
         return (np.linalg.norm(points, axis=1) < 10) | arm
 
     def linearised(_, points):
-        return np.tile(np.eye(3), (len(points), 1, 1)), 0 * points
+        return np.tile(np.eye(3), (len(points), 1, 1)), np.zeros_like(points)
 
     for seed in range(5):
-        terrain = Terrain(np.zeros(3), 1.0, contains, linearised, 48)
-        lower, upper, _ = search(terrain, lambda x: x, np.random.default_rng(seed))
+        problem = Problem(np.zeros(3), 1.0, contains, linearised, 48)
+        lower, upper, _ = find_extent(problem, lambda x: x, np.random.default_rng(seed))
         assert upper[0] == np.inf
         assert min(-lower[1], upper[1]) > 48
         np.testing.assert_allclose([lower[0], lower[2], upper[2]], [-10, -10, 10], rtol=0.05)

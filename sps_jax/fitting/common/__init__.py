@@ -1,1 +1,1 @@
-"""What more than one kind of fit needs: float64, the optimiser and searched endpoints."""
+"""What every kind of fit needs: its level, float64, and checks that it is determined."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.checks import Data
+from ...core.models import ModelRegion
 from ...core.regions import Ellipsoid, Region
 from ...core.scalar import Interval
 from ...inputs.matching import labelled_parts, parameter_points
@@ -51,3 +52,40 @@ class Float64Region(Region):
 
     def extent(self, direction: Data) -> Interval:
         return self.call(Region.extent, direction, fill=0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Float64ModelRegion:
+    """The region of a fit, which answers in float64 whatever JAX's x64 flag is."""
+
+    _region: ModelRegion
+    _names: list[str]
+
+    @property
+    def plain(self) -> ModelRegion:
+        """The region in JAX's own precision. It is not part of the public API."""
+        return self._region
+
+    @property
+    def rounding(self) -> float:
+        """The rounding error of the largest output."""
+        return float(np.finfo(float).eps * np.abs(np.asarray(self._region.outputs)).max())
+
+    def _call(self, method: Callable[..., Any], theta: Any) -> Any:
+        def checked(region: ModelRegion, points: Any) -> Any:
+            if np.shape(points)[-1:] != (len(self._names),):
+                raise ValueError(
+                    f"theta has shape {np.shape(points)}. Pass values for {self._names} along its "
+                    "last axis."
+                )
+            return method(region, points)
+
+        return in_float64(checked, self._region, self._names, theta)
+
+    def contains(self, theta: Any) -> Any:
+        """Whether each θ, of shape (..., d), is in the region."""
+        return self._call(ModelRegion.contains, theta)
+
+    def p_value(self, theta: Any) -> Any:
+        """The exact p-value of each θ; NaN where the model is undefined."""
+        return self._call(ModelRegion.p_value, theta)

@@ -64,7 +64,8 @@ def _deal(vectors: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
     hands = np.split(careful, range(count, len(careful), count))
     for again in range(3):  # Later rounds take each hand back, and deal it anew.
         for hand in hands:
-            sums[tiles[hand] if again else []] -= vectors[hand if again else []]
+            if again:
+                sums[tiles[hand]] -= vectors[hand]
             tiles[hand] = linear_sum_assignment(vectors[hand] @ sums.T)[1]
             sums[tiles[hand]] += vectors[hand]
     return tiles
@@ -80,7 +81,7 @@ def _exchange(
 ) -> np.ndarray:
     """Take a unit, or none, from each tile, and hand them back where the energies gain most."""
     tiles = np.append(tiles, 0)  # The last unit is "none".
-    grams = np.concatenate([grams, 0 * grams[:1]])
+    grams = np.concatenate([grams, np.zeros_like(grams[:1])])
     totals = np.zeros((count, *grams.shape[1:]))
     np.add.at(totals, tiles, grams)
     energies = _energies(totals)
@@ -105,7 +106,8 @@ def _exchange(
 def balanced_tiles(units: Units, miss: float, least: int, rng: np.random.Generator) -> np.ndarray:
     """Each unit's tile, for a confidence of 1 - `miss`, which needs `least` tiles with energy."""
     (n, d), size = units.columns.shape, len(units.starts) - 1
-    vectors = units.sums(units.columns[:, -1:] * units.columns) * [*[1] * (d - 1), 0.5]
+    vectors = units.sums(units.columns[:, -1:] * units.columns)
+    vectors[:, -1] /= 2  # Equal energies matter less than small cross sums.
 
     found: list[tuple[float, np.ndarray]] = []
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from ...core.levels import p_value_table
-from ...core.regions import count_reaching
+from ...core.regions import Region
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
 from ...kernels.platform import true_float64
 from ..common.float64 import Float64Region
-from ..common.level import random_numbers
+from ..common.level import Level, random_numbers
 from . import programs
 from .tiles import Basis, Tiles, cut_tiles, orthonormal
 
@@ -43,9 +43,7 @@ class Contrasts:
 
     sample: Sample
     region: Float64Region
-    key: jax.Array
-    m: int
-    q: int
+    level: Level
     _known: dict[bytes, Reduced | str] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
@@ -63,17 +61,16 @@ class Contrasts:
         """
         from scipy import special
 
-        if tiles.width**2 <= special.chdtri(len(c), self.q / self.m):  # The least that it can be.
+        if tiles.width**2 <= special.chdtri(len(c), self.level.miss):  # The least that it can be.
             return False
-        rng, phi = random_numbers(self.key), self.sample.weighted()[1].values
-        m, q, losses = self.m, self.q, 0
+        rng, phi = random_numbers(self.level.key), self.sample.weighted()[1].values
+        losses = 0
         for noise in (rng.normal(size=len(phi)) for _ in range(_TRIALS)):
             with true_float64():
-                key = jax.random.key(rng.integers(2**31))
-                region = programs.solve(key, noise, phi, None, self.sample.blocks, m, q)[0]
-                both = region.extent(c), programs.scalar(key, *_by_tile(tiles, noise), 0.0, m, q)[0]
-                joint, tiled = (float(x.upper) - float(x.lower) for x in both)
-            losses += joint >= tiled
+                trial = self.level._replace(key=jax.random.key(rng.integers(2**31)))
+                joint = programs.solve(trial, noise, phi, None, self.sample.blocks)[0].extent(c)
+            tiled = programs.scalar(trial, *_by_tile(tiles, noise), 0.0)[0]
+            losses += float(joint.upper) - float(joint.lower) >= tiled.upper - tiled.lower
             if 3 * losses > _TRIALS:
                 return False
         return True
@@ -82,7 +79,7 @@ class Contrasts:
         if self.sample.instruments is not None:
             return "tiles cannot be used with instruments"
         residuals, rounding, basis = self._data
-        tiles = cut_tiles(basis, c, self.key, self.sample.blocks, self.q / self.m)
+        tiles = cut_tiles(basis, c, self.level.key, self.sample.blocks, self.level.miss)
         if tiles.width == np.inf:
             return "too few rows or blocks bear on it to cut into tiles"
         if self._joint_is_narrower(c, tiles):
@@ -105,8 +102,7 @@ class Contrasts:
         return found if isinstance(found, str) else ""
 
     def _scalar(self, rows: Reduced, offset: float) -> tuple[Any, int]:
-        with true_float64():
-            return programs.scalar(self.key, rows.y, rows.phi, offset, self.m, self.q)
+        return programs.scalar(self.level, rows.y, rows.phi, offset)
 
     def interval(self, c: np.ndarray) -> Interval:
         rows = self._reduced(c)
@@ -116,15 +112,15 @@ class Contrasts:
         return Interval._make(rows.centre + np.array([lower - rows.blur, upper + rows.blur, 0]))
 
     def test(self, c: np.ndarray, value: float) -> float:
-        rows, table = self._reduced(c), p_value_table(self.m, self.q, np.float64)
+        rows, table = self._reduced(c), p_value_table(self.level.m, self.level.q, np.float64)
         if len(c) == 1:
             return float(self.region.p_value(value / c))
         if isinstance(rows, str):
-            return float(table[1 + self.region.call(count_reaching, c, value)])
+            return float(table[1 + self.region.call(Region.count_reaching, c, value)])
         offset = value - rows.centre
         (lower, upper, middle), rank = self._scalar(rows, offset)
         if rows.blur > 1e-3 * (upper - lower) >= 0:  # An exact fit: rounding rejects nothing.
             if abs(offset - middle) <= rows.blur:
                 return 1.0
             rank = self._scalar(rows, offset - np.sign(offset - middle) * rows.blur)[1]
-        return float(table[self.m + 1 - rank])
+        return float(table[self.level.m + 1 - rank])

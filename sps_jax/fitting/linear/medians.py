@@ -1,7 +1,7 @@
 """A linear model under the absolute loss, for skewed or wild noise."""
 
 import bisect
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,21 +10,19 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ...core.models import curve_region
-from ...core.perturbations import initialize
 from ...inputs.sample import Sample
 from ...kernels.floats import contract
 from ...kernels.platform import true_float64
-from ..common.nonlinear import Problem, finish, misfit
-from ..result.fit import Fit
+from ..common.float64 import Float64ModelRegion
+from ..common.level import Level
+from ..nonlinear.bands import Predictions, extremes
+from ..nonlinear.model import NonlinearModel, misfit
+from ..result.model import Endpoints
 from .tiles import Basis, orthonormal
 
 
 def _linear(phi: jax.Array, theta: jax.Array) -> jax.Array:
     return contract("nd,d->n", phi, theta)
-
-
-def _curve_for(sample: Sample, source: Any) -> Partial:
-    return Partial(_linear, sample.regressors if source is None else sample.regressors_for(source))
 
 
 def _least_deviations(y: np.ndarray, basis: Basis) -> np.ndarray:
@@ -38,7 +36,7 @@ def _least_deviations(y: np.ndarray, basis: Basis) -> np.ndarray:
         unit = np.median(np.abs(residuals)) or np.abs(residuals).mean() or 1.0
         gains = np.clip(residuals / unit, -1e9, 1e9)
         found = linprog(
-            -gains, A_eq=columns.T, b_eq=0 * estimate, bounds=(-1, 1), method="highs-ipm"
+            -gains, A_eq=columns.T, b_eq=np.zeros_like(estimate), bounds=(-1, 1), method="highs-ipm"
         )
         if not found.success:
             raise RuntimeError(
@@ -72,27 +70,50 @@ def _one_parameter(
     return estimate, np.array([[min(edges[first], estimate)], [max(edges[last], estimate)]])
 
 
-def fit_median(sample: Sample, key: jax.Array, m: int, q: int) -> Fit:
-    """The fit that `fit(..., loss="absolute")` gives."""
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Median(NonlinearModel):
+    """Median regression."""
+
+    def predictor(self, source: Any) -> Partial:
+        rows = self.sample.regressors if source is None else self.sample.regressors_for(source)
+        return Partial(_linear, rows)
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class ScalarMedian(Median):
+    """With one parameter, the endpoints are known exactly."""
+
+    exact: np.ndarray
+
+    def endpoints(self) -> Endpoints:
+        return Endpoints(self.exact[0], self.exact[1], "joint")
+
+    def guarantee(self, level: str) -> list[str]:
+        return [f"The level is exact if {self.condition()}."]
+
+    def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
+        return extremes(predictions, np.vstack([self.estimate, self.exact]))[:2]
+
+
+def fit_median(sample: Sample, level: Level) -> Median:
+    """The estimate of least absolute deviations, and its region."""
     y, phi, _ = sample.weighted()
-    basis, predict, ends = orthonormal(phi), Partial(_linear, phi.values), None
-    with true_float64():
-        p = initialize(key, sample.n, m=m, q=q, blocks=sample.blocks)
-        region = curve_region(p, y, predict, loss="absolute")
-        if len(phi.names) == 1:
-            median, ends = _one_parameter(y, phi.values[:, 0], lambda x: bool(region.contains([x])))
-    estimate = _least_deviations(y, basis) if ends is None else np.array([median])
+    basis, predict = orthonormal(phi), Partial(_linear, phi.values)
     names = ["median"] if phi.names == [sample.intercept] == ["mean"] else phi.names
-    bands, residuals = functools.partial(_curve_for, sample), Partial(misfit, y, predict)
-    problem = Problem(
-        "least absolute deviations",
-        sample,
-        names,
-        estimate,
-        region,
-        residuals,
-        bands,
-        key,
-        "absolute",
-    )
-    return finish(problem, ends)
+    with true_float64():
+        p = level.perturbations(sample.n, sample.blocks)
+        region = Float64ModelRegion(curve_region(p, y, predict, loss="absolute"), names)
+    shared: dict[str, Any] = {
+        "names": names,
+        "region": region,
+        "level": level,
+        "method": "least absolute deviations",
+        "n": sample.n,
+        "sample": sample,
+        "residuals": Partial(misfit, y, predict),
+        "loss": "absolute",
+    }
+    if len(names) > 1:
+        return Median(estimate=_least_deviations(y, basis), **shared)
+    median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(region.contains([x])))
+    return ScalarMedian(estimate=np.array([median]), exact=exact, **shared)

@@ -9,6 +9,8 @@ import numpy as np
 from ...core.perturbations import block_labels, draw_perturbations
 from ...core.regions import Region, reduce_rows
 from ...core.scalar import Interval, interval, rank
+from ...kernels.platform import true_float64
+from ..common.level import Level
 
 
 def padded_size(n: int, least: int = 256) -> int:
@@ -34,14 +36,16 @@ _small, _large = _compile(compiler_options={"xla_backend_optimization_level": 0}
 
 
 def solve(
-    key: jax.Array, y: np.ndarray, phi: np.ndarray, psi: Any, blocks: Any, m: int, q: int
-) -> tuple[Region, Any]:
+    level: Level, y: np.ndarray, phi: np.ndarray, psi: Any, blocks: Any
+) -> tuple[Region, Interval]:
     """The region and its box, as `initialize` and `region` would give them, in NumPy arrays."""
     n, size = len(y), padded_size(len(y))
     labels = None if blocks is None else block_labels(blocks, n)
     labels, *data = jax.tree.map(lambda x: pad_rows(x, size), (labels, y, phi, psi))
-    run = _small if size * m <= 2**20 else _large
-    return jax.tree.map(np.array, run(key, labels, np.int32(n), *data, m=m, q=q))
+    run = _small if size * level.m <= 2**20 else _large
+    with true_float64():
+        found = run(level.key, labels, np.int32(n), *data, m=level.m, q=level.q)
+    return jax.tree.map(np.array, found)
 
 
 @functools.partial(jax.jit, static_argnames=("m", "q"))
@@ -50,7 +54,9 @@ def _scalar(key: Any, y: Any, phi: Any, theta: Any, *, m: int, q: int) -> tuple[
     return interval(p, y, phi), rank(p, theta, y, phi)
 
 
-def scalar(key: jax.Array, y: np.ndarray, phi: np.ndarray, theta: float, m: int, q: int) -> Any:
+def scalar(level: Level, y: np.ndarray, phi: np.ndarray, theta: float) -> tuple[Any, int]:
     """The scalar interval, and the rank of `theta`, in NumPy arrays."""
     rows = (pad_rows(x, padded_size(len(y))) for x in (y, phi))
-    return jax.tree.map(np.array, _scalar(key, *rows, np.float64(theta), m=m, q=q))
+    with true_float64():
+        found = _scalar(level.key, *rows, np.float64(theta), m=level.m, q=level.q)
+    return jax.tree.map(np.array, found)

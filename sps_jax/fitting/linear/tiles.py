@@ -14,9 +14,9 @@ from ...core.levels import confidence_fraction
 from ...core.perturbations import key_from
 from ...inputs.columns import Columns
 from ...inputs.matching import contrast
-from ...inputs.sample import read_tables, usable_rows
+from ...inputs.rows import read_tables, usable_rows
+from ..common.identification import dependence, units_needed
 from ..common.level import random_numbers
-from ..result.notes import dependence, units_needed
 
 
 class Basis(NamedTuple):
@@ -53,7 +53,9 @@ def _residual(rows: np.ndarray, rounding: float) -> np.ndarray:
     size, left = np.linalg.norm(rows), left[:, singular > rounding * np.linalg.norm(rows)]
     residual = rows[:, -1] - left @ (left.T @ rows[:, -1])
     residual -= left @ (left.T @ residual)
-    return residual * (np.linalg.norm(residual) > max(1e-6, 10 * rounding) * size)
+    if np.linalg.norm(residual) > max(1e-6, 10 * rounding) * size:
+        return residual
+    return np.zeros_like(residual)
 
 
 def cut_tiles(basis: Basis, c: np.ndarray, key: jax.Array, blocks: Any, miss: float) -> Tiles:
@@ -88,7 +90,7 @@ def isolate(
     but exact at any. With too few rows, or a rare dummy, that interval is unbounded.
 
     >>> x = np.linspace(0, 1, 40)
-    >>> a, tiles = isolate(np.column_stack([x**0, x]), [0, 1])
+    >>> a, tiles = isolate(np.column_stack([np.ones(40), x]), [0, 1])
     >>> bool(np.abs(np.bincount(tiles, a)).max() < 1e-12)  # The intercept is gone from each tile.
     True
     """

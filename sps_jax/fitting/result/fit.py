@@ -1,7 +1,7 @@
 """What every front door returns."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -9,33 +9,9 @@ from ... import files
 from ...core.scalar import Interval
 from ...inputs.matching import contrast, parameter_points
 from ...inputs.sample import Sample
+from .model import Endpoints, Model
+from .notes import diagnose
 from .summary import Report, figures, printable
-
-
-class Model(Protocol):
-    """What a kind of fit answers beyond its table."""
-
-    @property
-    def method(self) -> str: ...
-
-    def guarantee(self, level: str) -> list[str]:
-        """Sentences on what the ends mean at the confidence `level`, and on what they assume."""
-
-    def band(self, source: Any) -> Interval:
-        """The band for new data, or for the fitted data if `source` is None."""
-
-    def band_at(self, rows: np.ndarray) -> Interval:
-        """The band at some of the fitted rows."""
-
-    def only_variable(self) -> tuple[str, np.ndarray] | None:
-        """The one column that the predictions are a function of, if there is one."""
-
-    def abscissa(self) -> tuple[np.ndarray, str]:
-        """What to plot the outputs against when there is no one regressor, and its label."""
-
-    def interval(self, c: np.ndarray) -> Interval: ...
-
-    def test(self, c: np.ndarray, value: float) -> float: ...
 
 
 def _json_value(value: Any) -> Any:
@@ -44,7 +20,15 @@ def _json_value(value: Any) -> Any:
     return "Infinity" if value > 0 else "-Infinity"
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Parts(NamedTuple):
+    """What a fit was made from."""
+
+    sample: Sample
+    model: Model
+    endpoints: Endpoints
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """Estimates and intervals, one entry for each of `names`. The intercept comes first.
 
@@ -63,11 +47,33 @@ class Fit:
     n: int
     dropped: int
     notes: list[str]
-    _sample: Sample
-    _model: Model
-    ends: str = "joint"
-    p_values: np.ndarray | None = None
-    _exact: list[bool] | None = None
+    ends: str
+    p_values: np.ndarray | None
+    _parts: Parts
+
+    @classmethod
+    def of(cls, sample: Sample, model: Model, endpoints: Endpoints) -> Self:
+        """The last step of every front door. It is not part of the public API."""
+        return cls(
+            names=list(model.names),
+            estimate=model.estimate.copy(),
+            lower=endpoints.lower.copy(),
+            upper=endpoints.upper.copy(),
+            region=model.region,
+            m=model.level.m,
+            q=model.level.q,
+            n=model.n,
+            dropped=sample.dropped,
+            notes=diagnose(sample, model, endpoints),
+            ends=endpoints.kind,
+            p_values=endpoints.p_values,
+            _parts=Parts(sample, model, endpoints),
+        )
+
+    @property
+    def parts(self) -> Parts:
+        """For this package's plots. It is not part of the public API."""
+        return self._parts
 
     @property
     def confidence(self) -> float:
@@ -80,7 +86,7 @@ class Fit:
         It is not a prediction interval: a new observation also has noise. Pass data as to the fit,
         without a column for the intercept; named columns are matched by name.
         """
-        return self._model.band(phi_new)
+        return self._parts.model.band(phi_new)
 
     def p_value(self, theta: Any) -> np.ndarray:
         """The exact p-value for the hypothesis that the parameters, all together, are `theta`.
@@ -94,32 +100,34 @@ class Fit:
 
         Where the design allows none, it warns and gives the joint extent, which is conservative.
         """
-        return self._model.interval(contrast(c, self.names))
+        return self._parts.model.interval(contrast(c, self.names))
 
     def test(self, c: Any, value: float = 0.0) -> float:
         """The p-value for cᵀθ = `value`: above 1 - confidence just where `interval(c)` holds it."""
         (number,) = parameter_points([value], ["value"], "value").ravel()
-        return self._model.test(contrast(c, self.names), float(number))
+        return self._parts.model.test(contrast(c, self.names), float(number))
 
     def _report(self) -> Report:
-        level, blocks = f"{100 * self.confidence:.10g} %", self._sample.block_count
+        sample, model, _ = self._parts
+        level = f"{100 * self.confidence:.10g} %"
         facts = [
-            ("Dep. variable", printable(self._sample.y.names[0])),
-            ("Method", self._model.method),
+            ("Dep. variable", printable(sample.y.names[0])),
+            ("Method", model.method),
             ("No. observations", str(self.n)),
             ("Confidence", f"{level} (m = {self.m}, q = {self.q})"),
-            *([] if blocks is None else [("No. blocks", str(blocks))]),
         ]
+        if sample.blocks is not None:
+            facts.append(("No. blocks", str(sample.block_count)))
         rows = zip(self.names, self.estimate, self.lower, self.upper, strict=True)
         table = [["", "coef", "[lower", "upper]"]]
         table += [[printable(name), *figures(*numbers)] for name, *numbers in rows]
-        if self.p_values is not None and self._exact is not None:
+        if self.p_values is not None:
             marked = (
                 f"{p:.4g}" + (" " if x else "*")
-                for p, x in zip(self.p_values, self._exact, strict=True)
+                for p, x in zip(self.p_values, self._parts.endpoints.exact, strict=True)
             )
             table = [[*row, p] for row, p in zip(table, ["p-value ", *marked], strict=True)]
-        return Report(facts, table, [*self._model.guarantee(level), *self.notes])
+        return Report(facts, table, [*model.guarantee(level), *self.notes])
 
     def summary(self) -> str:
         """The result as a table of text."""
@@ -132,8 +140,11 @@ class Fit:
 
     def _columns(self) -> dict[str, list[Any]]:
         found = {name: getattr(self, name).tolist() for name in ("estimate", "lower", "upper")}
-        if self.p_values is not None and self._exact is not None:
-            holds = ["alone" if x else "alone, conservatively (joint extent)" for x in self._exact]
+        if self.p_values is not None:
+            holds = [
+                "alone" if x else "alone, conservatively (joint extent)"
+                for x in self._parts.endpoints.exact
+            ]
             found |= {"p_value": self.p_values.tolist(), "holds": holds}
         return found
 
@@ -154,13 +165,3 @@ class Fit:
         """Write one row for each parameter. A name that starts like a formula gets a leading '."""
         kind = {"ends": [self.ends] * len(self.names)} if self.ends == "searched" else {}
         files.write_csv(path, {"name": self.names, **self._columns(), **kind})
-
-
-def assumption(sample: Sample, loss: str = "squared") -> str:
-    """What the level rests on, to follow the word "if"."""
-    if loss == "absolute" and sample.blocks is None:
-        return "the noise is independent and as often positive as negative"
-    noise = "the noise is" if sample.blocks is None else "the blocks of noise are"
-    symmetric = "symmetric in their signs" if loss == "absolute" else "symmetric about zero"
-    weights = "" if sample.weights is None else ", and the weights do not depend on it"
-    return f"{noise} independent and {symmetric}{weights}"

@@ -1,93 +1,52 @@
-"""Sentences on why a result is undefined, unbounded or empty."""
-
-import math
+"""Sentences on what a result assumes, and on anything unusual in it."""
 
 import numpy as np
 
-from ...inputs.columns import Columns
 from ...inputs.sample import Sample
-
-_CENTRE = "Centre x before taking its powers or products, or use poly(x, k) in a formula"
-
-
-def units_needed(d: int, miss: float) -> int:
-    """The fewest rows at which sign rows with under d rows on a side are safely rarer than q/m."""
-    n = 2 * d
-    while 2 * sum(math.comb(n, k) for k in range(d)) / 2**n > 0.8 * miss:
-        n += 1
-    return n
+from ..common.identification import CENTRE, units_needed
+from .model import Endpoints, Model
 
 
-def check_rows(sample: Sample, d: int, miss: float) -> None:
-    """Refuse a sample with no more rows than parameters."""
-    n = sample.n if sample.weights is None else np.count_nonzero(sample.weights)
-    if n <= d:
-        dropped = f" after dropping {sample.total - n}" if n < sample.total else ""
-        raise ValueError(
-            f"Too few rows: {n}{dropped}, for {d} parameter(s). A bounded result at this "
-            f"confidence needs at least {units_needed(d, miss)} rows."
-        )
+def assumption(sample: Sample, loss: str = "squared") -> str:
+    """What the level rests on, to follow the word "if"."""
+    if loss == "absolute" and sample.blocks is None:
+        return "the noise is independent and as often positive as negative"
+    noise = "the noise is" if sample.blocks is None else "the blocks of noise are"
+    symmetric = "symmetric in their signs" if loss == "absolute" else "symmetric about zero"
+    weights = "" if sample.weights is None else ", and the weights do not depend on it"
+    return f"{noise} independent and {symmetric}{weights}"
 
 
-def dependence(table: Columns) -> tuple[float, str]:
-    """How nearly the columns are dependent, from 0 to 1, and a sentence on those involved."""
-    peaks = np.abs(table.values).max(0)
-    if not peaks.all():
-        return 0, f"Column {table.names[peaks.argmin()]!r} is zero in every row. Leave it out."
-    scaled = table.values / peaks
-    _, singular, axes = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
-    involved = [repr(x) for x, w in zip(table.names, axes[-1], strict=True) if abs(w) > 1e-6]
-    remedy = "Leave one of them out" + (
-        f". If they are powers: {_CENTRE.lower()}" if len(involved) > 2 else ""
-    )
-    return singular[-1], (
-        f"Columns {', '.join(involved)} are collinear: one is a combination of the others, to "
-        f"rounding. {remedy}."
-    )
+def diagnose(sample: Sample, model: Model, endpoints: Endpoints) -> list[str]:
+    """All of a fit's notes."""
+    return [
+        *endpoints.notes,
+        *_on_infinite_endpoints(sample, model, endpoints),
+        *model.notes(),
+        *_on_dropped(sample),
+    ]
 
 
-def check_identified(names: list[str], jacobian: np.ndarray, remedy: str) -> None:
-    """Refuse an estimate at which the model does not respond to some change of its parameters."""
-    peaks = np.abs(jacobian).max(0)
-    _, singular, axes = np.linalg.svd(jacobian / np.where(peaks, peaks, 1), full_matrices=False)
-    if not singular[-1] > 1e-12 * singular[0]:
-        involved = ", ".join(repr(x) for x, w in zip(names, axes[-1], strict=True) if abs(w) > 1e-6)
-        raise RuntimeError(
-            "The fit did not converge to one answer: where it stopped, the data say nothing of "
-            f"{involved}, or of a combination of them. {remedy}."
-        )
-
-
-def why_undefined(phi: Columns, psi: Columns | None) -> str:
-    """Why a linear estimate is not finite."""
-    size, sentence = min(dependence(x) for x in (phi, psi) if x is not None)
-    if size < 1e-9:
-        return sentence
-    if psi is None:
-        return "The estimate is beyond the range of float64. Rescale y or the columns."
-    return "The instruments are uncorrelated with a combination of the regressors. Choose others."
-
-
-def on_odd_ends(
-    names: list[str], ends: np.ndarray, miss: float, sample: Sample, cause: str | None = None
-) -> list[str]:
-    """A sentence on an empty or unbounded result. `cause` is "rounding", "search" or unknown."""
-    if np.isfinite(ends).all():
+def _on_infinite_endpoints(sample: Sample, model: Model, endpoints: Endpoints) -> list[str]:
+    infinite = np.isinf(endpoints.lower) | np.isinf(endpoints.upper)
+    if not infinite.any():
         return []
-    if (ends[0] > ends[1]).any():
+    if endpoints.empty:
         what = "The region is empty: too many sign patterns tie with the data, and lost the draw"
     else:
-        open_ended = (repr(x) for x, end in zip(names, ends.T, strict=True) if np.isinf(end).any())
-        what = f"The interval is unbounded for {', '.join(open_ended)}"
-    if cause == "rounding":
-        return [f"{what}, only through rounding: the columns are nearly dependent. {_CENTRE}."]
-    needed, needed_blocks = units_needed(len(names), miss), units_needed(1, miss)
+        names = ", ".join(repr(model.names[i]) for i in np.flatnonzero(infinite))
+        what = f"The interval is unbounded for {names}"
+    if endpoints.lost_to_rounding:
+        return [f"{what}, only through rounding: the columns are nearly dependent. {CENTRE}."]
+
+    miss = model.level.miss
+    needed, needed_blocks = units_needed(len(model.names), miss), units_needed(1, miss)
     level, blocks = f"{100 * (1 - miss):.10g} % confidence", sample.block_count
     if sample.n < needed:
         why = f"{level} needs at least {needed} rows here, and there are {sample.n}. Add rows"
     elif blocks is not None and blocks < needed_blocks:
         why = f"{level} needs at least {needed_blocks} blocks, and there are {blocks}. Add blocks"
-    elif cause == "search":
+    elif endpoints.kind == "searched":
         why = "The region ran on past the search. Simplify the model, add more telling rows"
     elif sample.instruments is not None:
         why = (
@@ -102,7 +61,7 @@ def on_odd_ends(
     return [f"{what}. {why}, or lower the confidence."]
 
 
-def on_dropped(sample: Sample) -> list[str]:
-    """A sentence on rows that were left out."""
-    count = sample.total - sample.n
-    return [f"Dropped {count} of {sample.total} rows for missing values."] if count else []
+def _on_dropped(sample: Sample) -> list[str]:
+    if not sample.dropped:
+        return []
+    return [f"Dropped {sample.dropped} of {sample.total} rows for missing values."]

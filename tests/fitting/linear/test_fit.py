@@ -158,7 +158,7 @@ def test_groups_of_different_sizes_share_one_program(caplog):
     assert "Compiling" in caplog.text
     with jax.enable_x64(True):
         p = sps.initialize(jax.random.key(0), 185, m=1000, q=50)
-        box = sps.region(p, f._sample.y.values[:, 0], np.c_[np.ones(185), x]).box()
+        box = sps.region(p, f.parts.sample.outputs, np.c_[np.ones(185), x]).box()
     np.testing.assert_allclose([f.lower, f.upper], box[:2], rtol=1e-12)
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -16,7 +17,10 @@ def test_the_median_of_one_column_has_exact_ends():
         (rng.integers(0, 5, 20), rng.integers(-2, 3, 20)),
     ]:
         f = sps.fit(y, phi, loss="absolute", m=100)
-        p, points = f.region._region._p, np.unique(y[phi != 0] / phi[phi != 0])
+        p, points = (
+            sps.initialize(jax.random.key(0), 20, m=100, q=5),
+            np.unique(y[phi != 0] / phi[phi != 0]),
+        )
 
         def member(theta, y=y, phi=phi, p=p):
             terms = phi * np.sign(y - phi * theta)

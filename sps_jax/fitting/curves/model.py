@@ -1,0 +1,64 @@
+"""A curve's estimate and region."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from ...core.models import Loss, curve_region
+from ...inputs import matching
+from ...inputs.curves import as_table
+from ...inputs.sample import Sample
+from ...kernels.platform import true_float64
+from ..common.float64 import Float64ModelRegion
+from ..common.identification import check_identified, check_rows
+from ..common.level import Level
+from ..nonlinear.model import NonlinearModel, misfit
+from ..nonlinear.optimise import minimise
+from .function import Curve, check_start, parameters_of
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class CurveModel(NonlinearModel):
+    """A fitted `curve`."""
+
+    curve: Curve
+
+    def predictor(self, source: Any) -> Partial:
+        if source is None:
+            return Partial(self.curve, self.sample.phi.values, 1.0)
+        rows = matching.new_rows(as_table(source)[0], self.sample.phi, "x")
+        return Partial(self.curve, rows, 1.0)
+
+
+def fit_function(sample: Sample, level: Level, curve: Curve, p0: Any, loss: Loss) -> CurveModel:
+    """Minimise the loss from `p0`."""
+    names, start = parameters_of(curve.f, p0)
+    check_rows(sample, len(names), level.miss)
+    row_scales = np.ones(sample.n) if sample.weights is None else np.sqrt(sample.weights)
+    outputs, predict = row_scales * sample.outputs, Partial(curve, sample.phi.values, row_scales)
+    residuals = Partial(misfit, outputs, predict)
+    with true_float64():
+        check_start(predict, start)
+        found = minimise(residuals, start, loss)
+        p = level.perturbations(sample.n, sample.blocks)
+        region = curve_region(p, outputs, predict, loss=loss)
+    if not found.success:
+        raise RuntimeError(
+            f"The fit did not converge from p0 = {start.tolist()}. Give a p0 nearer to the answer, "
+            "or simplify f."
+        )
+    check_identified(names, found.jac, "Give a p0 nearer to the answer, or remove a parameter")
+    return CurveModel(
+        names=names,
+        estimate=found.x,
+        region=Float64ModelRegion(region, names),
+        level=level,
+        method="nonlinear least " + ("squares" if loss == "squared" else "absolute deviations"),
+        n=sample.n,
+        sample=sample,
+        residuals=residuals,
+        loss=loss,
+        curve=curve,
+    )

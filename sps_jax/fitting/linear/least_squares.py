@@ -1,0 +1,151 @@
+"""A linear model by least squares or instrumental variables, whose endpoints have closed forms."""
+
+import collections
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ...core.scalar import Interval
+from ...inputs.sample import Sample
+from ..common.float64 import Float64Region
+from ..common.identification import why_undefined
+from ..common.level import Level
+from ..result.model import Abscissa, Endpoints
+from ..result.notes import assumption
+from .marginal import Contrasts
+from .programs import pad_rows, padded_size, solve
+from .tiles import orthonormal
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class LeastSquares:
+    """A `Model`. `box` is the region's extent along each axis."""
+
+    names: list[str]
+    estimate: np.ndarray
+    region: Float64Region
+    level: Level
+    method: str
+    n: int
+    sample: Sample
+    box: Interval
+    contrasts: Contrasts
+    marginal: bool
+
+    def endpoints(self) -> Endpoints:
+        if self.marginal:
+            found = self._one_by_one()
+        else:
+            found = Endpoints(np.asarray(self.box.lower), np.asarray(self.box.upper), "joint")
+        bounded = np.isfinite([found.lower, found.upper]).all()
+        return found._replace(lost_to_rounding=not bounded and self._bounded_if_orthonormal())
+
+    def _one_by_one(self) -> Endpoints:
+        """An interval and a p-value for each coefficient alone."""
+        from tqdm.auto import tqdm
+
+        axes = np.eye(len(self.names))
+        bar = tqdm(axes, desc="tiles", unit="coefficient", delay=2, leave=False)
+        reasons = [self.contrasts.why_joint(c) for c in bar]
+        lower, upper, _ = np.array([self.contrasts.interval(c) for c in axes]).T
+        names_by_reason = collections.defaultdict(list)
+        for name, reason in zip(self.names, reasons, strict=True):
+            if reason:
+                names_by_reason[reason].append(repr(name))
+        return Endpoints(
+            lower=lower,
+            upper=upper,
+            kind="marginal",
+            p_values=np.array([self.contrasts.test(c, 0.0) for c in axes]),
+            exact=[not reason for reason in reasons],
+            notes=[
+                f"* {', '.join(names)}: the joint extent and its conservative p-value are given, "
+                f"as {reason}."
+                for reason, names in names_by_reason.items()
+            ],
+        )
+
+    def _bounded_if_orthonormal(self) -> bool:
+        """Whether well conditioned columns with the same span would bound the region."""
+        if not self.region.rounding > 1e-9:
+            return False
+        y, phi, psi = self.sample.weighted()
+        instruments = None if psi is None else orthonormal(psi).columns
+        _, box = solve(self.level, y, orthonormal(phi).columns, instruments, self.sample.blocks)
+        return bool(np.isfinite(box).all())
+
+    def guarantee(self, level: str) -> list[str]:
+        condition = f"if {assumption(self.sample)}."
+        if self.marginal:
+            return [
+                f"Each interval holds alone, at exactly {level}, and each p-value is exact for a "
+                f"coefficient of zero, {condition}"
+            ]
+        if len(self.names) == 1:
+            return [f"The level is exact {condition}"]
+        together = f"The intervals hold together, at a level of at least, not exactly, {level},"
+        sentences = [f"{together} {condition}"]
+        if self.sample.instruments is None:
+            sentences.append(
+                "For narrower ones that each hold alone, pass marginal=True (--marginal)."
+            )
+        return sentences
+
+    def notes(self) -> list[str]:
+        y, phi, _ = self.sample.weighted()
+        rounding = np.finfo(float).eps * (np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate))
+        if np.abs(y - phi.values @ self.estimate).max() > 2 * rounding.max():
+            return []
+        return [
+            "The model fits every row exactly, so a bounded interval is only as wide as rounding."
+        ]
+
+    def band(self, source: Any, rows: Any = slice(None)) -> Interval:
+        if source is None and not isinstance(rows, slice):
+            directions = self.sample.regressors[rows]
+        else:
+            directions = self.sample.regressors_for(source)[rows]
+        count = len(directions)
+        found = self.region.extent(pad_rows(directions, padded_size(count, least=1)))
+        return Interval._make(x[:count] for x in found)
+
+    def abscissa(self) -> Abscissa:
+        return Abscissa.of(self.sample, fitted=self.sample.regressors @ self.estimate)
+
+    def interval(self, c: np.ndarray) -> Interval:
+        self._warn_if_joint(c)
+        return self.contrasts.interval(c)
+
+    def test(self, c: np.ndarray, value: float) -> float:
+        self._warn_if_joint(c)
+        return self.contrasts.test(c, value)
+
+    def _warn_if_joint(self, c: np.ndarray) -> None:
+        if reason := self.contrasts.why_joint(c):
+            warnings.warn(
+                f"This is from the joint extent, and so conservative: {reason}.", stacklevel=4
+            )
+
+
+def fit_least_squares(sample: Sample, level: Level, *, marginal: bool) -> LeastSquares:
+    """The estimate and the region."""
+    y, phi, psi = sample.weighted()
+    found, box = solve(level, y, phi.values, None if psi is None else psi.values, sample.blocks)
+    if not np.isfinite(box.estimate).all():
+        raise ValueError(why_undefined(phi, psi))
+    region = Float64Region(**vars(found), _names=tuple(phi.names))
+    method = "least squares" if psi is None else "instrumental variables"
+    return LeastSquares(
+        names=phi.names,
+        estimate=np.asarray(box.estimate),
+        region=region,
+        level=level,
+        method=method if sample.weights is None else f"weighted {method}",
+        n=sample.n,
+        sample=sample,
+        box=box,
+        contrasts=Contrasts(sample, region, level),
+        marginal=marginal,
+    )

@@ -1,0 +1,1 @@
+"""What curves, systems and medians share: an optimiser, and endpoints from a search."""

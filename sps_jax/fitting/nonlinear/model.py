@@ -1,0 +1,120 @@
+"""What curves, systems and medians share: an exact region, whose endpoints need a search."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ...core.scalar import Interval
+from ...inputs.sample import Sample
+from ...search.extent import Extent, find_extent
+from ...search.problem import Problem
+from ..common.float64 import Float64ModelRegion
+from ..common.level import Level, random_numbers
+from ..result.model import Abscissa, Endpoints
+from ..result.notes import assumption
+from .bands import Predictions, searched_band
+from .batches import evaluate, in_batches, linearise
+
+
+def misfit(y: Array, predict: Partial, theta: Array) -> Array:
+    """The residuals of a curve."""
+    return y - predict(theta)
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class NonlinearModel:
+    """A `Model` whose test is not linear in θ. `residuals` is a function of θ.
+
+    `candidates` sets the effort of a search.
+    """
+
+    names: list[str]
+    estimate: np.ndarray
+    region: Float64ModelRegion
+    level: Level
+    method: str
+    n: int
+    sample: Sample
+    residuals: Partial
+    loss: str = "squared"
+    candidates: int = 48
+
+    def predictor(self, source: Any) -> Partial:
+        """The predictions as a function of θ, for new data or, given None, for the fitted data."""
+        raise NotImplementedError
+
+    def condition(self) -> str:
+        """What the level rests on, to follow the word "if"."""
+        return assumption(self.sample, self.loss)
+
+    def _noise_scale(self) -> float:
+        sizes = np.abs(evaluate(self.residuals, self.estimate[None])[0])
+        scale = 1.5 * np.median(sizes) if self.loss == "absolute" else np.sqrt(np.mean(sizes**2))
+        return max(scale or sizes.mean(), self.region.rounding, 1e-150)
+
+    def problem(self) -> Problem:
+        """The region, as a search sees it."""
+        return Problem(
+            start=self.estimate,
+            scale=self._noise_scale(),
+            contains=functools.partial(in_batches, self.region.plain.contains, 2 * self.candidates),
+            linearised=functools.partial(linearise, self.residuals),
+            candidates=self.candidates,
+        )
+
+    @functools.cached_property
+    def _extent(self) -> Extent:
+        return find_extent(self.problem(), lambda points: points, random_numbers(self.level.key))
+
+    def endpoints(self) -> Endpoints:
+        lower, upper, members = self._extent
+        if len(members):
+            lower, upper = np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
+        return Endpoints(lower, upper, "searched", members=members)
+
+    def guarantee(self, level: str) -> list[str]:
+        return [
+            f"The region, and so p_value, is exact at {level} if {self.condition()}.",
+            "The ends come from a search. They are the extent of the part of the region that was "
+            "found around the estimate, and not a guarantee.",
+        ]
+
+    def notes(self) -> list[str]:
+        return []
+
+    def band(self, source: Any, rows: Any = slice(None)) -> Interval:
+        predictor = self.predictor(source)
+
+        def predictions(points: np.ndarray) -> np.ndarray:
+            return evaluate(predictor, points)[:, rows]
+
+        middle = predictions(self.estimate[None])[0]
+        if not np.isfinite(middle).all():
+            raise ValueError(
+                f"The model is not finite in row {np.isfinite(middle).argmin()} of the new data. "
+                "Leave that row out."
+            )
+        if self.endpoints().empty:
+            return Interval._make([np.inf + middle, -np.inf + middle, middle])
+        return Interval._make([*self.band_edges(predictions), middle])
+
+    def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest of the predictions over a region that is not empty."""
+        rng = random_numbers(self.level.key)
+        return searched_band(self.problem(), predictions, self._extent.members, rng)
+
+    def abscissa(self) -> Abscissa:
+        return Abscissa.of(self.sample, evaluate(self.predictor(None), self.estimate[None])[0])
+
+    def interval(self, c: np.ndarray) -> Interval:
+        raise ValueError(
+            "interval and test need a linear fit by least squares. Here, use lower and upper, "
+            "or p_value for all the parameters together."
+        )
+
+    def test(self, c: np.ndarray, value: float) -> float:
+        return float(self.interval(c).estimate)

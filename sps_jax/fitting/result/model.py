@@ -1,0 +1,80 @@
+"""What a `Fit` asks of the model behind it, whichever kind that is."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ...core.scalar import Interval
+from ...inputs.sample import Sample
+from ..common.level import Level
+
+
+class Endpoints(NamedTuple):
+    """Each parameter's interval, and how it was found.
+
+    Marginal intervals have `p_values`, and are `exact` or else conservative. Searched ones have
+    the `members` of the region that the search met.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    kind: Literal["joint", "marginal", "searched"]
+    p_values: np.ndarray | None = None
+    exact: Sequence[bool] = ()
+    members: np.ndarray | None = None
+    notes: Sequence[str] = ()
+    lost_to_rounding: bool = False
+
+    @property
+    def empty(self) -> bool:
+        return bool((self.lower > self.upper).any())
+
+
+class Abscissa(NamedTuple):
+    """What to plot the outputs against. `is_variable` if predictions depend on it alone."""
+
+    label: str
+    values: np.ndarray
+    is_variable: bool = False
+
+    @classmethod
+    def of(cls, sample: Sample, fitted: np.ndarray) -> Self:
+        """The one regressor, or else the fitted values, or the row numbers if those are equal."""
+        if variable := sample.only_variable():
+            return cls(*variable, is_variable=True)
+        if sample.phi.names:
+            return cls("fitted value", fitted)
+        return cls("row", np.arange(1, sample.n + 1))
+
+
+class Model(Protocol):
+    """An estimate and its region, from `n` observations."""
+
+    names: list[str]
+    estimate: np.ndarray
+    region: Any
+    level: Level
+    method: str
+    n: int
+
+    def endpoints(self) -> Endpoints:
+        """The parameters' intervals."""
+
+    def guarantee(self, level: str) -> list[str]:
+        """Sentences on what the intervals mean at the confidence `level`, and what they assume."""
+
+    def notes(self) -> list[str]:
+        """Sentences on anything unusual that only this kind of model can tell."""
+
+    def band(self, source: Any, rows: Any = slice(None)) -> Interval:
+        """The band at some `rows` of new data, or of the fitted data if `source` is None."""
+
+    def abscissa(self) -> Abscissa:
+        """The horizontal axis of a plot of the data."""
+
+    def interval(self, c: np.ndarray) -> Interval:
+        """An interval for cᵀθ alone."""
+
+    def test(self, c: np.ndarray, value: float) -> float:
+        """The p-value for cᵀθ = `value`."""

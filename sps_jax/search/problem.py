@@ -1,0 +1,75 @@
+"""What a search is told of a set, and the local coordinates in which it takes its steps."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+FAR = 1e3  # In units of the local metric. An endpoint beyond this has run on past the search.
+
+
+class Problem(NamedTuple):
+    """A set with the membership test `contains`, to be explored from `start`.
+
+    Distances are measured by a smooth map of the points, in units of `scale`. With J its
+    Jacobian, `linearised(bases, points)` gives JᵀJ at each point, and Jᵀe, where e is how far the
+    map there is from its tangent at the base. An endpoint gets so many `candidates` a round.
+    """
+
+    start: np.ndarray
+    scale: float
+    contains: Callable[[np.ndarray], np.ndarray]
+    linearised: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    candidates: int
+
+
+class Metric:
+    """The columns of `frame` are orthogonal steps of length 1 from the start."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        gram = problem.linearised(problem.start[None], problem.start[None])[0][0]
+        self._floor = np.maximum(np.sqrt(np.diag(gram)) / FAR, 1e-150)
+        self.frame = problem.scale * self._whitening(gram)
+        self.inverse = np.linalg.pinv(self.frame * self._floor[:, None]) * self._floor
+
+    def _whitening(self, grams: np.ndarray) -> np.ndarray:
+        """Matrices L with LᵀJᵀJ L = I, but for directions in which the map is all but flat."""
+        finite = np.isfinite(grams).all((-2, -1), keepdims=True)
+        grams = np.where(finite, grams, np.diag(self._floor**2) * FAR**2)
+        lengths = np.maximum(np.sqrt(np.einsum("...ii->...i", grams)), self._floor)
+        values, axes = np.linalg.eigh(grams / lengths[..., None] / lengths[..., None, :])
+        return axes / np.sqrt(np.maximum(values, 1e-14))[..., None, :] / lengths[..., None]
+
+    def frames_at(self, points: np.ndarray) -> np.ndarray:
+        """The like of `frame` at each point."""
+        grams, _ = self._problem.linearised(points, points)
+        return self._problem.scale * self._whitening(grams)
+
+    def lengths(self, steps: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(steps @ self.inverse.T, axis=1)
+
+    def onto_ridge(self, bases: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Two Gauss-Newton steps, from `points` back to the ridge that leads from `bases`."""
+        if not len(points):
+            return points
+        for _ in range(2):
+            grams, slopes = self._problem.linearised(bases, points)
+            local = self._whitening(grams)
+            correction = (local @ (local.mT @ np.nan_to_num(slopes)[..., None]))[..., 0]
+            modest = self.lengths(correction) < self.lengths(points - bases)
+            points = points - np.where(modest[:, None], correction, 0)
+        return points
+
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    """Each vector over its length; one without a finite length stays zero."""
+    vectors = np.nan_to_num(vectors, posinf=0, neginf=0)
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths, lengths, 1)
+
+
+def two_sided(values: np.ndarray) -> np.ndarray:
+    """(points, k) values as 2k objectives to maximise: first the negated ones. NaN is worst."""
+    both = np.hstack([-values, values])
+    return np.nan_to_num(both, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
