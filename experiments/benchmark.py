@@ -125,7 +125,7 @@ def intervals(repeats: int) -> None:
     jobs = {"sps-jax": (work.intervals, *shape), "NumPy": (work.numpy_intervals, *shape)}
     found = race("One series of 2^20 rows, m = 1,000, q = 50", jobs, repeats, "NumPy")
     ours, theirs = (np.ravel(x.answer) for x in found.values())
-    # An end is a 0.95 quantile of 999 values, with an error of 1.6 % of the width.
+    # An endpoint is a 0.95 quantile of 999 values, with an error of 1.6 % of the width.
     check("ends", abs(ours - theirs).max() < 4 * 2**0.5 * 0.016 * (ours[1] - ours[0]))
 
     jobs = {
@@ -243,7 +243,7 @@ def quick() -> None:
             print(
                 f"{title:36}{device.device_kind:>14}{1e3 * best:9.1f} ms; compile {seconds:.1f} s"
             )
-        # Rounding can move a trajectory across an end, and so change a coverage by its share.
+        # Rounding can move a trajectory across an endpoint, and so change a coverage by its share.
         slack = np.where(np.arange(len(answers[0])) == 3, 2 / job[1], 1e-6)[:, None]
         same = np.isclose(answers[0], np.array(_state["answer"]), rtol=1e-4, atol=slack)
         check("every number, to rounding", same.all())

@@ -1,4 +1,4 @@
-"""Laws of the noise and of the regressors.
+"""Distributions of the noise and of the regressors.
 
 Each is a pytree whose leaves are its parameters, so it passes through `jit` and `vmap`. To add
 one, subclass `Distribution`, annotate its parameters and write `sample`:
@@ -68,7 +68,7 @@ class Noise:
 
 
 class Distribution(Noise):
-    """A law of independent, identically distributed values, for noise or for regressors."""
+    """Independent, identically distributed values, for noise or for regressors."""
 
     def sample(self, key: Array, shape: _Shape, dtype: DTypeLike = float) -> Array:
         """Independent draws."""
@@ -196,7 +196,7 @@ class Uniform(_StrictlySubgaussian):
 
 
 def _open_uniform(key: Array, shape: _Shape, dtype: DTypeLike) -> Array:
-    """Uniform on a grid in (-1, 1) that is exactly symmetric, and misses 0 and both ends."""
+    """Uniform on a grid in (-1, 1) that is exactly symmetric, and misses 0 and ±1."""
     unit = jax.random.uniform(key, shape, dtype)
     return 2 * unit - (1 - float(jnp.finfo(unit.dtype).eps))
 

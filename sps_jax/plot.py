@@ -44,7 +44,7 @@ def _span(*values: Any, margin: float = 0.08) -> tuple[float, float]:
 
 
 def _band(ax: Axes, x: Any, lower: Any, upper: Any, label: str) -> None:
-    """Shade between the ends. An infinite end runs off the axes, and an empty interval is a gap."""
+    """Shade intervals. An unbounded one runs off the axes, and an empty one is a gap."""
     bottom, top = ax.get_ylim()
     if np.isneginf(lower).all():
         label += " (unbounded)"

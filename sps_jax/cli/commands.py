@@ -80,7 +80,7 @@ def _law(flag: str, text: str) -> Any:
     name, _, parameters = text.partition(":")
     law = {x.lower(): x for x in _LAWS.split()}.get(re.sub("[-_ ]", "", name.lower()))
     if law is None:
-        raise ValueError(f"{flag} has no law {name!r}. See --help for the list.")
+        raise ValueError(f"{flag} has no distribution {name!r}. See --help for the list.")
     try:
         return getattr(sps.distributions, law)(
             *map(float, parameters.split(",") if parameters else ())

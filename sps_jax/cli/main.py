@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from .. import __version__
 
 _LAWS = """\
-A LAW is a name with optional parameters: normal:SCALE, uniform:SCALE, laplace:SCALE,
+A DISTRIBUTION is a name with optional parameters: normal:SCALE, uniform:SCALE, laplace:SCALE,
 cauchy:SCALE, student-t:DF,SCALE, rademacher:SCALE, constant:VALUE, bounded-away:LOW,HIGH."""
 _EXAMPLES = {
     "fit": "sps-jax fit data.csv --y velocity --x distance --intercept",
@@ -74,8 +74,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 def _add_scenario(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--noise", default="normal:1", metavar="LAW", help="default: %(default)s")
-    add("--regressor", default="constant:1", metavar="LAW", help="default: %(default)s")
+    add("--noise", default="normal:1", metavar="DISTRIBUTION", help="default: %(default)s")
+    add("--regressor", default="constant:1", metavar="DISTRIBUTION", help="default: %(default)s")
     add("--delta", type=float, default=0.1, help="how often a size may be exceeded (default: 0.1)")
     parser.epilog = f"{_LAWS}\n\n{parser.epilog}"
 

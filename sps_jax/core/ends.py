@@ -1,4 +1,4 @@
-"""From the sums of each sign row to the ends of the interval."""
+"""From the sums of each sign row to the endpoints of the interval."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ def _half_estimates(sums: AnySums) -> Float[Array, "2 rows *lanes"]:
 
 
 def crossings(sums: AnySums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, Array]:
-    """The ends (lower, upper) of the θ that each sign row accepts.
+    """The endpoints (lower, upper) of the θ that each sign row accepts.
 
     S₀² - Sᵢ² = 4 (U₊ - θA₊)(U₋ - θA₋), so the roots are the estimates from the two halves. A
     half without energy makes the sums equal at every θ: the row accepts all of ℝ if it `wins`
@@ -65,7 +65,7 @@ def ends_of(prefix: Running, wins: Bool[Array, "rows *lanes"], q: int) -> Ends:
     gap = larger(lower, -upper)
     if len(wins) == 1:
         covered = accepts(gap, wins[0], slack)
-    else:  # The ends settle the indicator, unless one is at 0 and the permutation decides.
+    else:  # The endpoints settle the indicator, unless one is at 0 and the permutation decides.
         covered = shortcut(gap < 0, ~(abs(gap) <= slack).any(), count_rows)
 
     valid = jnp.isfinite(magnitude + energy)

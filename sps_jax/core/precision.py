@@ -17,7 +17,7 @@ def _size(values: np.ndarray) -> float:
 
 
 def warn_of_lost_digits(y: Any, phi: Any, dtype: np.dtype, depth: int = 2) -> None:
-    """Warn if rounding concrete data to `dtype` can move an end by a fifth of a standard error."""
+    """Warn if rounding concrete data to `dtype` can move an endpoint by 0.2 standard errors."""
     if dtype != np.float32 or checks.is_traced([y, phi]):
         return
     if all(getattr(x, "dtype", None) == np.float32 for x in (y, phi) if x is not None):

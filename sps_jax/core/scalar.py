@@ -23,7 +23,7 @@ from .precision import warn_of_lost_digits
 
 
 class Interval(NamedTuple):
-    """The ends and the least-squares estimate. Unbounded is (-inf, inf); empty is (inf, -inf)."""
+    """The endpoints and the estimate. Unbounded is (-inf, inf); empty is (inf, -inf)."""
 
     lower: Array
     upper: Array
@@ -117,7 +117,8 @@ def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
     """The SPS confidence interval for θ in y = φθ + noise, in closed form.
 
     Each sign row accepts an interval about the estimate, and θ is in the region when at least q
-    rows accept it. So the ends are the q-th smallest lower end and the q-th largest upper end.
+    rows accept it. So the endpoints are the q-th smallest lower endpoint and the q-th largest upper
+    endpoint.
 
     >>> p = Perturbations.from_signs([[1, 1, -1, -1]], q=1)
     >>> [float(x) for x in interval(p, [1, 3, 4, 8])]
@@ -129,7 +130,8 @@ def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
 def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
     """The outer approximation: it holds `interval`, and is symmetric about the estimate.
 
-    Its radius is the q-th largest of the rows' distances from the estimate to their farther end.
+    Its radius is the q-th largest of the rows' distances from the estimate to their farther
+    endpoint.
     """
     return _interval(p, *series(p, y, phi), True)
 

@@ -45,7 +45,7 @@ class Centred(NamedTuple):
     power: Array
 
     def to_theta(self, lower: Array, upper: Array, estimate: Array) -> Array:
-        """An interval in θ's own units. However exact the fit, its ends allow for rounding."""
+        """An interval in θ's own units. However exact the fit, its endpoints allow for rounding."""
         lower, upper, estimate = (self.centre + x for x in (lower, upper, estimate))
         rounding = 2 * jnp.finfo(estimate.dtype).eps * jnp.abs(estimate)
         lower = jnp.where(lower < jnp.inf, jnp.minimum(lower, estimate - rounding), lower)

@@ -62,7 +62,7 @@ def kth_smallest_of_each(arrays: list[Array], k: int) -> list[Array]:
 
 
 def copies_held(k: int) -> int:
-    """About how many numbers an accelerator holds for each row, to find an interval's ends."""
+    """About how many numbers an accelerator holds for each row, to find an interval's endpoints."""
     return 3 if k <= _MERGE_MOST else 7
 
 

@@ -51,7 +51,7 @@ def replay(record: SweepRecord, *, progress: bool = False, threads: int | None =
         return Replay(True, "The rerun matches the record exactly.", rerun)
     rounding = 200 * float(np.finfo(record.dtype).eps)
     for name in old:
-        # Another machine's rounding can move one trajectory across an end.
+        # Another machine's rounding can move one trajectory across an endpoint.
         elsewhere = name.startswith("coverage") and record.environment != rerun.environment
         slack = 1.5 / record.trajectories if elsewhere else 0
         differs = ~np.isclose(old[name], new[name], rounding, slack, equal_nan=True)

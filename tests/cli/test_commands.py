@@ -83,7 +83,7 @@ def test_ctrl_c_leaves_nothing(monkeypatch, tmp_path, capsys):
         ([*SWEEP, "--trajectories", 10**9, "--out", "absent/run"], "Cannot write"),
         (["sweep", "--m", "20"], "together"),
         (["sweep", "--noise", "normal:-1"], "--noise normal:-1"),
-        (["sweep", "--noise", "gamma"], "no law"),
+        (["sweep", "--noise", "gamma"], "no distribution"),
         (["sweep", "--sizes", "9:3"], "--sizes"),
         (["replay", HUBBLE], "not a sweep"),
         (["plan", "--epsilon", "-1"], "epsilon"),

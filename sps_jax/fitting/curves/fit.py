@@ -31,7 +31,7 @@ def fit_curve(
     which `f` gets as a dict. `p0` is the start, all ones by default. `sigma` gives the rows'
     relative noise levels, and must not depend on the noise. The rest is as for `fit`.
 
-    The ends are the extent of the part of the region that a search found, and not a guarantee.
+    The endpoints are the extent of the part of the region that a search found, and not a guarantee.
     """
     check_loss(loss)
     level = Level.of(confidence, m, key, at_least=1000)

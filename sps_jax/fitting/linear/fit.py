@@ -40,8 +40,8 @@ def fit(
     centre. Or `y` is a formula, such as "np.log(y) ~ x + C(group)", on the frame `data`.
 
     The intervals hold together. With `marginal` each holds alone, and is much narrower.
-    `loss="absolute"` fits the median, for noise that is skewed or wild; with several parameters
-    its ends come from a search.
+    `loss="absolute"` fits the median, for noise that is skewed or heavy-tailed; with several
+    parameters its endpoints come from a search.
 
     `key` is an integer or a JAX key, and m is by default the smallest valid one from 1,000 up.
     `blocks` is a length or one label a row. `weights` are those of weighted least squares, and

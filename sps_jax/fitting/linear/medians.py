@@ -1,4 +1,4 @@
-"""A linear model under the absolute loss, for skewed or wild noise."""
+"""A linear model under the absolute loss, for skewed or heavy-tailed noise."""
 
 import bisect
 import dataclasses
@@ -49,7 +49,7 @@ def _least_deviations(y: np.ndarray, basis: Basis) -> np.ndarray:
 def _one_parameter(
     y: np.ndarray, phi: np.ndarray, contains: Callable[[float], bool]
 ) -> tuple[float, np.ndarray]:
-    """The weighted median of y/φ, and the exact ends.
+    """The weighted median of y/φ, and the exact endpoints.
 
     A sign row accepts the θ between its two halves' weighted medians. Those intervals all meet the
     estimate, and end at values of y/φ: so membership changes once on each side, at such a value.

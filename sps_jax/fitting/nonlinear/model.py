@@ -79,8 +79,8 @@ class NonlinearModel:
     def guarantee(self, level: str) -> list[str]:
         return [
             f"The region, and so p_value, is exact at {level} if {self.condition()}.",
-            "The ends come from a search. They are the extent of the part of the region that was "
-            "found around the estimate, and not a guarantee.",
+            "The endpoints come from a search. They are the extent of the part of the region "
+            "that was found around the estimate, and not a guarantee.",
         ]
 
     def notes(self) -> list[str]:

@@ -149,7 +149,7 @@ class Fit:
         return found
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON. Infinite ends are "Infinity" and "-Infinity"."""
+        """Plain values for strict JSON. Infinite endpoints are "Infinity" and "-Infinity"."""
         numbers = {name: [*map(_json_value, values)] for name, values in self._columns().items()}
         facts = {name: getattr(self, name) for name in ("confidence", "m", "q", "n", "dropped")}
         kind = {} if self.ends == "joint" else {"ends": self.ends}

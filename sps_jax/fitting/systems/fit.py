@@ -34,7 +34,7 @@ def fit_system(
 
     `predict()` gives the band of the one-step predictions, and `predict(u)` that of the response
     to a new input, from rest and without noise. m is by default the smallest valid one from 100.
-    The ends are the extent of the part of the region that a search found, and not a guarantee.
+    The endpoints are the extent of the part of the region that a search found, and not a guarantee.
     """
     level = Level.of(confidence, m, key, at_least=100)
 
