@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -60,11 +61,28 @@ def compiled_programs(wanted: bool) -> Iterator[None]:
     if folder is None:
         yield
         return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.05,
+    }
+    before = _configure(settings)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            yield
     finally:
+        _configure(before)
         with contextlib.suppress(OSError):
             _tidy(folder, seal_new=True)
+
+
+def _configure(settings: dict[str, Any]) -> dict[str, Any]:
+    """Change JAX's cache settings, and return what they were."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    before = {name: jax.config.values[name] for name in settings}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()  # JAX reads these settings only once.
+    return before

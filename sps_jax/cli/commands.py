@@ -10,53 +10,9 @@ from typing import Any
 import sps_jax as sps
 
 from .. import files
-from ..inputs import formulas
-from ..reading import reader
+from .data import fit_arguments
 
 _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
-
-
-def _data(arguments: Namespace) -> dict[str, Any]:
-    """The arguments of `fit` that come from the file."""
-    wanted, words = [arguments.y, *arguments.x], {}
-    if arguments.formula is not None:
-        if arguments.x or arguments.intercept:
-            raise ValueError("--formula gives the whole model. Leave out --x and --intercept.")
-        formula = formulas.parse(arguments.formula)
-        wanted = formula.variables()
-        words = {name: (name, "C") in formula.inner for name in wanted}
-    blocks, weights = arguments.blocks, arguments.weights
-    length = int(blocks) if blocks and re.fullmatch(r"-?\d+", blocks) else None
-    asked = wanted if weights in (None, *wanted) else [*wanted, weights]
-    options = reader.Options(**{name: getattr(arguments, name) for name in reader.Options._fields})
-    table = reader.read_table(
-        arguments.file, asked, blocks if length is None else None, options, words
-    )
-    for note in table.notes:
-        print(f"sps-jax: note: {note}", file=sys.stderr)
-
-    read = list(table.columns.items())
-    found: dict[str, Any] = {"blocks": table.labels if length is None else length}
-    if weights is not None:
-        name, found["weights"] = read[asked.index(weights)]
-        if found["weights"].dtype.kind != "f":
-            raise ValueError(f"Column {name!r} holds text. Give --weights a column of numbers.")
-        if (negative := found["weights"] < 0).any():
-            line = table.lines[negative.argmax()]
-            raise ValueError(
-                f"Line {line}, column {name!r}: the weight is negative. Use 0 or more."
-            )
-    if arguments.formula is None:
-        y, *regressors = read[: len(wanted)]
-        return found | {
-            "y": dict([y]),
-            "phi": dict(regressors) or None,
-            "intercept": arguments.intercept,
-        }
-    data = {name: values for name, (_, values) in zip(asked, read, strict=True)}
-    for name in (x for x in words if words[x] and data[x].dtype.kind == "f"):
-        data[name] = data[name].astype(object)  # So that a level is named 3, not 3.0.
-    return found | {"y": arguments.formula, "data": data}
 
 
 def fit(arguments: Namespace) -> int:
@@ -67,7 +23,7 @@ def fit(arguments: Namespace) -> int:
     if arguments.plot:
         files.figure_format(arguments.plot)
     options = {x: getattr(arguments, x) for x in ("confidence", "missing", "marginal", "loss")}
-    result = sps.fit(key=arguments.seed, **_data(arguments), **options)
+    result = sps.fit(key=arguments.seed, **fit_arguments(arguments), **options)
     if arguments.plot:
         files.write_figure(arguments.plot, sps.plot.fit(result, ax=files.new_panels(1)[0]))
     if arguments.csv:

@@ -58,7 +58,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--missing", choices=("raise", "drop"), default="raise", help="for rows with empty cells")
     add("--na", action="append", default=[], metavar="CODE", help="a code for a missing value")
     add(
-        "--sheet", metavar="NAME", help="a workbook's sheet, by name or number (default: the first)"
+        "--sheet",
+        metavar="NAME",
+        help="a workbook's sheet, by name or number (default: the first visible one)",
     )
     add("--json", action="store_true", help="print strict JSON instead of a table")
     add("--plot", metavar="FILE", help="draw the fit and its band (.png, .pdf or .svg)")
@@ -69,6 +71,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1250; by default UTF-8, UTF-16 or cp1252")
     add("--header-line", type=int, metavar="N", help="the line with the names; 0 if there is none")
     add("--skip", type=int, default=0, metavar="N", help="pass over the first N lines")
+    add("--last-line", type=int, metavar="N", help="read up to line N, counted from 1")
+    add("--keep", action="append", default=[], metavar="WORD", help="a label, such as None or NA")
     add("--comment", metavar="TEXT", help="what starts a comment line; '' for nothing")
 
 

@@ -59,10 +59,31 @@ def _wrapped(source: Any) -> Any:
     return found.collect() if isinstance(found, nw.LazyFrame) else found
 
 
+def _arrow_dictionary(source: Any) -> Cells | None:
+    """An Arrow dictionary column, bare or inside pandas. If it is ordered, its levels stay so."""
+    arrow = nw.dependencies.get_pyarrow()
+    if arrow is None:
+        return None
+    if hasattr(getattr(source, "dtype", None), "pyarrow_dtype"):
+        source = arrow.array(source)
+    if not isinstance(getattr(source, "type", None), arrow.DictionaryType):
+        return None
+    chunks = getattr(source, "chunks", [source])
+    levels = dict.fromkeys(x for chunk in chunks for x in chunk.dictionary.to_pylist())
+    return Cells(np.array(source.to_pylist(), object), list(levels) if source.type.ordered else [])
+
+
+def _rounds_integers(array: np.ndarray) -> bool:
+    """Whether floats are so large that, if they were made from integers, some may have merged."""
+    return array.dtype.kind == "f" and array.ndim == 1 and bool((np.abs(array) >= 2.0**53).any())
+
+
 def cells_of(source: Any) -> Cells:
     """The values of a column, or of an array without names."""
     if checks.is_traced(source):
         raise TypeError("fit works on concrete data. Under jit or vmap, use interval or region.")
+    if (dictionary := _arrow_dictionary(source)) is not None:
+        return dictionary
     source, categories = _wrapped(source), None
     if isinstance(source, nw.Series):
         if source.dtype in (nw.Categorical, nw.Enum):
@@ -70,6 +91,8 @@ def cells_of(source: Any) -> Cells:
             ordered = source.dtype == nw.Enum or nw.dependencies.is_pandas_like_series(native)
             categories = source.cat.get_categories().to_list() if ordered else []
             return Cells(np.array(source.to_list(), object), categories)
+        if source.dtype.is_integer() and _rounds_integers(source.to_numpy()):
+            return Cells(np.array(source.to_list(), object))
         source = source.to_numpy()
     elif hasattr(source, "toarray"):  # A sparse matrix.
         checks.fits(
@@ -82,7 +105,10 @@ def cells_of(source: Any) -> Cells:
         array = np.asarray(source.to_numpy() if hasattr(source, "to_numpy") else source)
     except ValueError:
         raise ValueError("The rows have different lengths. Give each the same columns.") from None
-    return Cells(np.asarray(source, dtype=object) if array.dtype.kind in "SU" else array)
+    may_hold_integers = getattr(getattr(source, "dtype", None), "kind", "i") in "iu"
+    if array.dtype.kind in "SU" or (may_hold_integers and _rounds_integers(array)):
+        return Cells(np.asarray(source, dtype=object))
+    return Cells(array)
 
 
 def named_parts(source: Any) -> list[tuple[str, Any]] | None:

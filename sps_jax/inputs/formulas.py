@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from . import columns
 from .columns import Cells, Columns
 
 _ALSO_NAMES = {"C", "I", "Q", "center", "days", "lag", "scale"}  # Uncalled, these are columns.
+_BUILT_IN = {"abs", "bool", "float", "int", "str"}
 _FAULTS = (ArithmeticError, AttributeError, LookupError, SyntaxError, TypeError, ValueError)
 
 
@@ -58,29 +60,41 @@ def _names(expression: str) -> Iterator[tuple[str, str | None]]:
     return visit(ast.parse(quoted.strip(), mode="eval"), "")
 
 
+def _is_column(value: Any, rows: int) -> bool:
+    shape = getattr(value, "shape", ())
+    return isinstance(shape, tuple) and shape[:1] == (rows,)
+
+
+def _as_python_reads(name: str) -> str:
+    """Python folds look-alike letters in a name, such as the micro sign into the Greek mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
 class Formula(NamedTuple):
     """A parsed formula. It needs the columns `bare` as they are, and may use the names `inner`.
 
     `right` has the names of both kinds that stand after the ~.
     """
 
+    text: str
     parsed: Any
     bare: list[str]
     inner: list[tuple[str, str | None]]
     right: set[str]
 
-    def outside(self, scope: Mapping[str, Any]) -> dict[str, Any]:
+    def outside(self, scope: Mapping[str, Any], rows: int) -> dict[str, Any]:
         """The caller's functions and constants that it uses. Formulaic's own names come first.
 
-        Rows come from the data alone: an array of the caller's could be in any order.
+        An array with one value for each of the `rows` is left out, as it could be in any order.
         """
         own = library("formulaic.transforms", "A formula").TRANSFORMS
         found = {x: scope[x] for x, _ in self.inner if x in scope and x not in own}
-        return {x: v for x, v in found.items() if np.isscalar(v) or not hasattr(v, "shape")}
+        return {x: v for x, v in found.items() if not _is_column(v, rows)}
 
     def variables(self, present: Sequence[str] = (), scope: Mapping[str, Any] = {}) -> list[str]:
         """The columns that it reads. A name that no column has may be a function or a constant."""
-        known = {*library("formulaic.transforms", "A formula").TRANSFORMS, "days", "abs", *scope}
+        known = {*library("formulaic.transforms", "A formula").TRANSFORMS, "days", *scope}
+        known |= _BUILT_IN
         modules = ("np", "contr")
         known -= {name for name, within in self.inner if within != "()"} & _ALSO_NAMES
         inner = [
@@ -118,7 +132,9 @@ def parse(text: str, available: Sequence[str] | None = None) -> Formula:
             f"The formula {text!r} cannot be read. {reason}. An example is 'y ~ x + C(group)'; "
             "put a name with spaces in backticks."
         ) from None
-    return Formula(parsed, bare, inner, right)
+    written = {_as_python_reads(x): x for x in re.findall(r"\w+", text)}
+    inner = [(written.get(name, name), within) for name, within in inner]
+    return Formula(text, parsed, bare, inner, right | {written.get(x, x) for x in right})
 
 
 def _series(name: str, cells: Cells, bare: bool, label: bool) -> Any:
@@ -132,8 +148,9 @@ def _series(name: str, cells: Cells, bare: bool, label: bool) -> Any:
         values.dtype.kind == "O" and all(map(columns.is_real, values))
     ):
         numbers = values.astype(np.float64)  # Powers of integers would overflow.
-        whole = label and (np.abs(numbers) < 2**63).all() and (numbers % 1 == 0).all()
-        return pandas.Series(values.astype(np.int64) if whole else numbers)
+        if label and (numbers % 1 == 0).all():
+            return pandas.Series([int(x) for x in values])
+        return pandas.Series(numbers)
     sample = values if values.dtype.kind == "O" else values[:1]
     for cell in dict.fromkeys(sample) if bare else ():
         if columns.is_date(cell) or (isinstance(cell, str) and numerals.is_date(cell)):
@@ -165,6 +182,11 @@ class Design:
         frame = pandas.DataFrame(
             {x: _series(x, part, x in bare, self.is_label(x)) for x, part in cells.items()}
         )
+        for name in cells:
+            alias = _as_python_reads(name)
+            if alias != name and alias in cells:
+                raise ValueError(f"Python reads {name!r} and {alias!r} as one name. Rename one.")
+            frame[alias] = frame[name]
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)

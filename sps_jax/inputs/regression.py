@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.snapshots import snapshot
 from . import columns, formulas
 from .columns import Cells, Columns
 from .rows import check_defined, kept_rows, read_tables, usable_rows
@@ -70,7 +71,7 @@ def _from_formula(
     sources, present = _look_up({"data": data, **others}, parts), [name for name, _ in parts]
     reserved = [x for x in others.values() if isinstance(x, str)]
     formula = formulas.parse(text, [name for name in present if name not in reserved])
-    known = formula.outside(scope)
+    known = snapshot(formula.outside(scope, rows=columns.cells_of(parts[0][1]).values.size))
     cells = {
         name: columns.cells_of(columns.pick(parts, name, "data"))
         for name in formula.variables(present, known)

@@ -1,4 +1,4 @@
-"""Compressed files, workbooks and Parquet. A table inside one becomes tab-separated lines."""
+"""Compressed files and Parquet, and the limit on what any file may unpack to."""
 
 import bz2
 import csv
@@ -6,7 +6,6 @@ import datetime
 import gzip
 import io
 import lzma
-import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -14,18 +13,17 @@ from typing import Any
 from ..optional import library
 from .layout import matches, position
 
-MAX_BYTES = 2**30
+MAX_BYTES, MAX_LINES = 256 * 2**20, 10**7
 _PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
 _PACKERS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def check_size(size: int) -> None:
-    """Refuse what is, or unpacks to, more than the limit."""
-    if size > MAX_BYTES:
+def check_unpacked(size: int, lines: int = 0) -> None:
+    """Refuse what unpacks to more than the limit."""
+    if size > MAX_BYTES or lines > MAX_LINES:
         raise ValueError(
-            "The file, unpacked, is larger than the limit of 1 GiB. Keep only the columns that you "
-            "need, or load it in Python and call sps.fit."
+            "The file, unpacked, is larger than the limit of 256 MiB or ten million lines. Keep "
+            "only the rows and columns that you need, or load it in Python and call sps.fit."
         )
 
 
@@ -40,13 +38,9 @@ def unpacked(data: bytes) -> bytes:
                 raise ValueError(
                     f"The compressed file is damaged ({error}). Copy it again."
                 ) from None
-            check_size(len(data))
+            check_unpacked(len(data), max(data.count(b"\n"), data.count(b"\r")))
             break
     return data
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(_WORKBOOKS)
 
 
 def is_parquet(data: bytes) -> bool:
@@ -64,48 +58,22 @@ def _text(cell: Any) -> str:
     return "" if cell is None else " ".join(str(cell).split())
 
 
-def _lines(rows: Iterable[Sequence[Any]]) -> list[str]:
+def as_lines(rows: Iterable[Sequence[Any]]) -> list[str]:
+    """Rows of cells, as tab-separated text."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     for row in rows:
         writer.writerow(map(_text, row))
-        check_size(text.tell())
+        check_unpacked(text.tell())
     return text.getvalue().split("\n")
 
 
-def workbook_lines(data: bytes, sheet: str | None) -> tuple[list[str], list[str]]:
-    """The rows of one sheet, numbered as the spreadsheet numbers them, and a note on which."""
-    unreadable = ValueError(
-        "The file is an archive, or a damaged or locked workbook. Save the table as CSV."
-    )
-    if data.startswith(_WORKBOOKS[0]):
-        try:
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            check_size(sum(entry.file_size for entry in archive.infolist()))
-            if archive.testzip():  # This also shows that the sizes are true.
-                raise unreadable
-        except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError):
-            raise unreadable from None
-    calamine = library("python_calamine", "A workbook")
-    try:
-        book = calamine.load_workbook(io.BytesIO(data))
-        names = book.sheet_names
-        if sheet is None:
-            filled = (i for i in range(len(names)) if book.get_sheet_by_index(i).height)
-            found = [next(filled, 0)]
-        else:
-            found = matches(sheet, names) or [i for i in range(len(names)) if i == position(sheet)]
-        if not found:
-            raise ValueError(f"There is no sheet {sheet!r}. Give --sheet one of {names}.")
-        rows = book.get_sheet_by_index(found[0]).to_python(skip_empty_area=False)
-    except calamine.CalamineError:
-        raise unreadable from None
-    note = f"Read the sheet {names[found[0]]!r}, of {names}. Choose another with --sheet."
-    return _lines(rows), [note] if sheet is None and len(names) > 1 else []
+def parquet_lines(data: bytes, wanted: Sequence[str]) -> tuple[list[str], dict[str, list[str]]]:
+    """The names and then the rows, and the levels of each ordered categorical column.
 
-
-def parquet_lines(data: bytes, wanted: Sequence[str]) -> list[str]:
-    """The names and then the rows. Columns that are not wanted are not unpacked, and stay empty."""
+    Columns that are not wanted are not unpacked, and stay empty.
+    """
+    orders: dict[str, list[str]] = {}
     arrow, parquet = (library(name, "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
 
     def rows() -> Iterator[Sequence[Any]]:
@@ -120,9 +88,13 @@ def parquet_lines(data: bytes, wanted: Sequence[str]) -> list[str]:
             for x in chunks
             if x.path_in_schema in read
         )
-        check_size(sum(sizes))
+        check_unpacked(sum(sizes), file.metadata.num_rows)
         yield names
         for batch in file.iter_batches(1024, columns=read):
+            for name in read:
+                if getattr(batch.column(name).type, "ordered", False):
+                    levels = map(_text, batch.column(name).dictionary.to_pylist())
+                    orders[name] = list(dict.fromkeys([*orders.get(name, []), *levels]))
             cells = [
                 batch.column(x).to_pylist() if x in read else [None] * len(batch) for x in names
             ]
@@ -133,6 +105,6 @@ def parquet_lines(data: bytes, wanted: Sequence[str]) -> list[str]:
                 ]
 
     try:
-        return _lines(rows())
+        return as_lines(rows()), orders
     except (arrow.ArrowException, OSError, KeyError) as error:
         raise ValueError(f"The Parquet file cannot be read ({error}). Write it again.") from None

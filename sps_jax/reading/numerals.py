@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
+_MISSING = {"", "na", "n/a", "nan", "null", "none"} | _ERRORS
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(_MISSING, np.nan)
 _WORDS |= {sign + word: np.inf for sign in ("", "+", "-") for word in ("inf", "infinity")}
 _SPACES = " \u00a0\u202f\u2009'’"

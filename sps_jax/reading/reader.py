@@ -4,42 +4,34 @@ import collections
 import csv
 import itertools
 import re
+import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from . import codes, containers, numerals
+from . import codes, numerals
 from .layout import Layout, find_column, find_layout, position, reader
 from .numerals import Column
-from .text import decode_lines, read_bytes
+from .opening import Options, open_lines
+from .summaries import TAIL, Row, check_no_summary
 
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|average|mean|summe|gesamt):?", re.I)
-
-
-class Options(NamedTuple):
-    """What the user has settled; None is left to be detected."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_line: int | None = None
-    comment: str | None = None
-    missing: str = "raise"
-    na: Sequence[str] = ()
-    skip: int = 0
-    sheet: str | None = None
 
 
 class Table(NamedTuple):
-    """The columns in the order asked for, the labels, each row's line, and notes for the user."""
+    """The columns in the order asked for, the labels, each row's line, and notes for the user.
+
+    `levels` has the cells as written of each column that may be categorical, and `orders` the
+    order of the levels where the file declares one.
+    """
 
     columns: dict[str, np.ndarray]
     labels: list[str | None] | None
     notes: list[str]
     lines: list[int]
+    levels: dict[str, list[str | None]]
+    orders: dict[str, list[str]]
 
 
 def _without_comments(
@@ -71,7 +63,7 @@ def _without_comments(
         )
 
 
-def _rows(lines: list[str], layout: Layout, least: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: list[str], layout: Layout, least: int) -> Iterator[Row]:
     """Each row that is not empty, with the number of its line."""
     rows, done = reader(itertools.islice(lines, layout.start, None), layout.delimiter), layout.start
     try:
@@ -93,7 +85,7 @@ def _rows(lines: list[str], layout: Layout, least: int) -> Iterator[tuple[int, l
                         else ""
                     )
                 )
-            yield line, cells + [""] * (layout.width - len(cells))
+            yield Row(line, cells + [""] * (layout.width - len(cells)))
     except csv.Error as error:
         raise ValueError(f"Line {done + 1} cannot be read ({error}). Check its quotes.") from None
 
@@ -110,49 +102,68 @@ def _check_quotes(lines: list[str], layout: Layout, first: int, last: int) -> No
             )
 
 
-def _check_summary(
-    last_rows: Sequence[tuple[int, list[str]]], lines: list[str], start: int
-) -> None:
-    for line, cells in last_rows:
-        for word in filter(_SUMMARY.fullmatch, map(str.strip, cells)):
-            if not any(word in other for other in lines[start : last_rows[0][0] - 1]):
-                raise ValueError(
-                    f"Line {line} looks like a summary ({word!r}), not an observation. Remove it, "
-                    "or start it with '# '. If it is an observation, give it another label."
-                )
-
-
-def _open(
-    path: str, wanted: Sequence[str], options: Options
-) -> tuple[list[str], list[str], Options]:
-    """A file's lines, notes on them, and the options that its format settles."""
-    delimiter = _DELIMITER_NAMES.get(options.delimiter or "", options.delimiter)
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"--delimiter is {delimiter!r}. Give one character, 'tab' or 'space'.")
-    if options.skip < 0:
-        raise ValueError(f"--skip is {options.skip}. Give the number of lines to pass over.")
-    data = read_bytes(path)
-    if containers.is_workbook(data):
-        (lines, notes), delimiter = containers.workbook_lines(data, options.sheet), "\t"
-    elif options.sheet is not None:
-        raise ValueError("--sheet is for a workbook, and this file is not one. Leave it out.")
-    elif containers.is_parquet(data):
-        lines, notes, delimiter = containers.parquet_lines(data, wanted), [], "\t"
-        options = options._replace(header_line=1, comment="", decimal=options.decimal or ".")
-    else:
-        lines, notes = decode_lines(data, options.encoding)
-    lines[: options.skip] = [""] * min(options.skip, len(lines))
-    return lines, notes, options._replace(delimiter=delimiter)
-
-
-def _labels(column: Column, lines: Sequence[int], allow_missing: bool) -> list[str | None]:
-    labels = [None if numerals.is_missing(x) else x.strip() for x in column.cells]
-    if not allow_missing and None in labels:
+def _labels(
+    column: Column, lines: Sequence[int], options: Options, notes: list[str]
+) -> list[str | None]:
+    """A column of text, with None for a missing value."""
+    cells = [x.strip() for x in column.cells]
+    absent = {x for x in set(cells) if numerals.is_missing(x)} - set(options.keep)
+    if absent and options.missing != "drop":
+        row = next(i for i, x in enumerate(cells) if x in absent)
+        where, word = f"Line {lines[row]}, column {column.name!r}", cells[row]
+        if not word:
+            raise ValueError(f"{where}: the label is missing. Fill it in, or pass --missing drop.")
         raise ValueError(
-            f"Line {lines[labels.index(None)]}, column {column.name!r}: the label is missing. "
-            "Fill it in, or pass --missing drop."
+            f"{where}: {word!r} is read as missing. To leave such rows out, use --missing drop. If "
+            f"it is a label, pass --keep {shlex.quote(word)}."
         )
-    return labels
+    notes += [
+        f"Column {column.name!r} has {word!r} in {cells.count(word)} row(s), which is read as "
+        f"missing. If it is a label, pass --keep {shlex.quote(word)}."
+        for word in sorted(filter(str.isalpha, absent))
+    ]
+    return [None if x in absent else x for x in cells]
+
+
+def _locate(wanted: Sequence[str], layout: Layout, notes: list[str]) -> tuple[list[int], list[str]]:
+    """The place of each wanted column, and its name."""
+    try:
+        places = [find_column(name, layout) for name in wanted]
+    except ValueError as error:  # A note on the sheet or the encoding may be the reason.
+        raise ValueError(" ".join([str(error), *notes])) from None
+    header = layout.names or [""] * layout.width
+    return places, [
+        header[i] if header[i] and header.count(header[i]) == 1 else f"column {i + 1}"
+        for i in places
+    ]
+
+
+def _collect(
+    lines: list[str], layout: Layout, places: list[int]
+) -> tuple[list[list[str]], list[int], list[Row]]:
+    """The cells at each of the `places`, each row's line, and the last few rows whole."""
+    named = [i for i in range(layout.width) if not layout.names or layout.names[i]]
+    least = layout.needed or 1 + max(places + named)
+    columns: list[list[str]] = [[] for _ in places]
+    numbers: list[int] = []
+    last_rows: collections.deque[Row] = collections.deque(maxlen=4 * TAIL)
+    appends = [(place, column.append) for place, column in zip(places, columns, strict=True)]
+    for row in _rows(lines, layout, least):
+        numbers.append(row.line)
+        last_rows.append(row)
+        for place, append in appends:
+            append(row.cells[place])
+    if not numbers:
+        raise ValueError("The file has no rows of data. Give one row for each observation.")
+    return columns, numbers, list(last_rows)
+
+
+def _holds_text(column: Column, categorical: bool, keep: Sequence[str]) -> bool:
+    """Unless it is declared `categorical`, it must have no number: a slip makes no category."""
+    cells = {x.strip() for x in set(column.cells)}
+    if all(map(numerals.is_value, cells)) and not cells & set(keep):
+        return False
+    return categorical or not any(map(numerals.is_number, cells))
 
 
 def read_table(
@@ -164,24 +175,16 @@ def read_table(
 ) -> Table:
     """Read the `numeric` columns and, as text, the `label` column.
 
-    One that is in `words` may hold text instead: in any cell if its value there is true, and
-    otherwise if it has no number at all, so that a slip of the hand makes no category.
+    One that is in `words` may hold text instead. Its value there says if it is declared
+    categorical.
     """
     wanted = [*numeric, *([] if label is None else [label])]
-    lines, notes, options = _open(path, wanted, options)
+    lines, notes, options, orders = open_lines(path, wanted, options)
     comment = "#" if options.comment is None else options.comment
     layout = find_layout(
         lines, wanted, options.delimiter, options.decimal, options.header_line, comment
     )
-    try:
-        places = [find_column(name, layout) for name in wanted]
-    except ValueError as error:  # A note on the sheet or the encoding may be the reason.
-        raise ValueError(" ".join([str(error), *notes])) from None
-    header = layout.names or [""] * layout.width
-    names = [
-        header[i] if header[i] and header.count(header[i]) == 1 else f"column {i + 1}"
-        for i in places
-    ]
+    places, names = _locate(wanted, layout, notes)
     for i, place in enumerate(places[: len(numeric)]):
         if place in places[:i]:
             raise ValueError(f"Column {names[i]!r} is given twice. Use each column once.")
@@ -191,22 +194,10 @@ def read_table(
         notes.append(f"Line {(layout.header or 0) + 1} is taken as the header.")
 
     _without_comments(lines, layout, options.comment, notes)
-    least = layout.needed or 1 + max(
-        places + [i for i, name in enumerate(header) if name or not layout.names]
-    )
-    numbers: list[int] = []
-    columns = [Column(name, []) for name in names]
-    appends = [(place, column.cells.append) for place, column in zip(places, columns, strict=True)]
-    last_rows: collections.deque[tuple[int, list[str]]] = collections.deque(maxlen=3)
-    for row in _rows(lines, layout, least):
-        numbers.append(row[0])
-        last_rows.append(row)
-        for place, append in appends:
-            append(row[1][place])
-    if not numbers:
-        raise ValueError("The file has no rows of data. Give one row for each observation.")
-    _check_summary(last_rows, lines, layout.start)
-
+    cells, numbers, last_rows = _collect(lines, layout, places)
+    columns = [Column(name, x) for name, x in zip(names, cells, strict=True)]
+    if options.last_line is None:
+        check_no_summary(last_rows, [], lines, layout.start)
     if layout.remarks:
         firsts = (
             f"{x.name!r} is column {i + 1} (first value {x.cells[0].strip()!r})"
@@ -216,22 +207,30 @@ def read_table(
 
     for column in columns:
         codes.blank_out(column, options.na, None)
-    drop = options.missing == "drop"
-    labels = None if label is None else _labels(columns.pop(), numbers, drop)
+    labels = None if label is None else _labels(columns.pop(), numbers, options, notes)
     texts = {
         x.name
         for name, x in zip(numeric, columns, strict=True)
-        if name in words and not all(map(numerals.is_value, set(x.cells)))
-        if words[name] or not any(map(numerals.is_number, set(x.cells)))
+        if name in words and _holds_text(x, words[name], options.keep)
     }
     figures = [x for x in columns if x.name not in texts]
     mark = options.decimal or numerals.decimal_mark(figures, numbers, layout.delimiter)
-    found = {}
-    for column in columns:
-        if column.name in texts:
-            found[column.name] = np.array(_labels(column, numbers, drop), object)
-        else:
+    found, levels = {}, {}
+    for name, column in zip(numeric, columns, strict=True):
+        if column.name not in texts:
             codes.blank_out(column, options.na, mark)
-            found[column.name] = numerals.to_numbers(column, numbers, mark, drop)
-            notes += codes.suspect_codes(column.name, found[column.name])
-    return Table(found, labels, notes, numbers)
+        if column.name in texts or words.get(name):
+            levels[column.name] = _labels(column, numbers, options, notes)
+        if column.name in texts:
+            found[column.name] = np.array(levels[column.name], object)
+        else:
+            values = numerals.to_numbers(column, numbers, mark, options.missing == "drop")
+            found[column.name] = values
+            notes += codes.suspect_codes(column.name, values)
+
+    if options.last_line is None:
+        measured = [
+            (i, x) for i, x in zip(places, found.values(), strict=False) if x.dtype == float
+        ]
+        check_no_summary(last_rows, measured, lines, layout.start)
+    return Table(found, labels, notes, numbers, levels, orders)

@@ -4,8 +4,9 @@ import codecs
 import os
 import sys
 
-from .containers import MAX_BYTES, check_size, unpacked
+from .containers import unpacked
 
+MAX_FILE_BYTES = 2**30
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -16,12 +17,20 @@ _MARKS = [
 _NOT_TEXT = (b"%PDF", b"\x93NUMPY", b"\x1f\x8b")
 
 
+def _check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise ValueError(
+            "The file is larger than the limit of 1 GiB. Keep only the columns that you need, or "
+            "load it in Python and call sps.fit."
+        )
+
+
 def read_bytes(path: str) -> bytes:
     """The content of a file or of standard input, unpacked if it is compressed."""
     with sys.stdin.buffer if path == "-" else open(path, "rb") as stream:
-        check_size(0 if path == "-" else os.fstat(stream.fileno()).st_size)
-        data = stream.read(MAX_BYTES + 1)
-    check_size(len(data))
+        _check_size(0 if path == "-" else os.fstat(stream.fileno()).st_size)
+        data = stream.read(MAX_FILE_BYTES + 1)
+    _check_size(len(data))
     return unpacked(data)
 
 

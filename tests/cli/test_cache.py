@@ -3,6 +3,7 @@ import subprocess
 import sys
 from importlib import resources
 
+import jax
 import pytest
 
 from sps_jax.cli import cache
@@ -57,3 +58,15 @@ def test_the_oldest_entries_go_first(tmp_path, monkeypatch):
         os.utime(tmp_path / f"{age}-cache", (1000 - age,) * 2)
     cache._tidy(tmp_path, seal_new=True)
     assert {x.name[0] for x in tmp_path.iterdir()} == {"0", "1"}
+
+
+def test_a_caller_in_the_same_process_keeps_its_settings(folder):
+    own = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        before = dict(jax.config.values)
+        with cache.compiled_programs(wanted=True):
+            assert jax.config.jax_compilation_cache_dir == str(folder)
+        assert dict(jax.config.values) == before
+    finally:
+        jax.config.update("jax_compilation_cache_dir", own)

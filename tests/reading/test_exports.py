@@ -3,10 +3,8 @@
 import bz2
 import gzip
 import io
-import json
 import lzma
 import re
-import shlex
 import sys
 import zipfile
 from importlib import resources
@@ -17,22 +15,12 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from sps_jax.cli.main import main
 from sps_jax.reading import containers
-from sps_jax.reading.reader import Options, read_table
+from sps_jax.reading.opening import Options
+from sps_jax.reading.reader import read_table
 
 EXPORTS = Path(__file__).parent / "exports"
 FIELDS = pd.read_csv(EXPORTS / "small.csv.gz")
-
-
-@pytest.fixture
-def run(capsys):
-    def run(path, flags, status=0):
-        assert main(["fit", str(path), "--json", *shlex.split(flags)]) == status
-        out, err = capsys.readouterr()
-        return json.loads(out) if status == 0 else None, err
-
-    return run
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sps_jax.reading import containers
-from sps_jax.reading.reader import Options, read_table
+from sps_jax.reading import text
+from sps_jax.reading.opening import Options
+from sps_jax.reading.reader import read_table
 
 X, Y = [0.5, -1.25, 3.0], [1234.5, 20.0, -7.0]
 
@@ -104,7 +105,7 @@ def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(
         ("1,2\n3,4", "y", "no header"),
         ("x,y\n", "xy", "no rows"),
         ("\n \n", "y", "empty"),
-        (b"PK\x03\x04...", "y", "CSV"),
+        (b"PK\x03\x04...", "y", "cut short"),
     ],
 )
 def test_faults_are_located(read, content, columns, message):
@@ -124,6 +125,6 @@ def test_a_stray_byte_does_not_change_the_encoding(read):
 
 def test_a_file_past_the_limit_is_not_read(tmp_path):
     with open(tmp_path / "huge", "wb") as stream:
-        stream.truncate(containers.MAX_BYTES + 1)
+        stream.truncate(text.MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="1 GiB"):
         read_table(str(tmp_path / "huge"), ["y"], None, Options())

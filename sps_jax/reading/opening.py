@@ -1,0 +1,62 @@
+"""A file of any format as lines of text."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from . import containers, workbooks
+from .text import decode_lines, read_bytes
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class Options(NamedTuple):
+    """What the user has settled; None is left to be detected."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    comment: str | None = None
+    missing: str = "raise"
+    na: Sequence[str] = ()
+    skip: int = 0
+    sheet: str | None = None
+    last_line: int | None = None
+    keep: Sequence[str] = ()
+
+
+class Opened(NamedTuple):
+    """A file's lines, notes on them, the options that its format settles, and ordered levels."""
+
+    lines: list[str]
+    notes: list[str]
+    options: Options
+    orders: dict[str, list[str]]
+
+
+def open_lines(path: str, wanted: Sequence[str], options: Options) -> Opened:
+    """Lines that are skipped stay as empty ones, so that the others keep their numbers."""
+    delimiter = _DELIMITER_NAMES.get(options.delimiter or "", options.delimiter)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"--delimiter is {delimiter!r}. Give one character, 'tab' or 'space'.")
+    if options.skip < 0:
+        raise ValueError(f"--skip is {options.skip}. Give the number of lines to pass over.")
+    if options.last_line is not None and options.last_line <= options.skip:
+        raise ValueError(
+            f"--last-line is {options.last_line}, which leaves no line to read. Give the number of "
+            "the table's last line, counted from 1."
+        )
+    data = read_bytes(path)
+    orders: dict[str, list[str]] = {}
+    if workbooks.is_workbook(data):
+        (lines, notes), delimiter = workbooks.workbook_lines(data, options.sheet), "\t"
+    elif options.sheet is not None:
+        raise ValueError("--sheet is for a workbook, and this file is not one. Leave it out.")
+    elif containers.is_parquet(data):
+        (lines, orders), notes, delimiter = containers.parquet_lines(data, wanted), [], "\t"
+        options = options._replace(header_line=1, comment="", decimal=options.decimal or ".")
+    else:
+        lines, notes = decode_lines(data, options.encoding)
+    lines = lines[: options.last_line]
+    lines[: options.skip] = [""] * min(options.skip, len(lines))
+    return Opened(lines, notes, options._replace(delimiter=delimiter), orders)

@@ -1,0 +1,126 @@
+"""Summary rows, workbooks and labels, as people really leave them."""
+
+import gzip
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sps_jax.reading.opening import Options
+from sps_jax.reading.reader import read_table
+
+EXPORTS = Path(__file__).with_name("exports")
+TABLE = pd.read_csv(EXPORTS / "summary_rows.csv")[:12]
+SLOPE, LINE = 0.80308923, "--y y --x x"
+
+
+def test_a_summary_is_refused_and_the_remedy_works(run):
+    error = run(EXPORTS / "summary_rows.csv", LINE, status=1)[1]
+    assert "Line 14" in error and error.strip().endswith("--last-line 13.")
+    found, _ = run(EXPORTS / "summary_rows.csv", f"{LINE} --last-line 13")
+    assert (found["n"], found["estimate"]) == (12, pytest.approx([SLOPE]))
+    assert run(EXPORTS / "summary_rows.csv", f"{LINE} --last-line 17")[0]["n"] == 16
+    assert "leaves no line" in run(EXPORTS / "summary_rows.csv", f"{LINE} --last-line 0", 1)[1]
+
+
+@pytest.mark.parametrize("labels", [["Moyenne", "Écart", "Nb"], ["合計", "a", "b"], [""] * 3, None])
+@pytest.mark.parametrize(
+    "statistics", [["mean"], ["sum"], ["std", "mean"], ["sum", "mean", "count"], ["median", "max"]]
+)
+def test_a_summary_is_known_whatever_its_labels(labels, statistics, tmp_path):
+    summary = TABLE[["x", "y"]].agg(statistics).round(3)
+    table = pd.concat([TABLE, summary.assign(sample=(labels or [0] * 3)[: len(summary)])])
+    table[["x", "y"] if labels is None else ["sample", "x", "y"]].to_csv(
+        tmp_path / "f", index=False
+    )
+    with pytest.raises(ValueError, match="Line 14 looks like a summary"):
+        read_table(str(tmp_path / "f"), ["x", "y"], None, Options())
+
+
+@given(st.integers(0, 10**6), st.integers(5, 40), st.integers(0, 4), st.integers(1, 2))
+def test_observations_are_not_taken_for_a_summary(tmp_path_factory, seed, n, digits, width):
+    rows = np.random.default_rng(seed).normal(3, 1, (n, width)).round(digits)
+    np.savetxt(path := tmp_path_factory.mktemp("t") / "f", rows, fmt="%g", delimiter="\t")
+    assert len(read_table(str(path), ["1", "2"][:width], None, Options()).lines) == n
+
+
+def test_error_values_are_missing_values(run):
+    assert "Line 6, column" in run(EXPORTS / "error_cells.xlsx", LINE, status=1)[1]
+    found, kept = run(EXPORTS / "error_cells.xlsx", f"{LINE} --missing drop")[0], TABLE.drop(4)
+    assert (found["n"], found["dropped"]) == (11, 1)
+    assert found["estimate"] == pytest.approx([kept.x @ kept.y / (kept.x @ kept.x)])
+
+
+def test_uncalculated_and_hidden_rows_are_not_passed_over(run, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["x", "y"], *TABLE[["x", "y"]].values.tolist(), ["=A2", "=B2"]]:
+        book.active.append(row)
+    book.active.row_dimensions[3].hidden = True
+    book.save(tmp_path / "f.xlsx")
+    found, notes = run(tmp_path / "f.xlsx", f"{LINE} --missing drop")
+    assert (found["n"], found["dropped"]) == (12, 1)
+    assert "1 hidden" in notes
+
+
+def test_the_first_visible_sheet_is_read(run):
+    found, notes = run(EXPORTS / "hidden_first_sheet.xlsx", LINE)
+    assert found["estimate"] == pytest.approx([SLOPE]) and "sheet 'data'" in notes
+    assert run(EXPORTS / "hidden_first_sheet.xlsx", "--y y --sheet draft")[0]["estimate"] == [1]
+
+
+def test_a_far_cell_is_named(run):
+    assert "cell BZ900000" in run(EXPORTS / "far_cell.xlsx", LINE, status=1)[1]
+
+
+def zipped(name):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        archive.writestr(name, "x")
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"\xd0\xcf\x11\xe0" + bytes(600) + "EncryptedPackage".encode("utf-16-le"), "password"),
+        (b"\x09\x04\x06\x00" + bytes(600), "old Office format"),
+        (zipped("table.csv"), "zip archive of ['table.csv']"),
+        ((EXPORTS / "far_cell.xlsx").read_bytes()[:3000], "cut short"),
+        (gzip.compress(b"1\n" * (10**7 + 1)), "ten million lines"),
+    ],
+    ids=lambda x: x if isinstance(x, str) else "",
+)
+def test_an_unreadable_file_gets_its_cause(content, cause, run, tmp_path):
+    (tmp_path / "f").write_bytes(content)
+    assert cause in run(tmp_path / "f", "--y 1", status=1)[1]
+
+
+@pytest.mark.parametrize("prefix", ["1.", "12345678901234567", "0"])
+def test_categories_keep_their_text(prefix, run, tmp_path):
+    table = pd.read_csv(EXPORTS / "version_labels.csv", dtype={"group": str})
+    table["group"] = prefix + table.group.str[2:]
+    table.to_csv(tmp_path / "f", index=False)
+    found, means = run(tmp_path / "f", "--formula 'y ~ 0 + C(group)'")[0], table.groupby("group").y
+    expected = {f"C(group)[{level}]": mean for level, mean in means.mean().items()}
+    assert dict(zip(found["names"], found["estimate"], strict=True)) == pytest.approx(expected)
+
+
+def test_a_level_called_none_can_be_kept(run):
+    path, flags = EXPORTS / "level_named_none.csv", "--formula 'y ~ group'"
+    assert run(path, flags, status=1)[1].strip().endswith("pass --keep None.")
+    assert "--keep None" in run(path, f"{flags} --missing drop")[1]
+    expected = smf.ols("y ~ group", pd.read_csv(path, keep_default_na=False)).fit().params
+    assert run(path, f"{flags} --keep None")[0]["estimate"] == pytest.approx(expected.tolist())
+
+
+def test_parquet_keeps_the_order_of_levels(run, tmp_path):
+    dose = pd.Categorical(["low", "mid", "high"] * 4, ["low", "mid", "high"], ordered=True)
+    TABLE.assign(dose=dose).to_parquet(tmp_path / "f")
+    names = run(tmp_path / "f", "--formula 'y ~ dose'")[0]["names"]
+    assert names == ["Intercept", "dose[T.mid]", "dose[T.high]"]
