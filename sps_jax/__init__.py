@@ -20,7 +20,7 @@ else:
     _MODULES = ("bounds", "datasets", "distributions", "plot")
 
     def __getattr__(name: str) -> Any:
-        if name in _MODULES:
+        if name in (*_MODULES, "files"):  # Loading all of `_api` for it would make a circle.
             return importlib.import_module(f"{__name__}.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = importlib.import_module(f"{__name__}._api")

@@ -1,19 +1,21 @@
 """The flat public namespace."""
 
+from .core.curves import curve_region
 from .core.dynamics import arx_regressors, fir_regressors, lagged_instruments
 from .core.levels import choose_m_q
-from .core.models import ModelRegion, curve_region, system_region
+from .core.models import ModelRegion
 from .core.perturbations import Perturbations, initialize
 from .core.regions import Ellipsoid, Region, region
 from .core.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
+from .core.systems import system_region
 from .fitting.curves.fit import fit_curve
 from .fitting.linear.fit import fit
 from .fitting.linear.tiles import isolate
 from .fitting.result.fit import Fit
 from .fitting.systems.fit import fit_system
+from .montecarlo.paths import Paths, simulate
 from .montecarlo.scenario import Scenario, draw
 from .montecarlo.sweep import Sweep, sweep
-from .montecarlo.trajectories import Paths, simulate
 from .records.bands import SweepRecord, record_sweep
 from .records.planning import Plan, plan
 from .records.replaying import Replay, replay

@@ -23,9 +23,10 @@ from jax import Array, lax
 
 from .core import checks
 from .core.checks import Data
-from .distributions import Constant, Distribution, Normal, Rademacher
+from .core.traces import Fingerprint, fingerprint
+from .distributions import Constant, Distribution, Normal, Rademacher, is_built_in
 from .kernels.floats import from_ordinal, to_ordinal
-from .kernels.sharding import program
+from .kernels.sharding import bounded_program
 
 __all__ = ["Bound", "bounded", "constant", "gaussian", "half_tail", "normal_noise", "unbounded"]
 
@@ -55,18 +56,26 @@ class Bound:
     _pace: float
     _tilted: bool = dataclasses.field(default=False, metadata={"static": True})
     _normal: bool = dataclasses.field(default=False, metadata={"static": True})
+    _mark: Fingerprint = dataclasses.field(default_factory=Fingerprint)
 
     def tail(self, epsilon: Data, n: Data) -> Array:
         """A bound on P(size >= epsilon) with n rows, at most 1."""
-        return self._tail(*self._arguments(epsilon=epsilon, n=n))
+        return Bound._tail(self._current(), *self._arguments(epsilon=epsilon, n=n))
 
     def radius(self, delta: Data, n: Data) -> Array:
         """The smallest epsilon whose tail is at most `delta`; inf where there is none."""
-        return self._radius(*self._arguments(delta=delta, n=n))
+        return Bound._radius(self._current(), *self._arguments(delta=delta, n=n))
 
     def sample_size(self, epsilon: Data, delta: Data) -> Array:
         """The smallest n whose tail is at most `delta`, as a float; inf where there is none."""
-        return self._sample_size(*self._arguments(epsilon=epsilon, delta=delta))
+        return Bound._sample_size(self._current(), *self._arguments(epsilon=epsilon, delta=delta))
+
+    def _current(self) -> "Bound":
+        """Keyed on what a regressor of the caller's now computes."""
+        if is_built_in(self._regressor):
+            return self
+        mark = fingerprint(lambda law, c: law.laplace_complement(c), self._regressor, jnp.ones(()))
+        return dataclasses.replace(self, _mark=mark)
 
     def _arguments(self, **named: Data) -> list[Array]:
         checks.values("epsilon", named.get("epsilon", 0), lambda x: x >= 0, "at least 0")
@@ -101,11 +110,11 @@ class Bound:
         rule = np.array([np.sin(np.pi / 4 * (_NODES + 1)), np.log(_WEIGHTS / 2)], sigma.dtype)
         return self._log_factor + jax.nn.logsumexp(jax.vmap(at)(*rule), 0)
 
-    @program
+    @bounded_program
     def _tail(self, sigma: Array, epsilon: Array, n: Array) -> Array:
         return jnp.exp(jnp.minimum(self._log_tail(sigma, epsilon, n), 0))
 
-    @program
+    @bounded_program
     def _radius(self, sigma: Array, delta: Array, n: Array) -> Array:
         goal, largest = _log_probability(delta), jnp.full_like(sigma, jnp.finfo(sigma.dtype).max)
         best = self._log_tail(sigma, largest, n) - goal
@@ -132,7 +141,7 @@ class Bound:
         other = jnp.where(jnp.isnan(best), jnp.nan, jnp.where(exists, 0, jnp.inf))
         return jnp.where(solvable, root, other)
 
-    @program
+    @bounded_program
     def _sample_size(self, sigma: Array, epsilon: Array, delta: Array) -> Array:
         goal = _log_probability(delta)
         n = jnp.ceil(1 + (self._log_factor - goal) / jnp.abs(self._rate(sigma, epsilon)))

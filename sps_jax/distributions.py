@@ -349,3 +349,10 @@ class Heteroscedastic(Noise):
     @property
     def variance(self) -> _Scalar:
         return self.base.variance
+
+
+def is_built_in(distribution: Any) -> bool:
+    """Whether no part of a distribution has code of the caller's, which might change."""
+    if type(distribution).__module__ != __name__:
+        return False
+    return all(is_built_in(x) for x in vars(distribution).values() if isinstance(x, Noise))

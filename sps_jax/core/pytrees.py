@@ -10,17 +10,20 @@ T = TypeVar("T")
 
 def register_record(cls: type[T]) -> type[T]:
     """Make a dataclass a pytree. Fields with the metadata `static` are not leaves."""
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    static = [field.name for field in fields if field.metadata.get("static")]
-    dynamic = [field.name for field in fields if field.name not in static]
+
+    def names(*, static: bool) -> list[str]:
+        # Not read in advance: a class that is being unpickled gets its fields later.
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        return [x.name for x in fields if bool(x.metadata.get("static")) == static]
 
     def flatten(record: T) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in dynamic]
-        return leaves, tuple(getattr(record, name) for name in static)
+        leaves = [(jax.tree_util.GetAttrKey(x), getattr(record, x)) for x in names(static=False)]
+        return leaves, tuple(getattr(record, x) for x in names(static=True))
 
     def unflatten(constants: tuple[Any, ...], leaves: Any) -> T:
         record = object.__new__(cls)  # JAX may pass placeholders that no check would accept.
-        vars(record).update(zip(static + dynamic, [*constants, *leaves], strict=True))
+        vars(record).update(zip(names(static=True), constants, strict=True))
+        vars(record).update(zip(names(static=False), leaves, strict=True))
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import pickle
 import re
 import unicodedata
 import warnings
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.pickling import by_value
 from ..optional import library
 from ..reading import numerals
 from . import columns
@@ -170,6 +172,12 @@ class Design:
     formula: Formula
     cells: dict[str, Cells]
     scope: dict[str, Any]
+
+    def __getstate__(self) -> bytes:
+        return by_value(vars(self), "a function or a constant in its formula")
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
     def is_label(self, name: str) -> bool:
         """Whether a column holds whole numbers that stand only in C(), to be named as such."""

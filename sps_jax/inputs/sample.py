@@ -28,8 +28,17 @@ class Sample(NamedTuple):
         return len(self.y.values)
 
     @property
+    def counted(self) -> np.ndarray:
+        """Which rows are observations. One of weight zero only keeps the others' signs in place."""
+        return np.ones(self.n, bool) if self.weights is None else self.weights > 0
+
+    @property
+    def observations(self) -> int:
+        return int(self.counted.sum())
+
+    @property
     def block_count(self) -> int | None:
-        return None if self.blocks is None else len(np.unique(self.blocks))
+        return None if self.blocks is None else len(np.unique(self.blocks[self.counted]))
 
     @property
     def regressors(self) -> np.ndarray:
@@ -60,16 +69,17 @@ class Sample(NamedTuple):
         values = np.column_stack([np.ones(len(table.values)), table.values])
         return Columns([self.intercept, *table.names], values, table.named)
 
-    def weighted(self) -> tuple[np.ndarray, Columns, Columns | None]:
-        """The outputs, regressors and instruments, with each row times the root of its weight."""
-        roots = 1 if self.weights is None else np.sqrt(self.weights)[:, None]
+    def weighted(self, loss: str = "squared") -> tuple[np.ndarray, Columns, Columns | None]:
+        """The outputs, regressors and instruments, scaled so that the loss is Σwr² or Σw|r|."""
+        weights = np.ones(self.n) if self.weights is None else self.weights
+        scales = (np.sqrt(weights) if loss == "squared" else weights)[:, None]
 
         def scaled(table: Columns) -> Columns:
             whole = self.with_intercept(table)
-            return whole._replace(values=roots * whole.values)
+            return whole._replace(values=scales * whole.values)
 
         psi = None if self.instruments is None else scaled(self.instruments)
-        return (roots * self.y.values)[:, 0], scaled(self.phi), psi
+        return (scales * self.y.values)[:, 0], scaled(self.phi), psi
 
     @classmethod
     def of(cls, tables: dict[str, Columns], total: int, intercept: str | None = None) -> Self:

@@ -12,7 +12,7 @@ from .prefixes import Cut, Running, cut_time, map_prefixes
 from .selection import copies_held
 from .sums import CPU_TILE, Terms
 from .threads import usable_cores
-from .walk import walk_prefixes
+from .walk import Leg, walk_prefixes
 from .window import window_size
 from .words import WORD
 
@@ -75,8 +75,8 @@ class Work(NamedTuple):
         room = int((budget - kept * stored) // (each + stored))
         if schedule is not Schedule.CPU or room < 16:
             return None
-        # Long series go in narrow chunks, so that Ctrl-C does not wait for long. Few widths are
-        # used, so that calls share programs, and no power of two, which would crowd the cache.
+        # Long series go in narrow chunks, so that the progress bar moves. Few widths are used, so
+        # that calls share programs, and no power of two, which would crowd the cache.
         widest = min(max(32, CPU_TILE // (self.m + 6)), 2**30 // ((self.m + 6) * n), room - 16)
         widest = min(widest, max(128, 2 * count - 1))
         chunk = 16 + (1 << widest.bit_length() - 1 if widest >= 32 else 0)
@@ -86,6 +86,16 @@ class Work(NamedTuple):
             1, int(min(spare, max(_BLOCK_BYTES, 2 * kept * stored)) // (threads * chunk * stored))
         )
         return Shares(threads, chunk, min(rounds * threads, -(-count // chunk)) * chunk, kept)
+
+    def words_in_a_leg(self, chunk: int) -> int:
+        """How far a CPU takes a chunk in well under a second, which is what Ctrl-C waits for."""
+        visits = min(self.sizes, 2**26 // (chunk * (self.m + 6)))
+        budget = 2**27 if visits == self.sizes else 2**24  # A size costs as much as many rows.
+        return max(1, budget // (WORD * chunk * (self.m + 6)))
+
+    def is_long(self, count: int, n: int) -> bool:
+        """Whether so many series of n rows take a CPU more than a second or so."""
+        return count * (self.m + 6) * (n + 8 * self.sizes) > 2**32
 
     @property
     def least_bytes(self) -> int:
@@ -112,10 +122,12 @@ def report_prefixes(
     zero: Running,
     work: Work,
     schedule: Schedule,
+    leg: Leg | None = None,
 ) -> Any:
     """`report` of the sums, as (sizes, ..., series) arrays. `draw_word(w)` puts the series last.
 
-    `report` gets the lanes (series,) for one size, or (sizes, series) for many.
+    `report` gets the lanes (series,) for one size, or (sizes, series) for many. A CPU can go
+    one `leg` at a time.
     """
     if schedule is Schedule.ACCELERATOR:
         assert work.cut is not None
@@ -127,4 +139,4 @@ def report_prefixes(
     def source(w: Array) -> tuple[Array, Terms]:
         return jax.tree.map(lambda x: x.reshape(-1, zero.totals.shape[1]), flat_word(w))
 
-    return walk_prefixes(source, sizes, report, zero)
+    return walk_prefixes(source, sizes, report, zero, leg)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .platform import Schedule, by_platform
@@ -17,7 +18,12 @@ _PIECE = 2**21  # Numbers in a piece of a batch: few enough for the cache, and e
 
 def map_points(function: Callable[[Array], T], points: Array, cost: int) -> T:
     """`function` of each vector in `points`, in batches small enough for `cost` numbers apiece."""
-    flat, each = points.reshape(-1, points.shape[-1]), jax.jit(jax.vmap(function))
+    return map_batches(jax.vmap(function), points, cost)
+
+
+def map_batches(function: Callable[[Array], T], points: Array, cost: int) -> T:
+    """`map_points`, for a function that takes a whole batch."""
+    flat, each = points.reshape(-1, points.shape[-1]), jax.jit(function)
 
     def in_batches(most: int) -> T:
         steps = max(1, -(-len(flat) // max(1, most // cost)))
@@ -65,3 +71,14 @@ def in_pieces(function: Callable[..., T], cost: int) -> Callable[..., T]:
     whole = jax.custom_jvp(plain)  # `custom_vmap` alone has no reverse mode.
     whole.defjvp(functools.partial(jax.jvp, function))
     return whole
+
+
+def interruptible(function: Callable[..., T], size: int, *arrays: Any) -> T:
+    """An eager `function` of the rows of `arrays`, always `size` at a time, as NumPy arrays.
+
+    It compiles once. Each batch is awaited before the next starts, so Ctrl-C leaves no queue.
+    """
+    count = len(arrays[0])
+    batches = (np.minimum(start + np.arange(size), count - 1) for start in range(0, count, size))
+    parts = [jax.device_get(function(*(x[rows] for x in arrays))) for rows in batches]
+    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)

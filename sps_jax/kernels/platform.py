@@ -32,13 +32,18 @@ def _platform(device: Any) -> str:
     return str(device.platform)
 
 
+def committed_device(*arguments: Any) -> Any:
+    """The device that one of the concrete `arguments` is committed to, if any is."""
+    arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, Array) and x.committed)
+    return next((min(x.devices(), key=str) for x in arrays), None)
+
+
 def eager_schedule(*arguments: Any) -> Schedule | None:
     """The schedule of the device that a call on `arguments` runs on; None while JAX is tracing."""
-    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, Array)]
-    arrays.append(jax.device_put(0))  # A tracer under jit, and otherwise on the default device.
-    if any(isinstance(x, jax.core.Tracer) for x in arrays):
+    probe = jax.device_put(0)  # A tracer under jit, and otherwise on the default device.
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, probe))):
         return None
-    device = min(next((x for x in arrays if x.committed), arrays[-1]).devices(), key=str)
+    device = committed_device(arguments) or min(probe.devices(), key=str)
     return Schedule.CPU if _platform(device) == "cpu" else Schedule.ACCELERATOR
 
 
@@ -119,7 +124,7 @@ def threaded(index: Array) -> Array:
     return lax.sort(jnp.stack([index, index]))[0]
 
 
-def shortcut(known: Array, safe: Array, in_full: Callable[[], Array]) -> Array:
+def shortcut(known: T, safe: Array, in_full: Callable[[], T]) -> T:
     """`in_full()`, which equals `known` if `safe`. An accelerator would wait to be told which."""
     return lax.platform_dependent(
         cpu=lambda: lax.cond(safe, lambda: known, in_full), default=in_full

@@ -10,6 +10,8 @@ from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
+_KEPT_PROGRAMS = 16
+
 
 def _axes(value: Any) -> frozenset[Any]:
     return jax.typeof(value).manual_axis_type.varying
@@ -30,8 +32,15 @@ def program(function: Callable[..., T]) -> Callable[..., T]:
     On explicit mesh axes JAX wants a sharding spelled out for every operation. So these are left
     to the compiler inside; results are replicated, apart from an axis that `vmap` adds.
     """
+    return _program(function, _keyword_only(function))
+
+
+def _keyword_only(function: Callable[..., Any]) -> tuple[str, ...]:
     code = function.__code__
-    static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+    return code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+
+
+def _program(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
     compiled = jax.jit(function, static_argnames=static)
 
     @functools.partial(jax.jit, static_argnames=static)
@@ -50,4 +59,30 @@ def program(function: Callable[..., T]) -> Callable[..., T]:
         with jax.sharding.use_abstract_mesh(mesh):
             return on_automatic_axes(*arguments, **options)
 
+    call.lower = compiled.lower  # type: ignore[attr-defined]
+    return call
+
+
+def bounded_program(function: Callable[..., T]) -> Callable[..., T]:
+    """A `program` whose arguments hold a caller's functions, of which it keeps the latest few.
+
+    JAX keeps what it has compiled for as long as the jitted function lives. So each structure of
+    arguments gets a function of its own, and the one that has gone unused the longest is dropped.
+    """
+
+    @functools.lru_cache(_KEPT_PROGRAMS)
+    def for_structure(structure: Any) -> Callable[..., T]:
+        fresh = functools.wraps(function)(lambda *args, **options: function(*args, **options))
+        return _program(fresh, _keyword_only(function))
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> T:
+        return for_structure(jax.tree.structure(arguments))(*arguments, **options)
+
+    def compiled(*arguments: Any, **options: Any) -> Any:
+        """The program for these arguments, which other threads can run."""
+        jitted: Any = for_structure(jax.tree.structure(arguments))
+        return jitted.lower(*arguments, **options).compile()
+
+    call.compiled = compiled  # type: ignore[attr-defined]
     return call

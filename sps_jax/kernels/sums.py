@@ -12,7 +12,7 @@ from jaxtyping import Bool, Complex, Float, UInt32
 from .floats import contract, larger
 from .platform import Schedule, by_platform, cpu_kernel, threaded
 from .sharding import varying
-from .words import WORD, in_words, unpack
+from .words import WORD, in_words, unpack, with_reference_row
 
 CPU_TILE = 2**14  # The (sign row, series) pairs in a step whose arrays stay in the cache.
 
@@ -166,7 +166,7 @@ def plus_sums(
 
     Both come from one matrix product, so a row that is all plus has exactly the total.
     """
-    signs = jnp.pad(signs, [(0, 0), (1, 0)], constant_values=np.uint32(2**32 - 1))
+    signs = with_reference_row(signs)
     count, rows = signs.shape
     steps = -(-count // max(1, 2**17 // rows))
     group = -(-count // steps)

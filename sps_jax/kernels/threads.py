@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,8 +19,11 @@ def usable_cores() -> int:
 
 
 @contextlib.contextmanager
-def thread_map(threads: int) -> Iterator[Map]:
-    """A `map` that runs on `threads` threads. Ctrl-C drops the tasks that have not begun."""
+def thread_map(threads: int, ended: threading.Event | None = None) -> Iterator[Map]:
+    """A `map` that runs on `threads` threads.
+
+    Ctrl-C drops the tasks that have not begun. Those that have can watch `ended`.
+    """
     x64 = jax.dtypes.canonicalize_dtype(float) == "float64"  # Each thread has its own setting.
     pool = ThreadPoolExecutor(threads, "sps-jax")
 
@@ -33,4 +37,6 @@ def thread_map(threads: int) -> Iterator[Map]:
     try:
         yield run
     finally:
+        if ended is not None:
+            ended.set()
         pool.shutdown(wait=False, cancel_futures=True)

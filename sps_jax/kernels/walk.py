@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,19 +30,38 @@ def _at(values: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
 
 
+class Walk(NamedTuple):
+    """The sums so far, what their rounding has lost, how many sizes are done, and their reports."""
+
+    sums: Running
+    lost: Running
+    reported: Array
+    reports: Any
+
+
+class Leg(NamedTuple):
+    """The words from `start` up to `stop`, after `walk`; None stands for the very beginning."""
+
+    start: Any
+    stop: Any
+    walk: Walk | None
+
+
 def walk_prefixes(
     source: Callable[[Array], tuple[UInt32[Array, "rows series"], Terms]],
     sizes: Int[Array, " sizes"],
     report: Callable[[Running], Any],
     zero: Running,
+    leg: Leg | None = None,
 ) -> Any:
     """`report` of the sums at each of the increasing `sizes`, stacked on a first axis.
 
     `source(w)` gives word w of the signs, with its terms as (32, series) arrays. Rows are added
-    only within a word, so a result does not depend on the other sizes.
+    only within a word, so a result does not depend on the other sizes. Given a `leg`, it goes
+    only that far, and returns the `Walk`.
     """
 
-    def add_word(w: Array, state: tuple[Running, Running, Array, Any]) -> Any:
+    def add_word(w: Array, state: Walk) -> Walk:
         base, lost, first, out = state
         signs, terms = source(threaded(w))
         sides = jnp.stack([signs, ~signs])
@@ -73,7 +92,7 @@ def walk_prefixes(
         totals = Terms(*map(word_total, terms))
         sums = split_word(signs, terms, totals, axis=0)
         step = Running(sums, jnp.stack([*totals, _magnitude(terms.moment)]))
-        return *base.add_compensated(step, lost), last, out
+        return Walk(*base.add_compensated(step, lost), last, out)
 
     zero = zero._replace(sums=StackedSums(jnp.stack(zero.sums)))
     padded_sizes = jnp.pad(sizes, (0, WORD), constant_values=2**31 - 1)
@@ -81,4 +100,7 @@ def walk_prefixes(
     shapes = jax.eval_shape(report, zero)
     out = varying(jax.tree.map(lambda x: jnp.zeros((len(sizes), *x.shape), x.dtype), shapes), zero)
     words = (sizes[-1] + WORD - 1) // WORD
-    return lax.fori_loop(jnp.int32(0), words, add_word, (zero, zero, jnp.int32(0), out))[3]
+    beginning = Walk(zero, zero, jnp.int32(0), out)
+    if leg is None:
+        return lax.fori_loop(jnp.int32(0), words, add_word, beginning).reports
+    return lax.fori_loop(leg.start, jnp.minimum(leg.stop, words), add_word, leg.walk or beginning)

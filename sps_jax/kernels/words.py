@@ -1,6 +1,7 @@
 """Signs packed 32 to a word."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, UInt32
 
@@ -27,3 +28,8 @@ def unpack(words: UInt32[Array, "..."]) -> Bool[Array, "32 ..."]:
 def pack(plus: Bool[Array, "32 rows"]) -> UInt32[Array, " rows"]:
     shifts = jnp.arange(WORD, dtype=jnp.uint32)[:, None]
     return (plus.astype(jnp.uint32) << shifts).sum(0, dtype=jnp.uint32)
+
+
+def with_reference_row(words: UInt32[Array, "words m-1"]) -> UInt32[Array, "words m"]:
+    """The sign rows, after one that is all plus."""
+    return jnp.pad(words, [(0, 0), (1, 0)], constant_values=np.uint32(2**32 - 1))

@@ -6,15 +6,17 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from ..core import checks
 from ..core.perturbations import Perturbations, initialize
 from ..core.pytrees import register_record
-from ..distributions import Constant, Distribution, Noise
+from ..core.traces import Fingerprint, fingerprint
+from ..distributions import Constant, Distribution, Noise, is_built_in
 from ..kernels import streams
-from ..kernels.sharding import program
+from ..kernels.sharding import bounded_program
 from ..kernels.streams import Purpose, Seed
 from ..kernels.words import WORD, word_count
 
@@ -77,8 +79,15 @@ def _checked(law: Noise, sample: Array, dtype: jnp.dtype) -> Array:
     return sample.astype(dtype)
 
 
-@program
-def _data(key: Array, scenario: Scenario, *, n: int) -> tuple[Array, Array]:
+def fingerprint_of(scenario: Scenario) -> Fingerprint:
+    """What the caller's own distributions now draw, so that a change to one compiles again."""
+    if is_built_in(scenario.noise) and is_built_in(scenario.regressor):
+        return Fingerprint()
+    return fingerprint(rows_from, np.zeros((2, 2), np.uint32), scenario, np.int32(0))
+
+
+@bounded_program
+def _data(key: Array, scenario: Scenario, _: Fingerprint, *, n: int) -> tuple[Array, Array]:
     rows = functools.partial(draw_rows, streams.seed_of(key), scenario)
     phi, noise = (x.ravel()[:n] for x in jax.vmap(rows)(jnp.arange(word_count(n), dtype=jnp.int32)))
     return phi * scenario.theta + noise, phi
@@ -101,5 +110,5 @@ def draw(
     scenario, n = canonical(scenario), checks.integer("n", n)
     checks.fits("The data", 2 * n * jnp.asarray(scenario.theta).itemsize, max_bytes, "Use sweep")
     p = initialize(key, n, m=m, q=q, pinned=pinned, max_bytes=max_bytes)
-    y, phi = _data(streams.typed_key(key), scenario, n=n)
+    y, phi = _data(streams.typed_key(key), scenario, fingerprint_of(scenario), n=n)
     return p, y, phi

@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 from ..core import checks
 from ..core.ends import Ends
 from ..kernels.floats import from_ordinal, share
-from ..kernels.platform import Schedule, by_platform
-from ..kernels.sharding import program
+from ..kernels.platform import Schedule, by_platform, committed_device
+from ..kernels.sharding import bounded_program, program
 from ..kernels.tallies import Stored, nothing_known
 from . import eager
 from .eager import Progress
@@ -105,7 +105,7 @@ def _order_statistics(
     return _results(known, ranks, outcomes)
 
 
-@program
+@bounded_program
 def _compiled(
     inputs: Inputs,
     ranks: Array,
@@ -146,7 +146,19 @@ def _on_threads(
         return None
     values, hits = found
     coverage = hits[places].astype(values.dtype) / values.dtype.type(count)
-    return jax.device_put([Sweep._make([sizes[places], *at[places].T, coverage]) for at in values])
+    sweeps = [Sweep._make([sizes[places], *at[places].T, coverage]) for at in values]
+    return jax.device_put(sweeps, committed_device(inputs))
+
+
+def _needs_pauses(inputs: Inputs, settings: Settings) -> bool:
+    """Whether an eager call is so long that it should go chunk by chunk, for Ctrl-C's sake."""
+    if settings.schedule is None:
+        return False
+    return settings.work.is_long(settings.trajectories, int(np.asarray(inputs.sizes)[-1]))
+
+
+def _unshown(done: int, total: int) -> None:
+    """A progress callback that only makes the work pause between chunks."""
 
 
 def sweeps_at_ranks(
@@ -162,6 +174,8 @@ def sweeps_at_ranks(
     """One `Sweep` for each rank, from the same trajectories."""
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}. Use jax.make_mesh.")
+    if progress is None and _needs_pauses(inputs, settings):
+        progress = _unshown
     if mesh is not None and (progress is None or jax.sharding.get_abstract_mesh().empty):
         # A `program` leaves the axes to the compiler.
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))

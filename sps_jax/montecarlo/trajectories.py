@@ -1,38 +1,29 @@
 """The intervals of a chunk of trajectories, whose data are drawn as they are needed."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jax import Array
+from jaxtyping import Int
 
 from ..core import checks
 from ..core.ends import Ends, ends_of
 from ..core.perturbations import draw_priority, draw_word, wins_ties
+from ..core.traces import Fingerprint
 from ..kernels import streams
 from ..kernels.batches import Work, plan_work, report_prefixes
 from ..kernels.floats import exponent, power_of_two, times
-from ..kernels.platform import Schedule, differentiable, eager_schedule
+from ..kernels.platform import Schedule, eager_schedule
 from ..kernels.prefixes import Running
-from ..kernels.sharding import program, varying
+from ..kernels.sharding import varying
 from ..kernels.sums import Terms
-from .scenario import Scenario, canonical, draw_rows, rows_from
+from ..kernels.walk import Leg
+from .scenario import Scenario, canonical, draw_rows, fingerprint_of, rows_from
 
 MEMORY_BUDGET = 512 * 2**20
-
-
-class Paths(NamedTuple):
-    """Every trajectory's result at every sample size. An empty interval has `outer_radius` 0."""
-
-    lower: Float[Array, "trajectories sizes"]
-    upper: Float[Array, "trajectories sizes"]
-    estimate: Float[Array, "trajectories sizes"]
-    outer_radius: Float[Array, "trajectories sizes"]
-    covered: Bool[Array, "trajectories sizes"]
 
 
 class Inputs(NamedTuple):
@@ -41,6 +32,7 @@ class Inputs(NamedTuple):
     key: Array
     scenario: Scenario
     sizes: Int[Array, " sizes"]
+    mark: Fingerprint
 
     @property
     def dtype(self) -> np.dtype:
@@ -84,7 +76,8 @@ def prepare(
     m, q = checks.level(m, q)
     requested = checks.sample_sizes(sample_sizes, least=2 if pinned else 1)
     sizes, places = np.unique(requested, return_inverse=True)
-    inputs = Inputs(key, canonical(scenario), jnp.asarray(sizes))
+    scenario = canonical(scenario)
+    inputs = Inputs(key, scenario, jnp.asarray(sizes), fingerprint_of(scenario))
     schedule = eager_schedule(inputs, others)
     work = plan_work(sizes, m, q, inputs.dtype.itemsize, budget, schedule)
     return inputs, Settings(count, m, q, bool(pinned), work, schedule), places
@@ -96,9 +89,10 @@ def run_chunk(
     report: Callable[[Ends], Any],
     settings: Settings,
     schedule: Schedule,
+    leg: Leg | None = None,
 ) -> Any:
     """`report` of the trajectories `indices`, as (sizes, chunk) arrays, measured from θ*."""
-    key, scenario, sizes = inputs
+    key, scenario, sizes, _ = inputs
     seeds = jax.vmap(lambda j: streams.folded_seed(key, j), out_axes=1)(indices)
 
     def each(function: Callable[[Array], Any]) -> Any:
@@ -124,51 +118,4 @@ def run_chunk(
 
     wins = wins_ties(each(lambda seed: draw_priority(seed, settings.m)))
     zero = Running.zeros(varying(jnp.zeros(len(indices), inputs.dtype), inputs, indices), len(wins))
-    return report_prefixes(word_of_each, sizes, in_units, zero, settings.work, schedule)
-
-
-def _paths(settings: Settings, inputs: Inputs, places: Array, schedule: Schedule) -> Paths:
-    count = settings.trajectories
-    chunk = settings.work.chunk(count, MEMORY_BUDGET, schedule)
-
-    def report(ends: Ends) -> Paths:
-        lower, upper, estimate = (inputs.scenario.theta + x for x in ends[:3])
-        return Paths(lower, upper, estimate, ends.radius, ends.covered)
-
-    def fill(step: Array, paths: Paths) -> Paths:
-        start = jnp.minimum(step * chunk, count - chunk)  # The last chunk may overlap.
-        found = run_chunk(inputs, start + jnp.arange(chunk), report, settings, schedule)
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(lambda whole, part: put(whole, part[places].T), paths, found)
-
-    blank = jnp.zeros((count, len(places)), inputs.dtype)
-    paths = Paths(blank, blank, blank, blank, blank.astype(bool))
-    return lax.fori_loop(0, -(-count // chunk), fill, varying(paths, inputs))
-
-
-@program
-def _simulate(inputs: Inputs, places: Array, *, settings: Settings) -> Paths:
-    if settings.schedule is None:
-        return differentiable(functools.partial(_paths, settings))(inputs, places)
-    return _paths(settings, inputs, places, settings.schedule)
-
-
-def simulate(
-    key: Array,
-    scenario: Scenario,
-    sample_sizes: checks.Sizes,
-    trajectories: int,
-    *,
-    m: int,
-    q: int,
-    pinned: bool = False,
-    max_bytes: float = checks.MAX_BYTES,
-) -> Paths:
-    """The interval of each trajectory at each sample size.
-
-    A result larger than `max_bytes` (4 GiB) is refused; `sweep` has no such limit.
-    """
-    inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
-    size = settings.trajectories * len(places) * (4 * inputs.dtype.itemsize + 1)
-    checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
-    return _simulate(inputs, places, settings=settings)
+    return report_prefixes(word_of_each, sizes, in_units, zero, settings.work, schedule, leg)

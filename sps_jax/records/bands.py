@@ -2,8 +2,10 @@
 
 import bisect
 import dataclasses
+import pickle
 import platform
 from importlib import metadata
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from jax.sharding import Mesh
 
 from .. import __version__, files
 from ..core import checks
+from ..core.pickling import by_value, key_from_plain, plain_key
 from ..montecarlo.quantiles import quantile_rank
 from ..montecarlo.scenario import Scenario
 from ..montecarlo.sweep import Sweep, progress_bar, sweeps_at_ranks
@@ -40,6 +43,14 @@ class SweepRecord:
     band: float
     dtype: str
     environment: dict[str, str]
+
+    def __getstate__(self) -> dict[str, Any]:
+        scenario = by_value(self.scenario, "one of its distributions")
+        return vars(self) | {"key": plain_key(self.key), "scenario": scenario}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        key, scenario = key_from_plain(*state["key"]), pickle.loads(state["scenario"])
+        vars(self).update(state, key=key, scenario=scenario)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The results by name, as `width`, `width_lower`, `width_upper` and so on."""

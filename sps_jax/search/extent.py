@@ -39,6 +39,7 @@ class _Search:
         self, problem: Problem, values: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
     ) -> None:
         self.problem, self.values, self.metric = problem, values, Metric(problem)
+        self.rng = rng
         self.candidates = Candidates(problem, self.metric, self.objectives, rng)
         self.directions = unit_vectors(rng.normal(size=(64, len(problem.start))))
         self.at_start = self.objectives(problem.start[None])[0]
@@ -49,6 +50,10 @@ class _Search:
         return two_sided(self.values(points))
 
     def members_among(self, points: np.ndarray) -> np.ndarray:
+        if self.problem.project is not None:
+            counts = self.rng.integers(1, points.shape[1], len(points), endpoint=True)
+            on_faces = self.problem.project(self.metric.frame, points, counts)
+            points = np.vstack([points, np.unique(on_faces, axis=0)])
         return points[self.problem.contains(points)]
 
     def spread(self, members: np.ndarray) -> np.ndarray:

@@ -14,6 +14,9 @@ class Problem(NamedTuple):
     Distances are measured by a smooth map of the points, in units of `scale`. With J its
     Jacobian, `linearised(bases, points)` gives JᵀJ at each point, and Jᵀe, where e is how far the
     map there is from its tangent at the base. An endpoint gets so many `candidates` a round.
+
+    If the set has flat parts that no random step would hit, `project(frame, points, counts)` moves
+    each point onto a nearby face that lacks so many dimensions, by the distances of `frame`.
     """
 
     start: np.ndarray
@@ -21,6 +24,7 @@ class Problem(NamedTuple):
     contains: Callable[[np.ndarray], np.ndarray]
     linearised: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
     candidates: int
+    project: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
 class Metric:

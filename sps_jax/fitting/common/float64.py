@@ -13,6 +13,7 @@ from ...core.models import ModelRegion
 from ...core.regions import Ellipsoid, Region
 from ...core.scalar import Interval
 from ...inputs.matching import labelled_parts, parameter_points
+from ...kernels.loops import interruptible
 from ...kernels.platform import eager_schedule, true_float64
 
 
@@ -54,22 +55,11 @@ class Float64Region(Region):
         return self.call(Region.extent, direction, fill=0)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Float64ModelRegion:
     """The region of a fit, which answers in float64 whatever JAX's x64 flag is."""
 
-    _region: ModelRegion
-    _names: list[str]
-
-    @property
-    def plain(self) -> ModelRegion:
-        """The region in JAX's own precision. It is not part of the public API."""
-        return self._region
-
-    @property
-    def rounding(self) -> float:
-        """The rounding error of the largest output."""
-        return float(np.finfo(float).eps * np.abs(np.asarray(self._region.outputs)).max())
+    def __init__(self, region: ModelRegion, names: list[str]) -> None:
+        self._region, self._names = jax.device_get(region), list(names)
 
     def _call(self, method: Callable[..., Any], theta: Any) -> Any:
         def checked(region: ModelRegion, points: Any) -> Any:
@@ -89,3 +79,18 @@ class Float64ModelRegion:
     def p_value(self, theta: Any) -> Any:
         """The exact p-value of each θ; NaN where the model is undefined."""
         return self._call(ModelRegion.p_value, theta)
+
+    def membership_test(self, batch: int) -> Callable[[np.ndarray], np.ndarray]:
+        """`contains` for a search, in batches of one size. It is not part of the public API."""
+        with true_float64():
+            region = jax.device_put(self._region)
+        size = min(batch, region.points_at_once(len(self._names)))
+
+        def contains(points: np.ndarray) -> np.ndarray:
+            with true_float64():
+                return np.asarray(interruptible(region.contains, size, points))
+
+        return contains
+
+    def __repr__(self) -> str:
+        return repr(self._region)

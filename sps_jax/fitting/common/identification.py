@@ -20,7 +20,7 @@ def units_needed(d: int, miss: float) -> int:
 
 def check_rows(sample: Sample, d: int, miss: float) -> None:
     """Refuse a sample with no more rows than parameters."""
-    n = sample.n if sample.weights is None else np.count_nonzero(sample.weights)
+    n = sample.observations
     if n <= d:
         dropped = f" after dropping {sample.total - n}" if n < sample.total else ""
         raise ValueError(

@@ -8,6 +8,7 @@ from jax import Array
 
 from ...core.levels import level_for
 from ...core.perturbations import Perturbations, initialize, key_from
+from ...core.pickling import key_from_plain, plain_key
 from ...kernels.platform import true_float64
 
 
@@ -25,12 +26,19 @@ class Level(NamedTuple):
         with true_float64():
             return cls(key_from(key), m, q)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled_level, (plain_key(self.key), self.m, self.q)
+
     @property
     def miss(self) -> float:
         return self.q / self.m
 
     def perturbations(self, n: int, blocks: np.ndarray | None) -> Perturbations:
         return initialize(self.key, n, m=self.m, q=self.q, blocks=blocks)
+
+
+def _unpickled_level(key: tuple[np.ndarray, str], m: int, q: int) -> Level:
+    return Level(key_from_plain(*key), m, q)
 
 
 def random_numbers(key: Array) -> np.random.Generator:

@@ -5,11 +5,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from ...inputs import matching
 from ...inputs.curves import Form, in_form
@@ -55,19 +53,3 @@ def parameters_of(f: Callable[..., Any], p0: Any) -> tuple[list[str], np.ndarray
     if p0 is None:
         return names, np.ones(count)
     return names, matching.parameter_points(p0, names, "p0").ravel()
-
-
-def check_start(predict: Partial, start: np.ndarray) -> None:
-    """Refuse a function that cannot be traced, or is not finite where the fit starts."""
-    try:
-        values = jax.jit(lambda function, theta: function(theta))(predict, start)
-    except (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
-        raise TypeError(
-            "JAX cannot differentiate f. Write it with jax.numpy: jnp.exp for np.exp or math.exp, "
-            "and jnp.where for an if or a mask."
-        ) from error
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"f is not finite at p0 = {start.tolist()}, in row {np.isfinite(values).argmin()}. "
-            "Choose another p0."
-        )

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from ...core.models import Loss, curve_region
+from ...core.curves import CurveRegion, Statistic
+from ...core.models import Loss
 from ...inputs import matching
 from ...inputs.curves import as_table
 from ...inputs.sample import Sample
@@ -14,16 +15,19 @@ from ...kernels.platform import true_float64
 from ..common.float64 import Float64ModelRegion
 from ..common.identification import check_identified, check_rows
 from ..common.level import Level
+from ..nonlinear.batches import with_jacobian
 from ..nonlinear.model import NonlinearModel, misfit
 from ..nonlinear.optimise import minimise
-from .function import Curve, check_start, parameters_of
+from ..nonlinear.vertices import at_vertex
+from .frozen import FrozenCurve, freeze
+from .function import Curve, parameters_of
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class CurveModel(NonlinearModel):
     """A fitted `curve`."""
 
-    curve: Curve
+    curve: FrozenCurve
 
     def predictor(self, source: Any) -> Partial:
         if source is None:
@@ -36,23 +40,28 @@ def fit_function(sample: Sample, level: Level, curve: Curve, p0: Any, loss: Loss
     """Minimise the loss from `p0`."""
     names, start = parameters_of(curve.f, p0)
     check_rows(sample, len(names), level.miss)
+    frozen = freeze(curve, sample.phi.values.shape, len(names))
     row_scales = np.ones(sample.n) if sample.weights is None else np.sqrt(sample.weights)
-    outputs, predict = row_scales * sample.outputs, Partial(curve, sample.phi.values, row_scales)
+    outputs, predict = row_scales * sample.outputs, Partial(frozen, sample.phi.values, row_scales)
     residuals = Partial(misfit, outputs, predict)
-    with true_float64():
-        check_start(predict, start)
-        found = minimise(residuals, start, loss)
-        p = level.perturbations(sample.n, sample.blocks)
-        region = curve_region(p, outputs, predict, loss=loss)
-    if not found.success:
+    if not (finite := np.isfinite(with_jacobian(residuals, start)[0])).all():
+        raise ValueError(
+            f"f is not finite at p0 = {start.tolist()}, in row {finite.argmin()}. Choose another "
+            "p0."
+        )
+    found = minimise(residuals, start, loss)
+    if not found.converged:
         raise RuntimeError(
             f"The fit did not converge from p0 = {start.tolist()}. Give a p0 nearer to the answer, "
             "or simplify f."
         )
-    check_identified(names, found.jac, "Give a p0 nearer to the answer, or remove a parameter")
+    check_identified(names, found.jacobian, "Give a p0 nearer to the answer, or remove a parameter")
+    with true_float64():
+        p = level.perturbations(sample.n, sample.blocks)
+    region = CurveRegion(p, outputs, predict, Statistic(loss, independent=sample.blocks is None))
     return CurveModel(
         names=names,
-        estimate=found.x,
+        estimate=found.theta if loss == "squared" else at_vertex(residuals, found.theta),
         region=Float64ModelRegion(region, names),
         level=level,
         method="nonlinear least " + ("squares" if loss == "squared" else "absolute deviations"),
@@ -60,5 +69,6 @@ def fit_function(sample: Sample, level: Level, curve: Curve, p0: Any, loss: Loss
         sample=sample,
         residuals=residuals,
         loss=loss,
-        curve=curve,
+        smooth=found.smooth,
+        curve=frozen,
     )

@@ -143,7 +143,7 @@ def fit_least_squares(sample: Sample, level: Level, *, marginal: bool) -> LeastS
         region=region,
         level=level,
         method=method if sample.weights is None else f"weighted {method}",
-        n=sample.n,
+        n=sample.observations,
         sample=sample,
         box=box,
         contrasts=Contrasts(sample, region, level),

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from ...core.models import curve_region
+from ...core.curves import CurveRegion, Statistic
+from ...core.traces import settled
 from ...inputs.sample import Sample
 from ...kernels.floats import contract
 from ...kernels.platform import true_float64
@@ -17,33 +19,14 @@ from ..common.float64 import Float64ModelRegion
 from ..common.level import Level
 from ..nonlinear.bands import Predictions, extremes
 from ..nonlinear.model import NonlinearModel, misfit
+from ..nonlinear.vertices import at_vertex
 from ..result.model import Endpoints
-from .tiles import Basis, orthonormal
+from .deviations import least_deviations
+from .tiles import orthonormal
 
 
 def _linear(phi: jax.Array, theta: jax.Array) -> jax.Array:
     return contract("nd,d->n", phi, theta)
-
-
-def _least_deviations(y: np.ndarray, basis: Basis) -> np.ndarray:
-    """By the dual linear program, max yᵀs with Φᵀs = 0 and |s| <= 1, in units that suit it."""
-    from scipy.optimize import linprog
-
-    columns = basis.columns * len(y) ** 0.5
-    estimate = columns.T @ y / len(y)
-    for _ in range(2):  # The second pass has residuals that no outlier has inflated.
-        residuals = y - columns @ estimate
-        unit = np.median(np.abs(residuals)) or np.abs(residuals).mean() or 1.0
-        gains = np.clip(residuals / unit, -1e9, 1e9)
-        found = linprog(
-            -gains, A_eq=columns.T, b_eq=np.zeros_like(estimate), bounds=(-1, 1), method="highs-ipm"
-        )
-        if not found.success:
-            raise RuntimeError(
-                f"The median fit failed ({found.message}). Centre or rescale the columns."
-            )
-        estimate -= unit * found.eqlin.marginals
-    return basis.whiten @ estimate * len(y) ** 0.5
 
 
 def _one_parameter(
@@ -65,9 +48,14 @@ def _one_parameter(
     below, above = gaps[gaps <= estimate], gaps[gaps >= estimate]
     first = bisect.bisect_left(below, True, key=contains)
     last = len(gaps) - bisect.bisect_left(above[::-1], True, key=contains)
-    if first == len(below) and last == len(gaps) - len(above) and not contains(estimate):
-        return estimate, np.array([[np.inf], [-np.inf]])
-    return estimate, np.array([[min(edges[first], estimate)], [max(edges[last], estimate)]])
+    lower = min(first, np.searchsorted(edges, estimate, "right") - 1)
+    upper = max(last, np.searchsorted(edges, estimate))
+    # A tied value may be a member although the gap before it is not.
+    while lower > 1 and contains(edges[lower - 1]):
+        lower -= 1
+    while upper < len(ratios) and contains(edges[upper + 1]):
+        upper += 1
+    return estimate, edges[[lower, upper], None]
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -76,7 +64,7 @@ class Median(NonlinearModel):
 
     def predictor(self, source: Any) -> Partial:
         rows = self.sample.regressors if source is None else self.sample.regressors_for(source)
-        return Partial(_linear, rows)
+        return settled(_linear, rows)
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -89,7 +77,7 @@ class ScalarMedian(Median):
         return Endpoints(self.exact[0], self.exact[1], "joint")
 
     def guarantee(self, level: str) -> list[str]:
-        return [f"The level is exact if {self.condition()}."]
+        return [f"The level is {self.exactness()} if {self.condition()}."]
 
     def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         return extremes(predictions, np.vstack([self.estimate, self.exact]))[:2]
@@ -97,23 +85,26 @@ class ScalarMedian(Median):
 
 def fit_median(sample: Sample, level: Level) -> Median:
     """The estimate of least absolute deviations, and its region."""
-    y, phi, _ = sample.weighted()
-    basis, predict = orthonormal(phi), Partial(_linear, phi.values)
+    y, phi, _ = sample.weighted("absolute")
+    basis, predict = orthonormal(phi), settled(_linear, phi.values)
     names = ["median"] if phi.names == [sample.intercept] == ["mean"] else phi.names
     with true_float64():
-        p = level.perturbations(sample.n, sample.blocks)
-        region = Float64ModelRegion(curve_region(p, y, predict, loss="absolute"), names)
+        p, outputs = level.perturbations(sample.n, sample.blocks), jnp.asarray(y)
+    statistic = Statistic("absolute", independent=sample.blocks is None)
+    region = Float64ModelRegion(CurveRegion(p, outputs, predict, statistic), names)
+    method = "least absolute deviations"
     shared: dict[str, Any] = {
         "names": names,
         "region": region,
         "level": level,
-        "method": "least absolute deviations",
-        "n": sample.n,
+        "method": method if sample.weights is None else f"weighted {method}",
+        "n": sample.observations,
         "sample": sample,
         "residuals": Partial(misfit, y, predict),
         "loss": "absolute",
     }
     if len(names) > 1:
-        return Median(estimate=_least_deviations(y, basis), **shared)
+        estimate = at_vertex(shared["residuals"], least_deviations(y, basis))
+        return Median(estimate=estimate, **shared)
     median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(region.contains([x])))
     return ScalarMedian(estimate=np.array([median]), exact=exact, **shared)

@@ -17,7 +17,8 @@ from ..common.level import Level, random_numbers
 from ..result.model import Abscissa, Endpoints
 from ..result.notes import assumption
 from .bands import Predictions, searched_band
-from .batches import evaluate, in_batches, linearise
+from .batches import evaluate, linearise, with_jacobian
+from .vertices import onto_zeros
 
 
 def misfit(y: Array, predict: Partial, theta: Array) -> Array:
@@ -42,6 +43,7 @@ class NonlinearModel:
     residuals: Partial
     loss: str = "squared"
     candidates: int = 48
+    smooth: bool = True
 
     def predictor(self, source: Any) -> Partial:
         """The predictions as a function of θ, for new data or, given None, for the fitted data."""
@@ -52,18 +54,34 @@ class NonlinearModel:
         return assumption(self.sample, self.loss)
 
     def _noise_scale(self) -> float:
-        sizes = np.abs(evaluate(self.residuals, self.estimate[None])[0])
-        scale = 1.5 * np.median(sizes) if self.loss == "absolute" else np.sqrt(np.mean(sizes**2))
-        return max(scale or sizes.mean(), self.region.rounding, 1e-150)
+        values, jacobian = with_jacobian(self.residuals, self.estimate)
+        sizes = np.abs(values[jacobian.any(1)])
+        rounding = np.finfo(float).eps * (np.abs(jacobian) @ np.abs(self.estimate))
+        if self.loss == "squared":
+            scale = np.hypot.reduce(sizes) / len(sizes) ** 0.5
+        elif np.median(sizes) > 4 * np.median(rounding):
+            scale = 1.5 * np.median(sizes)
+        else:
+            scale = sizes.mean()
+        return float(max(scale, rounding.max(), 1e-150))
+
+    def _has_ties(self) -> bool:
+        """Whether more than d residuals can be zero at once, as far as is easily told."""
+        if self.loss == "squared":
+            return False
+        sizes = np.abs(with_jacobian(self.residuals, self.estimate)[0])
+        zeros = np.count_nonzero(sizes <= 1e-9 * sizes.mean())
+        return bool(zeros > len(self.names) or len(np.unique(self.sample.outputs)) < self.sample.n)
 
     def problem(self) -> Problem:
         """The region, as a search sees it."""
         return Problem(
             start=self.estimate,
             scale=self._noise_scale(),
-            contains=functools.partial(in_batches, self.region.plain.contains, 2 * self.candidates),
+            contains=self.region.membership_test(batch=2 * self.candidates),
             linearised=functools.partial(linearise, self.residuals),
             candidates=self.candidates,
+            project=functools.partial(onto_zeros, self.residuals) if self._has_ties() else None,
         )
 
     @functools.cached_property
@@ -72,19 +90,30 @@ class NonlinearModel:
 
     def endpoints(self) -> Endpoints:
         lower, upper, members = self._extent
-        if len(members):
+        if len(members) or self.loss == "absolute":
+            members = members if len(members) else self.estimate[None]
             lower, upper = np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
         return Endpoints(lower, upper, "searched", members=members)
 
+    def exactness(self) -> str:
+        if self.loss == "absolute":
+            return "exact, or conservative for tied data,"
+        return "exact"
+
     def guarantee(self, level: str) -> list[str]:
         return [
-            f"The region, and so p_value, is exact at {level} if {self.condition()}.",
+            f"The region, and so p_value, is {self.exactness()} at {level} if {self.condition()}.",
             "The endpoints come from a search. They are the extent of the part of the region "
             "that was found around the estimate, and not a guarantee.",
         ]
 
     def notes(self) -> list[str]:
-        return []
+        if self.smooth:
+            return []
+        return [
+            "The loss has no zero slope at the estimate, which lies on a kink of the model or on "
+            "the edge of where it is defined. No nearby point fits better."
+        ]
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         predictor = self.predictor(source)
@@ -105,7 +134,7 @@ class NonlinearModel:
     def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of the predictions over a region that is not empty."""
         rng = random_numbers(self.level.key)
-        return searched_band(self.problem(), predictions, self._extent.members, rng)
+        return searched_band(self.problem(), predictions, np.asarray(self.endpoints().members), rng)
 
     def abscissa(self) -> Abscissa:
         return Abscissa.of(self.sample, evaluate(self.predictor(None), self.estimate[None])[0])

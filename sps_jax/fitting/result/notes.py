@@ -10,7 +10,7 @@ from .model import Endpoints, Model
 def assumption(sample: Sample, loss: str = "squared") -> str:
     """What the level rests on, to follow the word "if"."""
     if loss == "absolute" and sample.blocks is None:
-        return "the noise is independent and as often positive as negative"
+        return "the noise is independent and has a median of zero"
     noise = "the noise is" if sample.blocks is None else "the blocks of noise are"
     symmetric = "symmetric in their signs" if loss == "absolute" else "symmetric about zero"
     weights = "" if sample.weights is None else ", and the weights do not depend on it"
@@ -42,8 +42,8 @@ def _on_infinite_endpoints(sample: Sample, model: Model, endpoints: Endpoints) -
     miss = model.level.miss
     needed, needed_blocks = units_needed(len(model.names), miss), units_needed(1, miss)
     level, blocks = f"{100 * (1 - miss):.10g} % confidence", sample.block_count
-    if sample.n < needed:
-        why = f"{level} needs at least {needed} rows here, and there are {sample.n}. Add rows"
+    if model.n < needed:
+        why = f"{level} needs at least {needed} rows here, and there are {model.n}. Add rows"
     elif blocks is not None and blocks < needed_blocks:
         why = f"{level} needs at least {needed_blocks} blocks, and there are {blocks}. Add blocks"
     elif endpoints.kind == "searched":

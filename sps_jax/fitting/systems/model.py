@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...core.models import system_region
 from ...core.polynomials import Orders, System
+from ...core.systems import system_region
+from ...core.traces import settled
 from ...inputs import matching
 from ...inputs.sample import Sample
 from ...kernels.platform import true_float64
@@ -79,15 +80,15 @@ def fit_polynomials(sample: Sample, level: Level, orders: Orders) -> SystemModel
         labels = None if sample.blocks is None else sample.blocks[known:]
         p = level.perturbations(sample.n - known, labels)
         region = system_region(
-            p, outputs, Partial(System.residuals, system), Partial(System.simulate, system)
+            p, outputs, settled(System.residuals, system), settled(System.simulate, system)
         )
-    found = min(tried, key=lambda x: (not x.success, x.cost))
-    if not found.success:
+    found = min(tried, key=lambda x: (not x.converged, x.norm))
+    if not found.converged:
         raise RuntimeError("The fit did not converge. Lower the orders, or check the delay.")
-    check_identified(names, found.jac, "Lower the orders, or use a richer input")
+    check_identified(names, found.jacobian, "Lower the orders, or use a richer input")
     return SystemModel(
         names=names,
-        estimate=found.x,
+        estimate=found.theta,
         region=Float64ModelRegion(region, names),
         level=level,
         method=model_name(orders),

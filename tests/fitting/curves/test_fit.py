@@ -1,6 +1,8 @@
 import io
 import math
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import sps_jax as sps
 
 from grids import assert_ends, grid_members
 
+DATA = Path(__file__).parents[1] / "data"
 RNG = np.random.default_rng(0)
 X = np.linspace(80, 800, 14)
 Y = 240 * (1 - np.exp(-5.5e-4 * X)) + RNG.normal(size=14) / 3  # A thin, bent ridge.
@@ -89,3 +92,27 @@ def test_plots(curve):
     assert_ends(curve, drawn, 0.1)
     ax.figure.savefig(io.BytesIO())
     pyplot.close("all")
+
+
+def test_a_dose_of_zero():
+    dose, response = np.loadtxt(DATA / "zero_dose.csv", delimiter=",", skiprows=1).T
+    f = sps.fit_curve(
+        lambda dose, top, half, slope: top / (1 + (dose / half) ** slope),
+        dose,
+        response,
+        [100, 1, 1],
+    )
+    np.testing.assert_allclose(f.estimate, [98.53016, 1.93909, 0.61605], atol=1e-5)
+    assert f.p_value(f.estimate) == 1 and f.notes == []
+
+
+def test_a_wrong_derivative_does_not_pass_for_convergence():
+    def model(x, level, slope):
+        return jax.lax.stop_gradient(2 * level) - level + slope * x
+
+    try:
+        estimate = sps.fit_curve(model, X, Y, [0, 0], m=20).estimate
+    except RuntimeError as error:
+        assert "did not converge" in str(error)
+    else:
+        np.testing.assert_allclose(estimate, np.polyfit(X, Y, 1)[::-1], rtol=1e-3)

@@ -4,6 +4,9 @@ import pytest
 import statsmodels.api as sm
 
 import sps_jax as sps
+from sps_jax.fitting.linear import deviations
+from sps_jax.fitting.linear.tiles import orthonormal
+from sps_jax.inputs.columns import Columns
 
 from grids import assert_ends, grid_members
 
@@ -41,7 +44,7 @@ def test_median_regression():
     f = sps.fit("y ~ x", data={"x": x, "y": y}, loss="absolute", m=200)
     expected = sm.QuantReg(np.minimum(y, 99), sm.add_constant(x)).fit(p_tol=1e-9).params
     np.testing.assert_allclose(f.estimate, expected, atol=1e-4)
-    assert_ends(f, grid_members(f), 0.02)
+    assert_ends(f, grid_members(f), 0.04)  # The search finds slivers that the grid misses.
     as_curve = sps.fit_curve(lambda x, a, b: a + b * x, x, y, loss="absolute", m=200)
     np.testing.assert_allclose(as_curve.estimate, expected, atol=1e-2)
     for call in (lambda: f.interval("x"), lambda: f.test("x")):
@@ -50,3 +53,12 @@ def test_median_regression():
     for option in ({"marginal": True}, {"instruments": x}):
         with pytest.raises(ValueError, match="cannot be used with"):
             sps.fit(y, x, loss="absolute", **option)
+
+
+def test_freeing_few_rows_at_a_time_gives_the_same_estimate(monkeypatch):
+    rng = np.random.default_rng(0)
+    phi = np.c_[np.ones(900), rng.normal(size=900), np.arange(900) < 3]
+    y, basis = rng.standard_cauchy(900), orthonormal(Columns(list("abc"), phi, True))
+    expected = deviations.least_deviations(y, basis)
+    monkeypatch.setattr(deviations, "_ROWS_AT_FIRST", 40)
+    np.testing.assert_allclose(deviations.least_deviations(y, basis), expected)

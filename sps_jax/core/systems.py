@@ -1,0 +1,102 @@
+"""The region of any dynamic system, from its residuals and its simulation."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Float
+
+from ..kernels.floats import exponent, rescale
+from ..kernels.loops import map_points
+from ..kernels.words import unpack, with_reference_row
+from . import checks
+from .checks import Data
+from .jacobians import projected_length, with_slopes
+from .models import Cost, ModelRegion, as_partial, checked_rows, rows_accepting
+from .perturbations import Perturbations
+from .precision import warn_of_lost_digits
+from .scalar import check_outputs
+from .traces import as_it_is_now
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SystemRegion(ModelRegion):
+    """Ψ depends on past outputs, so each row has the outputs that its own noise would give."""
+
+    _residuals: Partial
+    _simulate: Partial
+
+    def _cost(self, d: int) -> Cost:
+        numbers = (d + 1) * self._y.size * self._p.m
+        return Cost(memory=numbers, work=30 * numbers)
+
+    def _current(self, theta: Array) -> Self:
+        def slopes(residuals: Partial, theta: Array, y: Array) -> Any:
+            return with_slopes(lambda x: residuals(x, y), theta)
+
+        noise = jnp.zeros(self._p.n, self._y.dtype)
+        return dataclasses.replace(
+            self,
+            _residuals=as_it_is_now(self._residuals, slopes, theta, self._y),
+            _simulate=as_it_is_now(self._simulate, operator.call, theta, noise),
+        )
+
+    def _count(self, points: Array) -> Array:
+        return jax.vmap(self._count_at)(points)
+
+    def _count_at(self, theta: Array) -> Array:
+        p, y = self._p, self._y
+
+        def residuals_of(outputs: Array, at: Array) -> Array:
+            return checked_rows("residuals", self._residuals(at, outputs), jnp.zeros(p.n, y.dtype))
+
+        residuals = residuals_of(y, theta)
+        units = -exponent(residuals)
+
+        def length(words: Array) -> tuple[Array, Array]:
+            plus = unpack(words).T.ravel()[: p.n]
+            noise = jnp.where(plus, residuals, -residuals)
+            outputs = checked_rows("simulate", self._simulate(theta, noise), y)
+            # Unflipped noise gives back y. An unstable model would blow its rounding up instead.
+            defined, outputs = jnp.isfinite(outputs).all(), jnp.where(plus.all(), y, outputs)
+            jacobian = with_slopes(lambda x: rescale(residuals_of(outputs, x), units), theta)[1]
+            return projected_length(jacobian, rescale(noise, units)), defined
+
+        words = with_reference_row(p.words)
+        lengths, defined = map_points(length, words.T, cost=(len(theta) + 1) * y.size)
+        scale = jnp.linalg.norm(rescale(residuals, units)) + rescale(jnp.abs(y).max(), units)
+        count = count_longer(p, lengths, scale * len(theta) ** 0.5)
+        return jnp.where(defined.all() & jnp.isfinite(residuals).all(), count, -1)
+
+
+def count_longer(p: Perturbations, lengths: Float[Array, " m"], scale: Array) -> Array:
+    """How many rows' sums are longer than the first. `scale` is the size of what was rounded."""
+    slack = 8 * jnp.finfo(lengths.dtype).eps * scale
+    return rows_accepting(p, lengths[0] - lengths[1:], slack)
+
+
+def system_region(
+    p: Perturbations,
+    y: Data,
+    residuals: Callable[[Array, Array], Array],
+    simulate: Callable[[Array, Array], Array],
+) -> ModelRegion:
+    """The SPS region for a dynamic system, with no instruments.
+
+    `residuals(theta, y)` gives the p.n noise terms that would explain outputs `y`, and
+    `simulate(theta, noise)` is its inverse. `y` may be longer, if it starts with known rows. The
+    level is exact if the initial state is known. In closed loop, put the controller inside both.
+    """
+    (outputs,) = checks.floats(y=y)
+    check_outputs(p, jnp.zeros(getattr(p, "n", 0)))
+    if outputs.ndim == 1 and outputs.size:
+        warn_of_lost_digits(y, None, outputs.dtype, depth=1)
+    return SystemRegion(
+        p, outputs, as_partial("residuals", residuals), as_partial("simulate", simulate)
+    )

@@ -1,0 +1,72 @@
+"""A curve that stays as it was when it was fitted."""
+
+import contextlib
+import functools
+import pickle
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...core.jacobians import with_slopes
+from ...core.pickling import by_value
+from ...core.snapshots import snapshot
+from ...core.traces import Fingerprint, Traced, fingerprint
+from ...kernels.platform import true_float64
+from .function import Curve
+
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
+
+
+class FrozenCurve(Traced):
+    """A snapshot of a curve, keyed on its trace for a table of this `shape` and d parameters."""
+
+    function: Curve
+
+    def __init__(self, curve: Curve, shape: tuple[int, ...], d: int) -> None:
+        self.function, self._shape, self._d = curve, shape, d
+        super().__init__(curve, self._trace())
+
+    def _trace(self) -> Fingerprint:
+        def probe(x: Array, theta: Array) -> Any:
+            return with_slopes(functools.partial(self.function, x, 1.0), theta)
+
+        with true_float64():
+            shapes = (jax.ShapeDtypeStruct(x, np.float64) for x in (self._shape, (self._d,)))
+            return fingerprint(probe, *shapes)
+
+    def _check_unchanged(self) -> None:
+        if self._trace().digest != self.mark.digest:
+            raise RuntimeError(
+                "f no longer computes what was fitted: it is random, or something that it reads "
+                "has changed, and could not be copied. Restore that value, or fit again."
+            )
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        self._check_unchanged()  # Only tracing comes here; compiled programs cannot change.
+        return self.function(*arguments, **options)
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._check_unchanged()
+        return _unpickled, (by_value(self.function, "its model f"), self._shape, self._d)
+
+
+def _unpickled(curve: bytes, shape: tuple[int, ...], d: int) -> FrozenCurve:
+    return FrozenCurve(pickle.loads(curve), shape, d)
+
+
+def freeze(curve: Curve, shape: tuple[int, ...], d: int) -> FrozenCurve:
+    """The curve as it is now."""
+    with contextlib.suppress(Exception):  # If the fault is f's own, it comes again below.
+        return FrozenCurve(Curve(snapshot(curve.f), curve.form), shape, d)
+    try:
+        return FrozenCurve(curve, shape, d)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            "JAX cannot differentiate f. Write it with jax.numpy: jnp.exp for np.exp or math.exp, "
+            "and jnp.where for an if or a mask."
+        ) from error
