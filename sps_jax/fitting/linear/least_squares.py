@@ -9,14 +9,14 @@ import numpy as np
 
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
+from ..common.basis import orthonormal
 from ..common.float64 import Float64Region
 from ..common.identification import why_undefined
 from ..common.level import Level
 from ..result.model import Abscissa, Endpoints
-from ..result.notes import assumption
+from ..result.notes import assumption, on_exact_fit
 from .marginal import Contrasts
 from .programs import pad_rows, padded_size, solve
-from .tiles import orthonormal
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -95,12 +95,8 @@ class LeastSquares:
 
     def notes(self) -> list[str]:
         y, phi, _ = self.sample.weighted()
-        rounding = np.finfo(float).eps * (np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate))
-        if np.abs(y - phi.values @ self.estimate).max() > 2 * rounding.max():
-            return []
-        return [
-            "The model fits every row exactly, so a bounded interval is only as wide as rounding."
-        ]
+        sizes = np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate)
+        return on_exact_fit(y - phi.values @ self.estimate, sizes)
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         if source is None and not isinstance(rows, slice):

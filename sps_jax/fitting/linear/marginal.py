@@ -12,10 +12,11 @@ from ...core.regions import Region
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
 from ...kernels.platform import true_float64
+from ..common.basis import Basis, orthonormal
 from ..common.float64 import Float64Region
 from ..common.level import Level, random_numbers
 from . import programs
-from .tiles import Basis, Tiles, cut_tiles, orthonormal
+from .tiles import Tiles, cut_tiles
 
 _TRIALS = 15
 

@@ -15,14 +15,14 @@ from ...core.traces import settled
 from ...inputs.sample import Sample
 from ...kernels.floats import contract
 from ...kernels.platform import true_float64
+from ..common.basis import orthonormal
 from ..common.float64 import Float64ModelRegion
 from ..common.level import Level
 from ..nonlinear.bands import Predictions, extremes
+from ..nonlinear.deviations import least_deviations
 from ..nonlinear.model import NonlinearModel, misfit
 from ..nonlinear.vertices import at_vertex
 from ..result.model import Endpoints
-from .deviations import least_deviations
-from .tiles import orthonormal
 
 
 def _linear(phi: jax.Array, theta: jax.Array) -> jax.Array:

@@ -12,19 +12,11 @@ import numpy as np
 
 from ...core.levels import confidence_fraction
 from ...core.perturbations import key_from
-from ...inputs.columns import Columns
 from ...inputs.matching import contrast
 from ...inputs.rows import read_tables, usable_rows
-from ..common.identification import dependence, units_needed
+from ..common.basis import Basis, orthonormal
+from ..common.identification import units_needed
 from ..common.level import random_numbers
-
-
-class Basis(NamedTuple):
-    """Φ = `columns` @ inv(`whiten`), with orthonormal columns that are good to `rounding`."""
-
-    columns: np.ndarray
-    whiten: np.ndarray
-    rounding: float
 
 
 class Tiles(NamedTuple):
@@ -33,18 +25,6 @@ class Tiles(NamedTuple):
     regressor: np.ndarray
     labels: np.ndarray
     width: float
-
-
-def orthonormal(phi: Columns) -> Basis:
-    """Formed row by row, so that rows which are equal, or zero, stay so."""
-    peaks = np.abs(phi.values).max(0)
-    factor = np.linalg.qr(phi.values / np.where(peaks, peaks, 1), mode="r")
-    lengths = np.linalg.norm(factor, axis=0)
-    singular = np.linalg.svd(factor / np.where(lengths, lengths, 1), compute_uv=False)
-    if not singular[-1] > 1e-13:
-        raise ValueError(dependence(phi)[1])
-    whiten = np.linalg.inv(factor) / peaks[:, None]
-    return Basis(phi.values @ whiten, whiten, 100 * np.finfo(float).eps / singular[-1])
 
 
 def _residual(rows: np.ndarray, rounding: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from ...search.problem import Problem
 from ..common.float64 import Float64ModelRegion
 from ..common.level import Level, random_numbers
 from ..result.model import Abscissa, Endpoints
-from ..result.notes import assumption
+from ..result.notes import assumption, on_exact_fit
 from .bands import Predictions, searched_band
 from .batches import evaluate, linearise, with_jacobian
 from .vertices import onto_zeros
@@ -63,7 +63,7 @@ class NonlinearModel:
             scale = 1.5 * np.median(sizes)
         else:
             scale = sizes.mean()
-        return float(max(scale, rounding.max(), 1e-150))
+        return float(max(scale, rounding.max(), 1e-300))
 
     def _has_ties(self) -> bool:
         """Whether more than d residuals can be zero at once, as far as is easily told."""
@@ -109,7 +109,8 @@ class NonlinearModel:
 
     def notes(self) -> list[str]:
         if self.smooth:
-            return []
+            values, jacobian = with_jacobian(self.residuals, self.estimate)
+            return on_exact_fit(values, 2 * np.abs(jacobian) @ np.abs(self.estimate))
         return [
             "The loss has no zero slope at the estimate, which lies on a kink of the model or on "
             "the edge of where it is defined. No nearby point fits better."

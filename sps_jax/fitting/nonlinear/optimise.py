@@ -6,8 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from ...inputs.columns import Columns
+from ..common.basis import orthonormal
 from .batches import with_jacobian
+from .deviations import least_deviations
 
+_RESTARTS = 30  # Each gains up to 16 digits, which is enough from any scale.
 _NEGLIGIBLE = 1e-4  # A fall in the sum of squares, in noise variances: 0.01 standard errors.
 
 
@@ -30,7 +34,10 @@ class _Objective:
 
     def __init__(self, residuals: Partial, start: np.ndarray) -> None:
         self._at = functools.lru_cache(2)(lambda x: with_jacobian(residuals, np.array(x)))
-        self._unit = float(np.abs(self._at(tuple(start))[0]).max()) or 1.0
+        self.take_unit_from(start)
+
+    def take_unit_from(self, theta: np.ndarray) -> None:
+        self._unit = float(np.abs(self._at(tuple(theta))[0]).max()) or 1.0
 
     def values(self, theta: np.ndarray) -> np.ndarray:
         return np.asarray(self._at(tuple(theta))[0] / self._unit)
@@ -45,23 +52,40 @@ class _Objective:
         return Minimum(theta, *self._at(tuple(theta)), converged, smooth)
 
     def solve(self, start: np.ndarray, **options: Any) -> Any:
-        from scipy.optimize import least_squares
+        from scipy.optimize import OptimizeResult, least_squares
 
         tight = {"ftol": 1e-15, "xtol": 1e-14, "gtol": None, "max_nfev": 500 * len(start)}
+        if not self.values(start).any():
+            return OptimizeResult(x=start, success=True)
         return least_squares(self.values, start, self.jacobian, x_scale="jac", **tight | options)
+
+    def rounding(self, theta: np.ndarray) -> np.ndarray:
+        """About the error of each residual."""
+        return np.asarray(4 * np.finfo(float).eps * np.abs(self.jacobian(theta)) @ np.abs(theta))
 
     def negligible(self, theta: np.ndarray) -> float:
         """A change in the sum of squares that means nothing, or is within its rounding."""
-        rounding = 1e3 * np.finfo(float).eps * np.abs(self.jacobian(theta)) @ np.abs(theta)
+        rounding = self.rounding(theta)
         return _NEGLIGIBLE * self.squares(theta) / len(rounding) + float(rounding @ rounding)
+
+    def newton_step(self, theta: np.ndarray) -> np.ndarray:
+        jacobian = self.jacobian(theta)
+        peaks = np.abs(jacobian).max(0)
+        peaks = np.where(peaks, peaks, 1)
+        return np.asarray(-np.linalg.lstsq(jacobian / peaks, self.values(theta), 1e-12)[0] / peaks)
 
     def is_stationary(self, theta: np.ndarray) -> bool:
         """Whether a Gauss-Newton step promises no gain."""
-        jacobian = self.jacobian(theta)
-        lengths = np.linalg.norm(jacobian, axis=0)
-        columns = jacobian / np.where(lengths, lengths, 1)
-        gain = columns @ np.linalg.lstsq(columns, self.values(theta), rcond=1e-12)[0]
+        gain = self.jacobian(theta) @ self.newton_step(theta)
         return bool(gain @ gain <= self.negligible(theta))
+
+    def along(self, theta: np.ndarray, step: np.ndarray, power: int) -> np.ndarray:
+        """The first of ever shorter steps that lowers Σ|r|^power, or else `theta` itself."""
+        loss = np.sum(np.abs(self.values(theta)) ** power)
+        for share in 0.25 ** np.arange(8):
+            if np.sum(np.abs(self.values(theta + share * step)) ** power) < loss:
+                return np.asarray(theta + share * step)
+        return theta
 
     def without_derivatives(self, theta: np.ndarray) -> np.ndarray:
         """The simplex method, from steps of about a standard error."""
@@ -76,31 +100,56 @@ class _Objective:
 
 
 def _least_squares(objective: _Objective, start: np.ndarray) -> Minimum:
-    """SciPy also stops when its steps grow short, which they do at a kink or on a wrong slope."""
-    for _ in range(4):
+    """SciPy also stops when its steps grow short: far from the scale of p0, or at a kink."""
+    failures = 0
+    for _ in range(_RESTARTS):
         found = objective.solve(start)
-        if not found.success or objective.is_stationary(found.x):
-            return objective.minimum(found.x, converged=bool(found.success))
-        start = objective.without_derivatives(found.x)
-        if objective.squares(found.x) - objective.squares(start) <= objective.negligible(found.x):
+        objective.take_unit_from(found.x)
+        if found.success and objective.is_stationary(found.x):
+            return objective.minimum(found.x, converged=True)
+        before = objective.squares(found.x)
+        start = objective.along(found.x, objective.newton_step(found.x), power=2)
+        if objective.squares(start) < before / 2:
+            continue
+        if not found.success or (failures := failures + 1) > 3:
+            break
+        start = objective.without_derivatives(start)
+        if before - objective.squares(start) <= objective.negligible(found.x):
             return objective.minimum(found.x, converged=True, smooth=False)
     return objective.minimum(start, converged=False)
 
 
+def _by_linear_programs(objective: _Objective, theta: np.ndarray) -> Minimum:
+    """Step to the least absolute deviations of the linearised model, until that promises little."""
+    for _ in range(_RESTARTS):
+        objective.take_unit_from(theta)
+        values, jacobian = objective.values(theta), objective.jacobian(theta)
+        try:
+            basis = orthonormal(Columns([""] * len(theta), jacobian, named=False))
+        except ValueError:  # The caller says which parameters are not determined.
+            return objective.minimum(theta, converged=True)
+        step = least_deviations(-values, basis)
+        gain = np.abs(values).sum() - np.abs(values + jacobian @ step).sum()
+        gain -= objective.rounding(theta).sum()
+        typical = np.median(np.abs(values)) or np.abs(values).mean()
+        earlier, theta = theta, objective.along(theta, step, power=1)
+        if gain <= _NEGLIGIBLE * typical or theta is earlier:
+            break
+    return objective.minimum(theta, converged=bool(gain <= typical))
+
+
 def _least_deviations(objective: _Objective, start: np.ndarray) -> Minimum:
     """Ever closer smoothings of |r|, from the start itself: an outlier could ruin least squares."""
-    converged = False
     for share in (1, 1, 0.1, 1e-2, 1e-4):
+        objective.take_unit_from(start)
         sizes = np.abs(objective.values(start))
-        typical = np.median(sizes) or sizes.mean()
-        if converged and typical < 1e-15:
+        if (typical := np.median(sizes) or sizes.mean()) == 0:
             break
-        found = objective.solve(start, loss="soft_l1", f_scale=share * typical or 1e-8, ftol=1e-12)
+        found = objective.solve(start, loss="soft_l1", f_scale=share * typical, ftol=1e-12)
         start = found.x
-        if share < 1 and not found.success:  # The coarser smoothing has settled the matter.
+        if not found.success:
             break
-        converged = bool(found.success)
-    return objective.minimum(start, converged=converged)
+    return _by_linear_programs(objective, start)
 
 
 def minimise(residuals: Partial, start: np.ndarray, loss: str = "squared") -> Minimum:

@@ -65,10 +65,13 @@ def at_vertex(residuals: Partial, estimate: np.ndarray) -> np.ndarray:
     """The nearest point with d zero residuals, if it fits as well and is all but the same."""
     values, jacobian = with_jacobian(residuals, estimate)
     loss = np.abs(values).sum()
-    frame = np.linalg.pinv(np.linalg.qr(jacobian, mode="r")) * loss / len(values)
+    rounding = 4 * np.finfo(float).eps * (np.abs(jacobian) @ np.abs(estimate)).sum()
+    scale = max(loss, 1e12 * rounding) / len(values)
+    frame = scale * np.linalg.inv(np.linalg.qr(jacobian, mode="r"))
     for count in range(len(estimate), 0, -1):
         vertex = onto_zeros(residuals, frame, estimate[None], np.array([count]))[0]
         moved = with_jacobian(residuals, vertex)[0]
-        if np.abs(moved).sum() <= loss * (1 + 1e-12) and np.abs(moved - values).sum() < 0.01 * loss:
+        fits_as_well = np.abs(moved).sum() <= loss * (1 + 1e-12) + rounding
+        if fits_as_well and np.abs(moved - values).sum() <= loss / 100 + 2 * rounding:
             return vertex
     return estimate

@@ -61,6 +61,13 @@ def _on_infinite_endpoints(sample: Sample, model: Model, endpoints: Endpoints) -
     return [f"{what}. {why}, or lower the confidence."]
 
 
+def on_exact_fit(residuals: np.ndarray, sizes: np.ndarray) -> list[str]:
+    """A note if every residual is within the rounding of terms of these `sizes`."""
+    if np.abs(residuals).max() > 2 * np.finfo(float).eps * sizes.max():
+        return []
+    return ["The model fits every row exactly, so a bounded interval is only as wide as rounding."]
+
+
 def _on_dropped(sample: Sample) -> list[str]:
     if not sample.dropped:
         return []

@@ -116,3 +116,12 @@ def test_a_wrong_derivative_does_not_pass_for_convergence():
         assert "did not converge" in str(error)
     else:
         np.testing.assert_allclose(estimate, np.polyfit(X, Y, 1)[::-1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1, 1e100), (1, 1e-100), (1e100, 1), (1, 0)])
+def test_a_start_on_another_scale_still_reaches_the_answer(loss, x_unit, y_unit):
+    f = sps.fit_curve(lambda x, a, b: a + b * x, x_unit * X, y_unit * Y, loss=loss, m=20)
+    linear, units = sps.fit(Y, X, intercept=True, loss=loss, m=20), np.array([1, 1 / x_unit])
+    np.testing.assert_allclose(f.estimate, y_unit * units * linear.estimate, 1e-6, 1e-300)
+    assert f.region.contains(f.estimate)

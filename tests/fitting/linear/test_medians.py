@@ -4,8 +4,8 @@ import pytest
 import statsmodels.api as sm
 
 import sps_jax as sps
-from sps_jax.fitting.linear import deviations
-from sps_jax.fitting.linear.tiles import orthonormal
+from sps_jax.fitting.common.basis import orthonormal
+from sps_jax.fitting.nonlinear import deviations
 from sps_jax.inputs.columns import Columns
 
 from grids import assert_ends, grid_members

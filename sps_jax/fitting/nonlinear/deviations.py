@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .tiles import Basis
+from ..common.basis import Basis
 
 _ROWS_AT_FIRST = 10_000  # The solver cannot be interrupted, so it gets few rows at a time.
 
