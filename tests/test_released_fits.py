@@ -18,6 +18,8 @@ TIME = np.arange(90.0)
 NOISE, INPUT = np.sin(TIME**2), np.sign(np.sin(1.7 * TIME**2 + 1))
 FRAME = {"x": TIME / 90, "group": list("abc") * 30, "w": 1 + TIME % 4}
 FRAME["y"] = 1 + 2 * FRAME["x"] + TIME % 3 + NOISE
+# Between rows that tie, the choice of tiles follows the rounding of LAPACK's version.
+UNTIED = np.random.default_rng(0).normal(size=(90, 2))
 
 
 def filtered(numerator, denominator, noise_numerator, noise_denominator):
@@ -38,7 +40,7 @@ FITS = {
     "formula": lambda: sps.fit("y ~ x + C(group)", data=FRAME),
     "weights": lambda: sps.fit("y ~ x", data=FRAME, weights="w", key=4),
     "zero weights": lambda: sps.fit("y ~ x", data=FRAME, weights=TIME % 4),
-    "marginal": lambda: sps.fit("y ~ x + C(group)", data=FRAME, marginal=True),
+    "marginal": lambda: sps.fit(FRAME["y"], UNTIED, intercept=True, marginal=True),
     "median": lambda: sps.fit(FRAME["y"], loss="absolute"),
     "median line": lambda: sps.fit("y ~ x", data=FRAME, loss="absolute", m=200),
     "curve": curve,

@@ -9,7 +9,9 @@ from jax.sharding import PartitionSpec as P
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.core.polynomials import Orders, System
+from sps_jax.core.polynomials import Orders
+
+from literal_system import System
 
 pytestmark = pytest.mark.slow
 KEYS = jax.random.split(jax.random.key(0), 4)

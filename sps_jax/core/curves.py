@@ -62,19 +62,19 @@ class Statistic:
             counts = self._count_by_signs(p, bases, signs)
         else:
             counts = rows_accepting(
-                p, *jax.vmap(_excess, (None, 0, 0, 0))(p.words, bases, residuals, blur)
+                p.wins, *jax.vmap(_excess, (None, 0, 0, 0))(p.words, bases, residuals, blur)
             )
         return jnp.where(jnp.isfinite(residuals).all(1), counts, -1)
 
     def _count_by_signs(self, p: Perturbations, bases: Array, signs: Array) -> Array:
         compare = jax.vmap(functools.partial(_excess, p.words))
-        counts = rows_accepting(p, *compare(bases, signs, jnp.zeros_like(signs)))
+        counts = rows_accepting(p.wins, *compare(bases, signs, jnp.zeros_like(signs)))
         has_zeros = ((signs == 0) & (bases != 0).any(1)).any(1)
 
         def with_free_signs() -> Array:
             bound = functools.partial(least_excess, p.words, independent=self.independent)
             error = 16 * jnp.finfo(bases.dtype).eps * (jnp.abs(bases).sum(2) ** 2).sum(1)
-            favoured = rows_accepting(p, jax.vmap(bound)(bases, signs), error[:, None])
+            favoured = rows_accepting(p.wins, jax.vmap(bound)(bases, signs), error[:, None])
             return jnp.where(has_zeros, favoured, counts)
 
         return shortcut(counts, ~has_zeros.any(), with_free_signs)

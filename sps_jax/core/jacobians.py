@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ..kernels.floats import contract, exponent, rescale
+from ..kernels.floats import exponent, rescale
 from ..kernels.platform import shortcut
 from ..kernels.sharding import varying
 
@@ -31,19 +31,22 @@ def orthonormal_span(jacobian: Float[Array, "d n"]) -> Float[Array, "d n"]:
     return basis
 
 
-def projected_length(jacobian: Float[Array, "d n"], noise: Float[Array, " n"]) -> Array:
-    """The length of `orthonormal_span(jacobian) @ noise`, from one Gram matrix.
+@jax.jit
+def whiten(gram: Float[Array, "d d"], vectors: Float[Array, "k d"]) -> Float[Array, "k d"]:
+    """L⁻¹ of each vector, where L Lᵀ = `gram`. A direction that is lost to rounding gives zero.
 
-    That is several times as fast, but tells directions apart only to the root of the rounding.
+    That is faster than `orthonormal_span`, but tells directions apart only to the rounding's root.
     """
-    gram, sums = contract("in,jn->ij", jacobian, jacobian), contract("in,n->i", jacobian, noise)
-    least, square = 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram), jnp.zeros((), gram.dtype)
-    for k in range(len(jacobian)):
+    least, parts = 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram), []
+    for k in range(len(gram)):
         kept, root = gram[k, k] > least[k], jnp.sqrt(gram[k, k])
-        column, part = jnp.where(kept, gram[k] / root, 0), jnp.where(kept, sums[k] / root, 0)
-        gram = gram - column[:, None] * column[None]
-        sums, square = sums - part * column, square + part**2
-    return jnp.sqrt(square)
+        column, part = jnp.where(kept, gram[k] / root, 0), jnp.where(kept, vectors[:, k] / root, 0)
+        gram, vectors = (
+            gram - column[:, None] * column[None],
+            vectors - part[:, None] * column[None],
+        )
+        parts.append(part)
+    return jnp.stack(parts, 1)
 
 
 def with_slopes(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:

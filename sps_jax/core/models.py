@@ -50,9 +50,9 @@ def as_partial(name: str, function: Any) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def rows_accepting(p: Perturbations, excess: Array, error: Array) -> Int[Array, "..."]:
+def rows_accepting(wins: Array, excess: Array, error: Array) -> Int[Array, "..."]:
     """How many rows have a negative `excess` of the reference over them, or win a tie."""
-    wins = jnp.broadcast_to(p.wins, excess.shape)
+    wins = jnp.broadcast_to(wins, excess.shape)
     return jnp.where(jnp.abs(excess) <= error, wins, excess < 0).sum(-1, dtype=jnp.int32)
 
 

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float
 
-from ..kernels.floats import exponent, rescale
+from ..kernels.floats import contract, exponent, rescale
 from ..kernels.loops import map_points
 from ..kernels.words import unpack, with_reference_row
 from . import checks
 from .checks import Data
-from .jacobians import projected_length, with_slopes
+from .jacobians import whiten, with_slopes
 from .models import Cost, ModelRegion, as_partial, checked_rows, rows_accepting
 from .perturbations import Perturbations
 from .precision import warn_of_lost_digits
@@ -66,19 +65,16 @@ class SystemRegion(ModelRegion):
             # Unflipped noise gives back y. An unstable model would blow its rounding up instead.
             defined, outputs = jnp.isfinite(outputs).all(), jnp.where(plus.all(), y, outputs)
             jacobian = with_slopes(lambda x: rescale(residuals_of(outputs, x), units), theta)[1]
-            return projected_length(jacobian, rescale(noise, units)), defined
+            gram = contract("in,jn->ij", jacobian, jacobian)
+            sums = contract("in,n->i", jacobian, rescale(noise, units))
+            return jnp.linalg.norm(whiten(gram, sums[None])), defined
 
         words = with_reference_row(p.words)
         lengths, defined = map_points(length, words.T, cost=(len(theta) + 1) * y.size)
         scale = jnp.linalg.norm(rescale(residuals, units)) + rescale(jnp.abs(y).max(), units)
-        count = count_longer(p, lengths, scale * len(theta) ** 0.5)
+        slack = 8 * jnp.finfo(y.dtype).eps * scale * len(theta) ** 0.5
+        count = rows_accepting(p.wins, lengths[0] - lengths[1:], slack)
         return jnp.where(defined.all() & jnp.isfinite(residuals).all(), count, -1)
-
-
-def count_longer(p: Perturbations, lengths: Float[Array, " m"], scale: Array) -> Array:
-    """How many rows' sums are longer than the first. `scale` is the size of what was rounded."""
-    slack = 8 * jnp.finfo(lengths.dtype).eps * scale
-    return rows_accepting(p, lengths[0] - lengths[1:], slack)
 
 
 def system_region(

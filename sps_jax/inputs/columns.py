@@ -221,14 +221,14 @@ def read_columns(argument: str, source: Any, stem: str) -> Columns:
     return Columns(names, np.stack(columns, 1), named)
 
 
-def read_blocks(source: Any, n: int) -> Columns:
-    """A block length, or labels of any kind, as a column of block numbers."""
+def read_labels(argument: str, source: Any, n: int) -> Columns:
+    """A block length, or labels of any kind, as a column of numbers from 0."""
     cells = cells_of(source)
     labels = cells.values
     if labels.ndim == 0:
-        found = np.arange(n) // checks.integer("blocks", source) * 1.0
+        found = np.arange(n) // checks.integer(argument, source) * 1.0
     elif labels.ndim > 1:
-        raise ValueError(f"blocks has shape {labels.shape}. Pass a length, or one label a row.")
+        raise ValueError(f"{argument} has shape {labels.shape}. Pass one label for each row.")
     else:
         missing = cells.missing
         present, found = labels[~missing], np.full(len(labels), np.nan)
@@ -236,4 +236,4 @@ def read_blocks(source: Any, n: int) -> Columns:
             found[~missing] = np.unique(present, return_inverse=True)[1]
         except TypeError:  # Labels of several types have no order.
             found[~missing] = np.unique(present.astype(str), return_inverse=True)[1]
-    return Columns([str(getattr(source, "name", None) or "blocks")], found[:, None], True)
+    return Columns([str(getattr(source, "name", None) or argument)], found[:, None], True)

@@ -8,23 +8,26 @@ from ..core.labels import check_aligned
 from . import columns
 from .columns import Columns
 
+_LABELS = ("blocks", "experiments")
+
 
 def read_tables(sources: dict[str, Any], total: int | None = None) -> dict[str, Columns]:
-    """Each argument that is given, as a table. `blocks` comes last, when the length is known."""
+    """Each argument that is given, as a table. Labels come last, when the length is known."""
     check_aligned(**sources)
     stems = {"phi": "x", "instruments": "z"}
     tables = {
         name: columns.read_columns(name, source, stems.get(name, name))
         for name, source in sources.items()
-        if (source is not None or name == "y") and name not in ("blocks", "data")
+        if (source is not None or name == "y") and name not in (*_LABELS, "data")
     }
     for name in {"y", "weights", "sigma"} & set(tables):
         if (width := len(tables[name].names)) != 1:
             remedy = "Fit one output at a time" if name == "y" else "Give one value for each row"
             raise ValueError(f"{name} has {width} columns. {remedy}.")
-    if sources.get("blocks") is not None:
-        length = total or len(next(iter(tables.values())).values)
-        tables["blocks"] = columns.read_blocks(sources["blocks"], length)
+    for name in _LABELS:
+        if sources.get(name) is not None:
+            length = total or len(next(iter(tables.values())).values)
+            tables[name] = columns.read_labels(name, sources[name], length)
     return tables
 
 

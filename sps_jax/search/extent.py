@@ -56,6 +56,10 @@ class _Search:
             points = np.vstack([points, np.unique(on_faces, axis=0)])
         return points[self.problem.contains(points)]
 
+    def first_members(self) -> np.ndarray:
+        points, hints = self.candidates.initial(), self.problem.hints
+        return self.members_among(points if hints is None else np.vstack([points, hints]))
+
     def spread(self, members: np.ndarray) -> np.ndarray:
         """How far the members reach in some fixed directions."""
         return ((members - self.problem.start) @ self.metric.inverse.T @ self.directions.T).max(0)
@@ -123,7 +127,7 @@ def find_extent(
     """The least and the greatest of each column of `values(points)`, from any `known` members."""
     with np.errstate(all="ignore"):
         search = _Search(problem, values, rng)
-        members = search.members_among(search.candidates.initial()) if known is None else known
+        members = search.first_members() if known is None else known
         best, varies = np.full(len(search.unit), -np.inf), search.unit > 0
         if len(members):
             found = search.maximise(members, wanted=varies, known=best)

@@ -1,7 +1,7 @@
 """What a search is told of a set, and the local coordinates in which it takes its steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Problem(NamedTuple):
 
     If the set has flat parts that no random step would hit, `project(frame, points, counts)` moves
     each point onto a nearby face that lacks so many dimensions, by the distances of `frame`.
+    `hints` are points worth trying first.
     """
 
     start: np.ndarray
@@ -25,6 +26,7 @@ class Problem(NamedTuple):
     linearised: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
     candidates: int
     project: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
+    hints: np.ndarray | None = None
 
 
 class Metric:
@@ -48,7 +50,8 @@ class Metric:
     def frames_at(self, points: np.ndarray) -> np.ndarray:
         """The like of `frame` at each point."""
         grams, _ = self._problem.linearised(points, points)
-        return self._problem.scale * self._whitening(grams)
+        frames = self._problem.scale * self._whitening(grams)
+        return np.broadcast_to(frames, (len(points), *self.frame.shape))
 
     def lengths(self, steps: np.ndarray) -> np.ndarray:
         return np.linalg.norm(steps @ self.inverse.T, axis=1)
@@ -77,3 +80,9 @@ def two_sided(values: np.ndarray) -> np.ndarray:
     """(points, k) values as 2k objectives to maximise: first the negated ones. NaN is worst."""
     both = np.hstack([-values, values])
     return np.nan_to_num(both, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+
+def flat_metric(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:
+    """A `linearised` that is everywhere what the problem's is at the start."""
+    gram = problem.linearised(problem.start[None], problem.start[None])[0][0]
+    return lambda _, points: (gram[None], np.zeros_like(points))

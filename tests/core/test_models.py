@@ -8,9 +8,10 @@ from jax.tree_util import Partial
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.core.polynomials import Orders, System
+from sps_jax.core.polynomials import Orders
 
 import reference
+from literal_system import System
 
 KEY, RUNS = jax.random.key(0), 6000
 T = np.linspace(0, 4, 20)

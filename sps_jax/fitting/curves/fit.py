@@ -24,6 +24,7 @@ def fit_curve(
     m: int | None = None,
     blocks: Any = None,
     missing: Literal["raise", "drop"] = "raise",
+    search: bool = True,
 ) -> Fit:
     """An exact SPS region for the parameters of y = f(x, *parameters) + noise.
 
@@ -32,11 +33,12 @@ def fit_curve(
     relative noise levels, and must not depend on the noise. The rest is as for `fit`.
 
     The endpoints are the extent of the part of the region that a search found, and not a guarantee.
+    `search=False` skips it, and leaves them NaN.
     """
     check_loss(loss)
     level = Level.of(confidence, m, key, at_least=1000)
 
     sample, form = curve_sample(x, y, sigma=sigma, blocks=blocks, missing=missing)
-    model = fit_function(sample, level, Curve(f, form), p0, loss)
+    model = fit_function(sample, level, Curve(f, form), p0, loss, search=bool(search))
     endpoints = model.endpoints()
     return Fit.of(sample, model, endpoints)

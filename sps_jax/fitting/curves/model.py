@@ -36,7 +36,9 @@ class CurveModel(NonlinearModel):
         return Partial(self.curve, rows, 1.0)
 
 
-def fit_function(sample: Sample, level: Level, curve: Curve, p0: Any, loss: Loss) -> CurveModel:
+def fit_function(
+    sample: Sample, level: Level, curve: Curve, p0: Any, loss: Loss, *, search: bool
+) -> CurveModel:
     """Minimise the loss from `p0`."""
     names, start = parameters_of(curve.f, p0)
     check_rows(sample, len(names), level.miss)
@@ -67,7 +69,8 @@ def fit_function(sample: Sample, level: Level, curve: Curve, p0: Any, loss: Loss
         method="nonlinear least " + ("squares" if loss == "squared" else "absolute deviations"),
         n=sample.n,
         sample=sample,
-        residuals=residuals,
+        misfit=residuals,
+        search=search,
         loss=loss,
         smooth=found.smooth,
         curve=frozen,

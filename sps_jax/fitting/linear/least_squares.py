@@ -13,6 +13,7 @@ from ..common.basis import orthonormal
 from ..common.float64 import Float64Region
 from ..common.identification import why_undefined
 from ..common.level import Level
+from ..result.correlation import on_neighbours
 from ..result.model import Abscissa, Endpoints
 from ..result.notes import assumption, on_exact_fit
 from .marginal import Contrasts
@@ -93,10 +94,20 @@ class LeastSquares:
             )
         return sentences
 
+    def residuals(self) -> np.ndarray:
+        return np.asarray(self.sample.outputs - self.sample.regressors @ self.estimate)
+
+    def details(self) -> dict[str, Any]:
+        return {}
+
+    def polynomials(self) -> None:
+        return None
+
     def notes(self) -> list[str]:
         y, phi, _ = self.sample.weighted()
+        residuals = y - phi.values @ self.estimate
         sizes = np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate)
-        return on_exact_fit(y - phi.values @ self.estimate, sizes)
+        return on_exact_fit(residuals, sizes) or on_neighbours(residuals, self.sample.blocks)
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         if source is None and not isinstance(rows, slice):

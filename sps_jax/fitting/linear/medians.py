@@ -77,7 +77,7 @@ class ScalarMedian(Median):
         return Endpoints(self.exact[0], self.exact[1], "joint")
 
     def guarantee(self, level: str) -> list[str]:
-        return [f"The level is {self.exactness()} if {self.condition()}."]
+        return [f"The interval is {self.exactness()} {level} if {self.condition()}."]
 
     def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         return extremes(predictions, np.vstack([self.estimate, self.exact]))[:2]
@@ -100,11 +100,11 @@ def fit_median(sample: Sample, level: Level) -> Median:
         "method": method if sample.weights is None else f"weighted {method}",
         "n": sample.observations,
         "sample": sample,
-        "residuals": Partial(misfit, y, predict),
+        "misfit": Partial(misfit, y, predict),
         "loss": "absolute",
     }
     if len(names) > 1:
-        estimate = at_vertex(shared["residuals"], least_deviations(y, basis))
+        estimate = at_vertex(shared["misfit"], least_deviations(y, basis))
         return Median(estimate=estimate, **shared)
     median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(region.contains([x])))
     return ScalarMedian(estimate=np.array([median]), exact=exact, **shared)

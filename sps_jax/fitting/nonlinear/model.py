@@ -1,7 +1,10 @@
 """What curves, systems and medians share: an exact region, whose endpoints need a search."""
 
+import contextlib
 import dataclasses
 import functools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ from ...search.extent import Extent, find_extent
 from ...search.problem import Problem
 from ..common.float64 import Float64ModelRegion
 from ..common.level import Level, random_numbers
+from ..result.correlation import on_neighbours
 from ..result.model import Abscissa, Endpoints
 from ..result.notes import assumption, on_exact_fit
 from .bands import Predictions, searched_band
@@ -28,7 +32,7 @@ def misfit(y: Array, predict: Partial, theta: Array) -> Array:
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class NonlinearModel:
-    """A `Model` whose test is not linear in θ. `residuals` is a function of θ.
+    """A `Model` whose test is not linear in θ. `misfit` gives the weighted residuals at a θ.
 
     `candidates` sets the effort of a search.
     """
@@ -40,10 +44,11 @@ class NonlinearModel:
     method: str
     n: int
     sample: Sample
-    residuals: Partial
+    misfit: Partial
     loss: str = "squared"
     candidates: int = 48
     smooth: bool = True
+    search: bool = True
 
     def predictor(self, source: Any) -> Partial:
         """The predictions as a function of θ, for new data or, given None, for the fitted data."""
@@ -54,7 +59,7 @@ class NonlinearModel:
         return assumption(self.sample, self.loss)
 
     def _noise_scale(self) -> float:
-        values, jacobian = with_jacobian(self.residuals, self.estimate)
+        values, jacobian = with_jacobian(self.misfit, self.estimate)
         sizes = np.abs(values[jacobian.any(1)])
         rounding = np.finfo(float).eps * (np.abs(jacobian) @ np.abs(self.estimate))
         if self.loss == "squared":
@@ -69,7 +74,7 @@ class NonlinearModel:
         """Whether more than d residuals can be zero at once, as far as is easily told."""
         if self.loss == "squared":
             return False
-        sizes = np.abs(with_jacobian(self.residuals, self.estimate)[0])
+        sizes = np.abs(with_jacobian(self.misfit, self.estimate)[0])
         zeros = np.count_nonzero(sizes <= 1e-9 * sizes.mean())
         return bool(zeros > len(self.names) or len(np.unique(self.sample.outputs)) < self.sample.n)
 
@@ -79,42 +84,87 @@ class NonlinearModel:
             start=self.estimate,
             scale=self._noise_scale(),
             contains=self.region.membership_test(batch=2 * self.candidates),
-            linearised=functools.partial(linearise, self.residuals),
+            linearised=functools.partial(linearise, self.misfit),
             candidates=self.candidates,
-            project=functools.partial(onto_zeros, self.residuals) if self._has_ties() else None,
+            project=functools.partial(onto_zeros, self.misfit) if self._has_ties() else None,
         )
+
+    @contextlib.contextmanager
+    def _searching(self) -> Iterator[Problem]:
+        """The problem, with a bar that counts the points tested if the search takes long."""
+        from tqdm.auto import tqdm
+
+        problem = self.problem()
+        with tqdm(desc="search", unit=" points", delay=3, leave=False) as bar:
+
+            def contains(points: np.ndarray) -> np.ndarray:
+                found = []
+                for some in np.array_split(points, math.ceil(len(points) * self.n / 2**23)):
+                    found.append(problem.contains(some))
+                    bar.update(len(some))
+                return np.concatenate(found)
+
+            yield problem._replace(contains=contains)
 
     @functools.cached_property
     def _extent(self) -> Extent:
-        return find_extent(self.problem(), lambda points: points, random_numbers(self.level.key))
+        with self._searching() as problem:
+            return find_extent(problem, lambda points: points, random_numbers(self.level.key))
 
     def endpoints(self) -> Endpoints:
+        if not self.search:
+            unknown = np.full(len(self.names), np.nan)
+            return Endpoints(unknown, unknown, "none")
         lower, upper, members = self._extent
         if len(members) or self.loss == "absolute":
             members = members if len(members) else self.estimate[None]
             lower, upper = np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
-        return Endpoints(lower, upper, "searched", members=members)
+        remedy = "" if np.isfinite([lower, upper]).all() else self.remedy_if_unbounded()
+        return Endpoints(lower, upper, "searched", members=members, remedy=remedy)
+
+    def residuals(self) -> np.ndarray:
+        return self.sample.outputs - evaluate(self.predictor(None), self.estimate[None])[0]
+
+    def details(self) -> dict[str, Any]:
+        return {}
+
+    def polynomials(self) -> dict[str, np.ndarray] | None:
+        return None
 
     def exactness(self) -> str:
         if self.loss == "absolute":
-            return "exact, or conservative for tied data,"
-        return "exact"
+            return "exact, or conservative for tied data, at"
+        return "exact at"
 
     def guarantee(self, level: str) -> list[str]:
+        region = f"The region, and so p_value, is {self.exactness()} {level} if {self.condition()}."
+        if not self.search:
+            return [region, "No endpoints were searched for, as search=False."]
         return [
-            f"The region, and so p_value, is {self.exactness()} at {level} if {self.condition()}.",
-            "The endpoints come from a search. They are the extent of the part of the region "
-            "that was found around the estimate, and not a guarantee.",
+            region,
+            "The endpoints come from a search. They are the extent of the part of the region that "
+            "was found around the estimate, and not a guarantee.",
         ]
 
     def notes(self) -> list[str]:
-        if self.smooth:
-            values, jacobian = with_jacobian(self.residuals, self.estimate)
-            return on_exact_fit(values, 2 * np.abs(jacobian) @ np.abs(self.estimate))
-        return [
-            "The loss has no zero slope at the estimate, which lies on a kink of the model or on "
-            "the edge of where it is defined. No nearby point fits better."
-        ]
+        values, jacobian = with_jacobian(self.misfit, self.estimate)
+        notes = on_exact_fit(values, 2 * np.abs(jacobian) @ np.abs(self.estimate))
+        notes = notes or self.on_assumptions(values)
+        if not self.smooth:
+            notes.append(
+                "The loss has no zero slope at the estimate, which lies on a kink of the model or "
+                "on the edge of where it is defined. No nearby point fits better."
+            )
+        return notes
+
+    def remedy_if_unbounded(self) -> str:
+        return "Simplify the model, add more telling rows"
+
+    def on_assumptions(self, residuals: np.ndarray) -> list[str]:
+        """Notes on what the weighted `residuals` say against the assumptions."""
+        if self.loss == "absolute":
+            residuals = np.sign(residuals) - np.sign(residuals).mean()
+        return on_neighbours(residuals, self.sample.blocks)
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         predictor = self.predictor(source)
@@ -128,14 +178,17 @@ class NonlinearModel:
                 f"The model is not finite in row {np.isfinite(middle).argmin()} of the new data. "
                 "Leave that row out."
             )
-        if self.endpoints().empty:
-            return Interval._make([np.inf + middle, -np.inf + middle, middle])
         return Interval._make([*self.band_edges(predictions), middle])
 
     def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest of the predictions over a region that is not empty."""
-        rng = random_numbers(self.level.key)
-        return searched_band(self.problem(), predictions, np.asarray(self.endpoints().members), rng)
+        """The least and the greatest of some functions of θ over the region."""
+        members = self.endpoints().members
+        if members is None or not len(members):
+            middle = predictions(self.estimate[None])[0]
+            edge = np.full_like(middle, np.nan if members is None else np.inf)
+            return edge, -edge
+        with self._searching() as problem:
+            return searched_band(problem, predictions, members, random_numbers(self.level.key))
 
     def abscissa(self) -> Abscissa:
         return Abscissa.of(self.sample, evaluate(self.predictor(None), self.estimate[None])[0])

@@ -17,6 +17,8 @@ from .summary import Report, figures, printable
 def _json_value(value: Any) -> Any:
     if not isinstance(value, float) or np.isfinite(value):
         return value
+    if np.isnan(value):
+        return None
     return "Infinity" if value > 0 else "-Infinity"
 
 
@@ -34,7 +36,8 @@ class Fit:
 
     `n` rows were used and `dropped` left out. `notes` explain anything unusual. `ends` is
     "joint" if the intervals hold together, "marginal" if each holds alone, and "searched" if they
-    are the extent of what a search found. A marginal fit has `p_values`, each against zero.
+    are the extent of what a search found; with `search=False` it is "none", and they are NaN. A
+    marginal fit has `p_values`, each against zero.
     """
 
     names: list[str]
@@ -80,6 +83,19 @@ class Fit:
         """The probability 1 - q/m that the region holds the true parameters."""
         return (self.m - self.q) / self.m
 
+    @property
+    def residuals(self) -> np.ndarray:
+        """y less its prediction at the estimate, for the rows in use; a system's in time order."""
+        return self._parts.model.residuals()
+
+    @property
+    def polynomials(self) -> dict[str, np.ndarray] | None:
+        """A system's A, B, C, D and F in powers of q⁻¹, as `lfilter` takes them; otherwise None.
+
+        With several inputs, their B and F are named as in "B[gas]".
+        """
+        return self._parts.model.polynomials()
+
     def predict(self, phi_new: Any = None) -> Interval:
         """The confidence band for the regression function, holding at all rows at once.
 
@@ -118,6 +134,7 @@ class Fit:
         ]
         if sample.blocks is not None:
             facts.append(("No. blocks", str(sample.block_count)))
+        facts += [(name.capitalize(), str(value)) for name, value in model.details().items()]
         rows = zip(self.names, self.estimate, self.lower, self.upper, strict=True)
         table = [["", "coef", "[lower", "upper]"]]
         table += [[printable(name), *figures(*numbers)] for name, *numbers in rows]
@@ -158,10 +175,11 @@ class Fit:
             **numbers,
             **facts,
             **kind,
+            **self._parts.model.details(),
             "notes": self._report().sentences,
         }
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write one row for each parameter. A name that starts like a formula gets a leading '."""
-        kind = {"ends": [self.ends] * len(self.names)} if self.ends == "searched" else {}
+        kind = {"ends": [self.ends] * len(self.names)} if self.ends in ("searched", "none") else {}
         files.write_csv(path, {"name": self.names, **self._columns(), **kind})

@@ -14,17 +14,18 @@ class Endpoints(NamedTuple):
     """Each parameter's interval, and how it was found.
 
     Marginal intervals have `p_values`, and are `exact` or else conservative. Searched ones have
-    the `members` of the region that the search met.
+    the `members` of the region that the search met, and a `remedy` if it ran on without end.
     """
 
     lower: np.ndarray
     upper: np.ndarray
-    kind: Literal["joint", "marginal", "searched"]
+    kind: Literal["joint", "marginal", "searched", "none"]
     p_values: np.ndarray | None = None
     exact: Sequence[bool] = ()
     members: np.ndarray | None = None
     notes: Sequence[str] = ()
     lost_to_rounding: bool = False
+    remedy: str = ""
 
     @property
     def empty(self) -> bool:
@@ -63,6 +64,15 @@ class Model(Protocol):
 
     def guarantee(self, level: str) -> list[str]:
         """Sentences on what the intervals mean at the confidence `level`, and what they assume."""
+
+    def residuals(self) -> np.ndarray:
+        """y less the prediction at the estimate, without weights."""
+
+    def details(self) -> dict[str, Any]:
+        """Plain facts that only this kind of model has, for the summary and the JSON."""
+
+    def polynomials(self) -> dict[str, np.ndarray] | None:
+        """The estimate as a dynamic system's polynomials, if it is one."""
 
     def notes(self) -> list[str]:
         """Sentences on anything unusual that only this kind of model can tell."""

@@ -47,7 +47,7 @@ def _on_infinite_endpoints(sample: Sample, model: Model, endpoints: Endpoints) -
     elif blocks is not None and blocks < needed_blocks:
         why = f"{level} needs at least {needed_blocks} blocks, and there are {blocks}. Add blocks"
     elif endpoints.kind == "searched":
-        why = "The region ran on past the search. Simplify the model, add more telling rows"
+        why = f"The region ran on past the search. {endpoints.remedy}"
     elif sample.instruments is not None:
         why = (
             "The instruments say too little about the regressors. If they come from "

@@ -1,10 +1,11 @@
 """`fit_system`: AR, ARX, ARMAX, output-error and Box-Jenkins models, with no instruments."""
 
-from typing import Any
+from typing import Any, Literal
 
 from ...inputs.records import record_sample
 from ..common.level import Level
 from ..result.fit import Fit
+from .estimation import Start
 from .model import fit_polynomials
 from .orders import PerInput, checked_orders
 
@@ -24,24 +25,35 @@ def fit_system(
     key: Any = 0,
     m: int | None = None,
     blocks: Any = None,
+    start: Start = "auto",
+    experiments: Any = None,
+    missing: Literal["raise", "drop"] = "raise",
+    search: bool = True,
 ) -> Fit:
-    """An exact SPS region for A(q) y = B(q)/F(q) u + C(q)/D(q) w, with u in open loop.
+    """An SPS region for A(q) y = B(q)/F(q) u + C(q)/D(q) w, with u in open loop.
 
     A = 1 + A1 q⁻¹ + ..., and likewise C, D and F; B = B1 q^-delay + ... So A1 is minus the a₁ of
     `arx_regressors`. The parameters come in the order A, B, C, D, F, after any `intercept`, which
     adds a constant to the right side. With a column of `u` for each input, `nb`, `nf` and `delay`
-    may be lists. ARX takes its first rows as given; other models must start at rest, with u = 0.
+    may be lists.
+
+    ARX takes its first rows as given, and is exact. So is any other model with `start="rest"`,
+    where u and w were 0 before the data. `"unknown"` fits the initial state, and is approximate;
+    `"auto"` takes that only if it clearly fits better. `experiments` labels the rows of several
+    records. Rows are put in the order of a time index, and `missing="drop"` cuts a record at gaps.
 
     `predict()` gives the band of the one-step predictions, and `predict(u)` that of the response
     to a new input, from rest and without noise. m is by default the smallest valid one from 100.
     The endpoints are the extent of the part of the region that a search found, and not a guarantee.
+    `search=False` skips it, and leaves them NaN.
     """
     level = Level.of(confidence, m, key, at_least=100)
 
-    sample = record_sample(y, u, blocks=blocks)
+    records = record_sample(y, u, experiments=experiments, blocks=blocks, missing=missing)
+    sample = records.sample
     orders = checked_orders(
         len(sample.phi.names), intercept=intercept, na=na, nb=nb, nc=nc, nd=nd, nf=nf, delay=delay
     )
-    model = fit_polynomials(sample, level, orders)
+    model = fit_polynomials(records, level, orders, start=start, search=bool(search))
     endpoints = model.endpoints()
     return Fit.of(sample, model, endpoints)

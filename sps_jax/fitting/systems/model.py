@@ -1,100 +1,213 @@
 """A dynamic system's estimate and region."""
 
 import dataclasses
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...core.polynomials import Orders, System
-from ...core.systems import system_region
+from ...core.polynomial_regions import PolynomialRegion
+from ...core.polynomials import Orders, System, system_residuals
 from ...core.traces import settled
 from ...inputs import matching
-from ...inputs.sample import Sample
+from ...inputs.records import RecordSample
 from ...kernels.platform import true_float64
+from ...search.problem import Problem, flat_metric
 from ..common.float64 import Float64ModelRegion
 from ..common.identification import check_identified
-from ..common.level import Level
+from ..common.level import Level, random_numbers
+from ..nonlinear.batches import evaluate, with_jacobian
 from ..nonlinear.model import NonlinearModel
-from ..nonlinear.optimise import minimise
+from ..result.correlation import on_blocks
 from ..result.model import Abscissa
+from .batching import batched, split_records
+from .diagnostics import has_offset, is_far_from_zero, on_correlation, on_feedback, on_offset
+from .estimation import Start, estimate
 from .orders import model_name, parameter_names
+from .responses import Response, polynomials_of, simulated
+from .shortlist import Shortlist
 from .starts import starting_values
 
 
-def _residuals(system: System, y: Array, theta: Array) -> Array:
-    return system.residuals(theta, y)
-
-
-def _one_step(system: System, y: Array, theta: Array) -> Array:
-    return y - jnp.pad(system.residuals(theta, y), (len(system.start), 0))
-
-
-def _response(system: System, theta: Array) -> Array:
-    return system.simulate(theta, jnp.zeros(system.inputs.shape[1], theta.dtype))
+def _one_step(system: System, y: Array, rows: Array, theta: Array) -> Array:
+    """The predictions of `y`. Those not among `rows` are taken as given."""
+    return y.at[rows].add(-system_residuals(system, theta))
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class SystemModel(NonlinearModel):
-    """A fitted `system`."""
+    """A `system`, fitted to `records`. `plain_region` is `region` without its wrapping."""
 
     system: System
+    records: RecordSample
+    plain_region: PolynomialRegion
+
+    @property
+    def residual_rows(self) -> list[np.ndarray]:
+        """For each record, the rows of the sample that have a residual."""
+        rows = split_records(np.arange(self.sample.n), self.records.lengths)
+        return [
+            x[self.system.orders.known_rows :]
+            for x in rows
+            if len(x) > self.system.orders.known_rows
+        ]
 
     def predictor(self, source: Any) -> Partial:
         if source is None:
-            return Partial(_one_step, self.system, self.sample.outputs)
+            rows = np.concatenate(self.residual_rows)
+            return Partial(_one_step, self.system, self.sample.outputs, rows)
         if not self.sample.phi.names:
             raise ValueError(
                 "This model has no input. Call predict() for its one-step predictions."
             )
-        inputs: Any = matching.new_rows(source, self.sample.phi, "u").T
-        return Partial(_response, System(inputs, inputs[0, :0], self.system.orders))
+        if np.ndim(source) == 0 and not isinstance(source, Mapping):
+            warnings.warn(
+                f"predict({source}) takes {source} as one sample of the input, not as a number of "
+                "steps ahead. Pass the input at each step, such as np.ones(5) for five steps of a "
+                "step response from rest.",
+                stacklevel=4,
+            )
+        inputs = matching.new_rows(source, self.sample.phi, "u").T
+        return Partial(Response(self.system.orders), inputs)
+
+    def problem(self) -> Problem:
+        problem = super().problem()._replace(contains=self.region.membership_test(batch=1))
+        if self.system.orders.is_arx:
+            problem = problem._replace(linearised=flat_metric(problem))
+        with np.errstate(all="ignore"):
+            shortlist = Shortlist(self.plain_region, self.level, problem)
+            hints = shortlist.hints(random_numbers(self.level.key))
+        return problem._replace(contains=shortlist.contains, hints=hints)
+
+    def residuals(self) -> np.ndarray:
+        return with_jacobian(self.misfit, self.estimate)[0].copy()
+
+    def by_record(self, residuals: np.ndarray) -> list[np.ndarray]:
+        return split_records(residuals, [len(rows) for rows in self.residual_rows])
+
+    def inputs_by_record(self) -> dict[str, list[np.ndarray]]:
+        """Each input, at the rows that have a residual."""
+        columns = zip(self.sample.phi.names, self.sample.phi.values.T, strict=True)
+        return {name: [u[rows] for rows in self.residual_rows] for name, u in columns}
+
+    def outputs_without_noise(self) -> np.ndarray:
+        """Each record's response to its input or, if there is none, the one-step predictions."""
+        if not self.sample.phi.names:
+            return np.asarray(evaluate(self.predictor(None), self.estimate[None])[0])
+        data = (self.sample.outputs, self.sample.phi.values)
+        records = zip(*(split_records(x, self.records.lengths) for x in data), strict=True)
+        return np.concatenate([simulated(self.estimate, self.system, y, u) for y, u in records])
+
+    def details(self) -> dict[str, Any]:
+        start = "unknown" if self.system.unknown_start else "rest"
+        found: dict[str, Any] = {"start": "given" if self.system.orders.is_arx else start}
+        if len(self.records.lengths) > 1:
+            found["records"] = len(self.records.lengths)
+        return found
+
+    def polynomials(self) -> dict[str, np.ndarray]:
+        return polynomials_of(self.estimate, self.system.orders, self.sample.phi.names)
+
+    def exactness(self) -> str:
+        if self.system.unknown_start:
+            return "approximate, as the initial state is unknown and was fitted. It is near"
+        return "exact at"
 
     def condition(self) -> str:
         conditions = [super().condition()]
         if self.sample.phi.names:
             conditions.append("u does not depend on it")
-        if not self.system.orders.known_rows:
+        if not (self.system.orders.is_arx or self.system.unknown_start):
             conditions.append("the system starts at rest")
         return ", and ".join(conditions)
+
+    def notes(self) -> list[str]:
+        return [*self.records.notes, *super().notes()]
+
+    def on_assumptions(self, residuals: np.ndarray) -> list[str]:
+        orders, blocks, records = self.system.orders, self.sample.blocks, self.by_record(residuals)
+        notes = []
+        if not orders.intercept:
+            wider = dataclasses.replace(self.system, orders=orders._replace(intercept=True))
+            jacobian = with_jacobian(settled(system_residuals, wider), np.r_[0, self.estimate])[1]
+            sample = self.sample
+            if has_offset(residuals, jacobian) or is_far_from_zero(
+                sample.outputs, sample.phi.values
+            ):
+                notes.append(on_offset(orders))
+        if blocks is None or orders.na or orders.nc or orders.nd:
+            notes += on_correlation(records, orders)
+        else:
+            notes += on_blocks(residuals, blocks[np.concatenate(self.residual_rows)])
+        return notes + on_feedback(records, self.inputs_by_record())
+
+    def remedy_if_unbounded(self) -> str:
+        orders = self.system.orders
+        if orders.intercept and orders.nd and np.isinf(self._extent[:2])[:, 0].any():
+            return (
+                "D may have a unit root, which leaves the level open. Subtract the means of y and "
+                "u, and leave out the intercept"
+            )
+        return "Lower the orders, use a richer input or a longer record"
 
     def abscissa(self) -> Abscissa:
         return Abscissa("row", np.arange(1, self.sample.n + 1))
 
 
-def fit_polynomials(sample: Sample, level: Level, orders: Orders) -> SystemModel:
-    """Minimise the prediction errors."""
-    names, known = parameter_names(orders, sample.phi.names), orders.known_rows
-    if sample.n - known <= len(names):
+def _checked_start(start: Any, records: RecordSample, orders: Orders) -> Any:
+    if start not in ("auto", "rest", "unknown"):
+        raise ValueError(f'start is {start!r}. Use "auto", "rest" or "unknown".')
+    if orders.is_arx or not records.is_cut:
+        return start
+    if start == "rest":
         raise ValueError(
-            f"Too few rows: {sample.n}, for {len(names)} parameters and {known} past values. Lower "
-            "the orders."
+            'A record that is cut at a gap does not start at rest. Use start="unknown", or fill '
+            "the gaps."
         )
-    outputs, inputs = sample.outputs, sample.phi.values.T
-    system = System(inputs, outputs[:known], orders)  # type: ignore[arg-type]
-    residuals = Partial(_residuals, system, outputs)
-    with true_float64():
-        tried = [minimise(residuals, start) for start in starting_values(orders, outputs, inputs)]
-        labels = None if sample.blocks is None else sample.blocks[known:]
-        p = level.perturbations(sample.n - known, labels)
-        region = system_region(
-            p, outputs, settled(System.residuals, system), settled(System.simulate, system)
+    return "unknown"
+
+
+def fit_polynomials(
+    records: RecordSample, level: Level, orders: Orders, *, start: Start, search: bool
+) -> SystemModel:
+    """Minimise the prediction errors."""
+    start = _checked_start(start, records, orders)
+    sample, names = records.sample, parameter_names(orders, records.sample.phi.names)
+    if sum(max(x - orders.known_rows, 0) for x in records.lengths) <= len(names):
+        raise ValueError(
+            f"Too few rows: {sample.n}, for {len(names)} parameters and {orders.known_rows} past "
+            "values. Lower the orders."
         )
-    found = min(tried, key=lambda x: (not x.converged, x.norm))
-    if not found.converged:
-        raise RuntimeError("The fit did not converge. Lower the orders, or check the delay.")
+    system = batched(sample.outputs, sample.phi.values, records.lengths, orders)
+    system, found = estimate(system, list(starting_values(orders, sample, records.lengths)), start)
     check_identified(names, found.jacobian, "Lower the orders, or use a richer input")
+
+    blocks = sample.blocks
+    if blocks is not None:
+        blocks = np.concatenate(
+            [x[orders.known_rows :] for x in split_records(blocks, records.lengths)]
+        )
+    with true_float64():
+        p = level.perturbations(system.n, blocks)
+        region = jax.device_get(PolynomialRegion(p, jnp.asarray(sample.outputs), system))
     return SystemModel(
         names=names,
         estimate=found.theta,
         region=Float64ModelRegion(region, names),
         level=level,
         method=model_name(orders),
-        n=p.n,
+        n=system.n,
         sample=sample,
-        residuals=residuals,
+        misfit=settled(system_residuals, system),
         candidates=48 if len(names) < 3 else 16,
+        smooth=found.smooth,
+        search=search,
         system=system,
+        records=records,
+        plain_region=region,
     )

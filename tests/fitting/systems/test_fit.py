@@ -1,9 +1,15 @@
+import functools
+import json
+
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from matplotlib import pyplot
-from scipy import signal
+from scipy import optimize, signal
 
 import sps_jax as sps
+
+from grids import grid_members
 
 RNG = np.random.default_rng(0)
 U, W = RNG.normal(size=(2, 80)), RNG.laplace(size=80) / 5
@@ -45,9 +51,81 @@ def test_box_jenkins_with_two_inputs():
         ({"u": U[0], "na": 1}, "u and nb go together"),
         ({"u": U[0], "nb": [1, 1]}, "2 entries"),
         ({"na": 50}, "Too few rows"),
-        ({"u": U[0] * np.nan, "nb": 1}, r"missing value.*Fill it in\.$"),
+        ({"u": U[0] * np.nan, "nb": 1}, r'missing value.*missing="drop"'),
+        ({"na": 1, "start": "zero"}, "start is 'zero'"),
     ],
 )
 def test_system_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         sps.fit_system(W, **arguments)
+
+
+def test_autoregression_is_that_of_statsmodels():
+    sunspots = sm.datasets.sunspots.load().data.SUNACTIVITY
+    f, expected = (
+        sps.fit_system(sunspots, na=9, intercept=True, search=False),
+        sm.tsa.AutoReg(sunspots, 9).fit(),
+    )
+    np.testing.assert_allclose(f.estimate * np.r_[1, -np.ones(9)], expected.params, rtol=1e-8)
+    np.testing.assert_allclose(f.residuals, expected.resid, atol=1e-8)
+    found = json.loads(json.dumps(f.to_dict(), allow_nan=False))
+    assert (found["lower"][0], found["ends"], found["start"]) == (None, "none", "given")
+    assert f.p_value(f.estimate) == 1 and np.isnan(f.predict().upper).all()
+
+
+@pytest.mark.slow
+def test_the_start_is_told_from_the_record():
+    u, w = np.random.default_rng(1).normal(size=(2, 300))
+    y = signal.lfilter([0, 1], [1, -0.9], 3 + u) + w / 3
+    run = functools.partial(sps.fit_system, nb=1, nf=1, search=False)
+    assert run(y[:200], 3 + u[:200]).to_dict()["start"] == "rest"
+    cut = run(y[100:], 3 + u[100:])
+    assert cut.to_dict()["start"] == "unknown" and "approximate" in cut.summary()
+    assert cut.p_value([1, -0.9]) > 0.05
+
+    def projected(theta):
+        error = y[100:] - signal.lfilter([0, theta[0]], [1, theta[1]], 3 + u[100:])
+        decay = (-theta[1]) ** np.arange(200)
+        return error - decay * (decay @ error) / (decay @ decay)
+
+    np.testing.assert_allclose(cut.estimate, optimize.least_squares(projected, [1, -0.9]).x, 1e-5)
+    np.testing.assert_allclose(cut.residuals, projected(cut.estimate), atol=1e-9)
+    with pytest.raises(ValueError, match="does not start at rest"):
+        run(np.where(np.arange(300) == 9, np.nan, y), u, missing="drop", start="rest")
+
+
+def test_a_gap_is_never_closed_up():
+    y = signal.lfilter([0, 1], [1, -0.7], U[0]) + W
+    y[[30, 32]] = np.nan
+    f = sps.fit_system(y, U[0], na=1, nb=1, missing="drop", search=False)
+    expected = sm.OLS(y[1:], np.c_[-y[:-1], U[0, :-1]], missing="drop").fit()
+    np.testing.assert_allclose(f.estimate, expected.params)
+    np.testing.assert_allclose(f.residuals, expected.resid, atol=1e-9)
+    assert (f.n, f.dropped, f.to_dict()["records"]) == (75, 2, 3)
+    with pytest.warns(UserWarning, match="steps ahead"):
+        f.predict(5)
+
+
+@pytest.mark.slow
+def test_bode_and_validation_plots():
+    y = signal.lfilter([0, 0, 1], [1, -0.7], U[0]) + W
+    f = sps.fit_system(y, U[0], nb=1, nf=1, delay=2)
+    gain, phase = sps.plot.bode(f, dt=0.5)
+    frequencies, line = gain.lines[0].get_data()
+    response = signal.freqz(f.polynomials["B"], f.polynomials["F"], frequencies / 2)[1]
+    np.testing.assert_allclose(line, 20 * np.log10(abs(response)))
+    np.testing.assert_allclose(
+        phase.lines[0].get_ydata(), np.degrees(np.unwrap(np.angle(response)))
+    )
+
+    members, band = grid_members(f), gain.collections[0].get_paths()[0].vertices
+    gains = 20 * np.log10(members[:, 0] / abs(1 + members[:, 1] * np.exp(-0.5j * frequencies[0])))
+    drawn = band[band[:, 0] == frequencies[0], 1]
+    edges = [[x.min(), x.max()] for x in (drawn, gains)]
+    np.testing.assert_allclose(*edges, atol=0.03 * np.ptp(gains))
+
+    simulated = sps.plot.validation(f)[0].lines[1].get_ydata()
+    np.testing.assert_allclose(simulated, y - f.residuals, atol=1e-9)
+    with pytest.raises(TypeError, match="fit_system"):
+        sps.plot.bode(sps.fit(y))
+    pyplot.close("all")

@@ -1,0 +1,72 @@
+"""How often `fit_system`'s 95 % region holds the truth, on records that do not start at rest."""
+
+import os
+
+import numpy as np
+from matplotlib import pyplot
+from scipy import signal
+
+import sps_jax as sps
+
+RUNS, ROWS = int(os.environ.get("RUNS", 1000)), 200
+RUNS = RUNS if RUNS > 200 else 2  # A small run only shows that the script works.
+# The orders; θ; and the filters of the input and of the noise, as (numerator, denominator).
+MODELS = {
+    "output error": ({"nb": 1, "nf": 1}, [1, -0.9], ([0, 1], [1, -0.9]), ([1], [1])),
+    "ARMAX": (
+        {"na": 1, "nb": 1, "nc": 1},
+        [-0.8, 1, 0.7],
+        ([0, 1], [1, -0.8]),
+        ([1, 0.7], [1, -0.8]),
+    ),
+    "Box-Jenkins": (
+        {"nb": 1, "nc": 1, "nd": 1, "nf": 1},
+        [1, 0.5, -0.6, -0.9],
+        ([0, 1], [1, -0.9]),
+        ([1, 0.5], [1, -0.6]),
+    ),
+    "ARMAX, C = 1 - 1/q": (
+        {"na": 1, "nb": 1, "nc": 1},
+        [-0.5, 1, -1],
+        ([0, 1], [1, -0.5]),
+        ([1, -1], [1, -0.5]),
+    ),
+}
+RECORDS = ("at rest", "cut from a run", "operating point", "near the threshold")
+
+
+def record(kind: str, plant: tuple, noise: tuple, rng: np.random.Generator) -> tuple:
+    """(y, u). Near the threshold, the transient is worth about 3.3 standard deviations."""
+    lead = 200 if kind in RECORDS[1:3] else 0
+    u, w = rng.normal(size=(2, lead + ROWS))
+    u += 5 * (kind == "operating point")
+    y = signal.lfilter(*plant, u) + signal.lfilter(*noise, w / 2)
+    if kind == "near the threshold":
+        transient = signal.lfilter([1], plant[1], signal.unit_impulse(ROWS))
+        y += 3.3 / 2 * transient / np.linalg.norm(signal.lfilter(*noise[::-1], transient))
+    return y[lead:], u[lead:]
+
+
+def outcome(name: str, kind: str, start: str, run: int) -> tuple[bool, bool]:
+    """Whether the region holds θ, and whether the start was taken as unknown."""
+    orders, truth, plant, noise = MODELS[name]
+    y, u = record(kind, plant, noise, np.random.default_rng(run))
+    try:
+        f = sps.fit_system(y, u, **orders, start=start, key=run, m=20, search=False)
+    except RuntimeError:  # A fit that does not converge counts as a miss.
+        return False, False
+    return bool(f.region.contains(truth)), f.to_dict()["start"] == "unknown"
+
+
+ax = pyplot.subplots(layout="constrained")[1]
+for name, colour in zip(MODELS, sps.plot.COLOURS, strict=False):
+    found = []
+    for kind in RECORDS:
+        covered, unknown = 100 * np.mean([outcome(name, kind, "auto", x) for x in range(RUNS)], 0)
+        print(f"{name:20}{kind:20}auto {covered:5.1f} (unknown in {unknown:5.1f})", flush=True)
+        found.append(covered)
+    ax.plot(RECORDS, found, "o", color=colour, label=name)
+ax.axhline(95, color="black", linestyle="--")
+ax.set_ylabel("coverage, %")
+ax.legend()
+ax.figure.savefig("systems.png", dpi=110)

@@ -1,0 +1,97 @@
+"""The region of a polynomial model. It is `system_region`'s, without simulating whole records.
+
+The model is linear in its noise. So a sign row's Jacobian is that of the data, plus the change in
+the noise after one filter for each of A, C and D. The sign rows are the innermost axis of those.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt32
+
+from ..kernels.grams import Lagged, lagged_gram
+from ..kernels.loops import map_batches
+from ..kernels.sharding import bounded_program
+from ..kernels.words import unpack, with_reference_row
+from .jacobians import whiten
+from .models import Cost, ModelRegion, rows_accepting
+from .polynomials import Explained, Records, System, jacobian_change
+
+
+class Sums(NamedTuple):
+    """Some rows' whitened sums, the reference's first, and the rounding error of their lengths."""
+
+    vectors: Float[Array, "rows d"]
+    slack: Float[Array, ""]
+
+    def count_longer(self, wins: Bool[Array, " rows-1"]) -> Int[Array, ""]:
+        """How many rows accept the point; -1 where the model is undefined."""
+        lengths = jnp.linalg.norm(self.vectors, axis=1)
+        count = rows_accepting(wins, lengths[0] - lengths[1:], self.slack)
+        return jnp.where(jnp.isfinite(lengths.sum() + self.slack), count, -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PolynomialRegion(ModelRegion):
+    """With an unknown start the transient is projected out, and the level is approximate."""
+
+    _system: System
+
+    def _cost(self, d: int) -> Cost:
+        numbers = (d + 1) * sum(x.y.size for x in self._system.batches) * self._p.m
+        return Cost(memory=numbers, work=30 * numbers)
+
+    def _gram(self, theta: Array, records: Records, found: Explained, minus: Array) -> Array:
+        """For each sign row, the Gram matrix of its Jacobian's columns and its noise."""
+        if records.y.size == self._p.n == len(records.y):
+            flipped = minus[:, None]
+        else:
+            flipped = minus[records.rows]
+        change = jnp.where(flipped, -2 * found.residuals[..., None], 0)
+        own = [*jacobian_change(theta, change, self._system.orders), Lagged(change, 0)]
+        shared = jnp.concatenate([found.jacobian, found.residuals[..., None], found.transients], -1)
+        count, states = len(own), found.transients.shape[-1]
+        grams = lagged_gram(jnp.moveaxis(shared, -1, 0), own + [None] * states)
+        along = grams[count:, :count]  # The parts that lie in each record's transients.
+        projected = grams[:count, :count] - (along[:, :, None] * along[:, None]).sum(0)
+        return jnp.moveaxis(projected.sum(2), -1, 0)
+
+    def _sums(self, theta: Array, words: UInt32[Array, "words rows"]) -> Sums:
+        """For these sign rows."""
+        batches, explained = self._system.batches, self._system.explain(theta)
+        peak = jnp.abs(self._y).max()
+
+        def whitened_sums(words: Array) -> Array:
+            minus = ~unpack(words.T).swapaxes(0, 1).reshape(-1, len(words))[: self._p.n]
+            pairs = zip(batches, explained, strict=True)
+            grams = sum(self._gram(theta, records, found, minus) for records, found in pairs)
+            vectors = jax.vmap(lambda x: whiten(x[:-1, :-1], x[-1:, :-1])[0])(grams)
+            return jnp.where(jnp.isfinite(grams).all((1, 2))[:, None], vectors, jnp.nan)
+
+        cost = self._cost(len(theta)).memory // self._p.m
+        vectors = map_batches(whitened_sums, with_reference_row(words).T, cost)
+        norm = jnp.sqrt(sum((x.residuals**2).sum() for x in explained))
+        slack = 8 * jnp.finfo(theta.dtype).eps * (norm + peak) * len(theta) ** 0.5
+        return Sums(vectors, slack)
+
+    def _count(self, points: Array) -> Array:
+        return jax.vmap(lambda x: self._sums(x, self._p.words).count_longer(self._p.wins))(points)
+
+    @bounded_program
+    def sums_at(self, points: Float[Array, "batch d"]) -> Float[Array, "batch m d"]:
+        """Every row's whitened sum at each point."""
+        return lax.map(lambda x: self._sums(x, self._p.words).vectors, points)
+
+    @bounded_program
+    def accepted_by(self, points: Float[Array, "batch d"], rows: Int[Array, "batch k"]) -> Array:
+        """Whether q of each point's own `rows` accept it, which proves that it is a member."""
+
+        def count(pair: tuple[Array, Array]) -> Array:
+            theta, chosen = pair
+            return self._sums(theta, self._p.words[:, chosen]).count_longer(self._p.wins[chosen])
+
+        return lax.map(count, (points, rows)) >= self._p.q

@@ -1,0 +1,80 @@
+"""Whether residuals contradict the assumption that the noise is independent."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+FALSE_ALARMS = 0.004  # Each check's chance of a note when the noise is independent and symmetric.
+
+
+def is_clear(scores: Any, false_alarms: float = FALSE_ALARMS) -> bool:
+    """Whether any of these standard normal scores is too large for chance."""
+    limit = -NormalDist().inv_cdf(false_alarms / 2 / np.size(scores))
+    return bool(np.abs(scores).max() > limit)
+
+
+def _products(first: Sequence[np.ndarray], second: Sequence[np.ndarray], lag: int) -> np.ndarray:
+    """first[t] · second[t + lag], within each record, in units of their root mean squares."""
+    if lag < 0:
+        return _products(second, first, -lag)
+    joined = [np.concatenate(x) for x in (first, second)]
+    units = [np.hypot.reduce(x) / len(x) ** 0.5 or 1.0 for x in joined]
+    pairs = zip(first, second, strict=True)
+    return np.concatenate(
+        [a[: max(len(a) - lag, 0)] / units[0] * (b[lag:] / units[1]) for a, b in pairs]
+    )
+
+
+def correlation(first: Sequence[np.ndarray], second: Sequence[np.ndarray], lag: int) -> float:
+    """That of centred series, with the second `lag` rows later."""
+    return float(_products(first, second, lag).sum() / sum(map(len, first)))
+
+
+def score(first: Sequence[np.ndarray], second: Sequence[np.ndarray], lag: int) -> float:
+    """The correlation over its standard error, which allows for heteroscedastic, heavy tails."""
+    products = _products(first, second, lag)
+    return float(products.sum() / (np.linalg.norm(products) or 1.0))
+
+
+def block_sums(residuals: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """In the order in which the blocks first appear."""
+    _, first, labels = np.unique(blocks, return_index=True, return_inverse=True)
+    return np.bincount(labels, residuals)[np.argsort(first)]
+
+
+def block_length(records: Sequence[np.ndarray]) -> int:
+    """Twice the time over which residuals stay correlated, but leaving at least a dozen blocks."""
+    n, memory = sum(map(len, records)), 1.0
+    for lag in range(1, min(n // 4, 1000)):
+        if (found := abs(correlation(records, records, lag))) < 2 / n**0.5 and lag > 2:
+            break
+        memory += 2 * found
+    return max(2, min(5 * math.ceil(2 * memory / 5), n // 12))
+
+
+def on_blocks(residuals: np.ndarray, blocks: np.ndarray) -> list[str]:
+    """A note if neighbouring blocks are clearly not independent."""
+    sums = [block_sums(residuals, blocks)]
+    if score(sums, sums, 1) <= 0 or not is_clear(score(sums, sums, 1)):
+        return []
+    return [
+        f"Neighbouring blocks' residuals are correlated ({correlation(sums, sums, 1):.2f}), so the "
+        "stated level may not hold. Use longer blocks, or a model that fits better."
+    ]
+
+
+def on_neighbours(residuals: np.ndarray, blocks: np.ndarray | None) -> list[str]:
+    """A note for a regression or a curve. Fitting alone can make neighbours' residuals opposed."""
+    if blocks is not None:
+        return on_blocks(residuals, blocks)
+    series = [residuals]
+    if score(series, series, 1) <= 0 or not is_clear(score(series, series, 1)):
+        return []
+    return [
+        f"Neighbouring rows' residuals are correlated ({correlation(series, series, 1):.2f}), so "
+        "the stated level may not hold. Unless the rows are sorted by y, the model misses a "
+        f"trend, or the noise is dependent: for a series try blocks={block_length(series)}."
+    ]

@@ -1,0 +1,78 @@
+"""What a system's residuals say against its assumptions, and the remedy."""
+
+import numpy as np
+
+from ...core.polynomials import Orders
+from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_clear, score
+
+_LAGS = 10
+
+
+def _innovations(records: list[np.ndarray]) -> list[np.ndarray]:
+    """What a short autoregression leaves of centred records; zero where it lacks a past."""
+    order, mean = min(5, max(map(len, records)) // 10), np.concatenate(records).mean()
+    windows = [
+        np.lib.stride_tricks.sliding_window_view(np.pad(x - mean, (order, 0)), order + 1)
+        for x in records
+    ]
+    whole = np.vstack([x[order:] for x in windows])
+    weights = np.r_[-np.linalg.lstsq(whole[:, :-1], whole[:, -1])[0], 1]
+    return [np.where(np.arange(len(x)) < order, 0, x @ weights) for x in windows]
+
+
+def on_correlation(residuals: list[np.ndarray], orders: Orders) -> list[str]:
+    """A note if the residuals of each record are clearly not white."""
+    lags = range(1, 1 + min(_LAGS, max(1, max(map(len, residuals)) // 5)))
+    scores = [score(residuals, residuals, lag) for lag in lags]
+    if not is_clear(scores):
+        return []
+    lag = lags[int(np.argmax(np.abs(scores)))]
+    if orders.nf and any(orders.nf):
+        noise_model = f"nc={orders.nc + 1}, nd={orders.nd + 2}"
+    else:
+        noise_model = f"na={orders.na + 1}, nc={orders.nc + 1}"
+    remedy = f"Check the orders and the delay, or add a noise model, as with {noise_model}."
+    if not (orders.na or orders.nc or orders.nd):  # Blocks cannot mend a bias from lagged outputs.
+        remedy += f" Or keep this model and pass blocks={block_length(residuals)}."
+    found = correlation(residuals, residuals, lag)
+    return [
+        f"The residuals are correlated ({found:.2f} at lag {lag}), so the stated level does not "
+        f"hold. {remedy}"
+    ]
+
+
+def on_feedback(residuals: list[np.ndarray], inputs: dict[str, list[np.ndarray]]) -> list[str]:
+    """A note if the noise clearly shows in later values of an input."""
+    noise = _innovations(residuals)
+    for name, records in inputs.items():
+        later = _innovations(records)
+        scores = [score(noise, later, lag) for lag in range(_LAGS)]
+        if is_clear(scores, FALSE_ALARMS / len(inputs)):
+            return [
+                f"The residuals correlate with the input {name!r} {np.argmax(np.abs(scores))} "
+                "row(s) later, as under feedback, so the stated level does not hold. Put the "
+                "controller inside system_region; in open loop, check the delay."
+            ]
+    return []
+
+
+def has_offset(residuals: np.ndarray, jacobian: np.ndarray) -> bool:
+    """Whether an intercept, whose column comes first in `jacobian`, would clearly fit better."""
+    if not np.isfinite(jacobian).all():
+        return False
+    columns = jacobian / np.maximum(np.abs(jacobian).max(0), 1e-300)
+    own = columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0])[0]
+    return bool(np.abs(own).max() > 1e-9) and is_clear(score([residuals], [own], 0))
+
+
+def is_far_from_zero(y: np.ndarray, inputs: np.ndarray) -> bool:
+    """Whether y has a level that no input's explains. A fit may hide that in a pole near 1."""
+    with np.errstate(all="ignore"):
+        distances = [np.abs(x.mean()) / x.std() for x in (y, *inputs.T)]
+    return bool(distances[0] > 5 * (1 + 2 * max(distances[1:], default=0)))
+
+
+def on_offset(orders: Orders) -> str:
+    """The note for either. With D, an intercept is often all but undetermined."""
+    remedy = "Subtract the means of y and u" + ("." if orders.nd else ", or pass intercept=True.")
+    return f"The output has an offset that the model does not explain. {remedy}"

@@ -1,0 +1,22 @@
+"""Plots. Each draws on the axes that it is given, or on new ones, and returns them.
+
+The colours are Okabe and Ito's, which colour-blind readers can tell apart.
+"""
+
+from .fits import fit, region
+from .intervals import parabolas, path
+from .style import COLOURS
+from .sweeps import coverage, sweep
+from .systems import bode, validation
+
+__all__ = [
+    "COLOURS",
+    "bode",
+    "coverage",
+    "fit",
+    "parabolas",
+    "path",
+    "region",
+    "sweep",
+    "validation",
+]

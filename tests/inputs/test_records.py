@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from sps_jax.inputs.records import record_sample
+
+Y = np.sin(np.arange(60.0) ** 2)
+REGULAR = {
+    "seconds": pd.date_range("2024-03-09", periods=60, freq="80ms"),
+    "hours over a clock change": pd.date_range("2024-03-30", periods=60, freq="h", tz="CET"),
+    "days over a clock change": pd.date_range("2024-03-09", periods=60, freq="D", tz="CET"),
+    "business days": pd.bdate_range("2024-01-01", periods=60),
+    "weeks": pd.date_range("2024-01-01", periods=60, freq="4W"),
+    "months": pd.date_range("2020-01-01", periods=60, freq="ME"),
+    "business months": pd.date_range("2020-01-01", periods=60, freq="BMS"),
+    "quarters": pd.period_range("2000", periods=60, freq="Q"),
+    "years": pd.date_range("1950", periods=60, freq="YS"),
+    "elapsed": pd.to_timedelta(np.arange(60), "s"),
+    "text": pd.date_range("2024-01-01", periods=60).astype(str),
+    "dates": pd.Index(pd.date_range("2024-01-01", periods=60).date),
+}
+
+
+def read(y, u=None, experiments=None, missing="raise", blocks=None):
+    return record_sample(y, u, experiments=experiments, blocks=blocks, missing=missing)
+
+
+@pytest.mark.parametrize("kind", REGULAR)
+def test_order_and_gaps(kind):
+    y = pd.Series(Y, REGULAR[kind])
+    assert read(y).notes == []
+    found = read(y[::-1], (2 * y).sample(frac=1, random_state=0), blocks=7)
+    np.testing.assert_array_equal([found.sample.outputs, found.sample.phi.values[:, 0]], [Y, 2 * Y])
+    assert found.sample.blocks.tolist() == (np.arange(60) // 7).tolist()
+    gapped = y.drop(y.index[[22, 41]])
+    assert read(gapped).lengths == [58] and "2 gap(s), the first from" in read(gapped).notes[0]
+    assert read(gapped, missing="drop").lengths == [22, 18, 18]
+
+
+def test_missing_values_cut_each_experiment():
+    y = np.where(np.arange(60) == 10, np.nan, Y)
+    found = read(y, experiments=["a", "b"] * 30, missing="drop")
+    assert (found.lengths, found.is_cut, found.sample.dropped) == ([5, 24, 30], True, 1)
+    np.testing.assert_array_equal(found.sample.outputs[-30:], Y[1::2])
+
+
+def test_uneven_times_and_a_falling_index_are_pointed_out():
+    times = pd.to_datetime(np.random.default_rng(0).exponential(size=60).cumsum(), unit="s")
+    assert "not evenly spaced" in read(pd.Series(Y, times)).notes[0]
+    assert "sort_index" in read(pd.Series(Y)[::-1]).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((pd.Series(Y, REGULAR["years"]), pd.Series(Y, REGULAR["months"])), "indexes of y and u"),
+        ((pd.Series(Y, REGULAR["years"][:30].append(REGULAR["years"][:30])),), "experiments="),
+        ((Y, None, 5), "a label for each row"),
+        ((Y, None, [1, 2]), "experiments has 2"),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        read(*arguments)
