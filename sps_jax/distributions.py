@@ -23,14 +23,18 @@ from jax import Array
 from jax.scipy.special import erfc
 from jax.typing import DTypeLike
 
-from .core import checks
+from .core import checks, designs
+from .core.designs import checked_design
 from .core.pytrees import register_record
+from .kernels.floats import contract
 
 __all__ = [
     "BoundedAway",
     "Cauchy",
     "Constant",
+    "Design",
     "Distribution",
+    "Empirical",
     "Heteroscedastic",
     "Laplace",
     "Noise",
@@ -53,7 +57,10 @@ class Noise:
         register_record(dataclasses.dataclass(frozen=True)(cls))
 
     def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
-        """Independent noise for the rows t = 0, 1, ... whose regressors are `phi`."""
+        """Independent noise for the rows t = 0, 1, ... whose regressors are `phi`.
+
+        With a vector θ, `phi` has a last axis for the columns.
+        """
         raise NotImplementedError(f"Give {type(self).__name__} a sample_given method.")
 
     @property
@@ -67,6 +74,10 @@ class Noise:
         return np.inf
 
 
+def _has_columns(t: Array, phi: Array) -> bool:
+    return jnp.ndim(t) == 1 and phi.ndim == 2
+
+
 class Distribution(Noise):
     """Independent, identically distributed values, for noise or for regressors."""
 
@@ -75,7 +86,7 @@ class Distribution(Noise):
         raise NotImplementedError(f"Give {type(self).__name__} a sample(key, shape, dtype) method.")
 
     def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
-        return self.sample(key, phi.shape, phi.dtype)
+        return self.sample(key, phi.shape[:-1] if _has_columns(t, phi) else phi.shape, phi.dtype)
 
     @property
     def min_magnitude(self) -> _Scalar:
@@ -334,7 +345,10 @@ class TimeVarying(Noise):
 
 
 class Heteroscedastic(Noise):
-    """`base` times |φ|^power. Its `variance` is that at |φ| = 1; no proxy holds for every φ."""
+    """`base` times |φ|^power. With several columns, |φ| is the row's length.
+
+    Its `variance` is that at |φ| = 1; no proxy holds for every φ.
+    """
 
     base: Noise
     power: _Scalar = 1.0
@@ -344,15 +358,71 @@ class Heteroscedastic(Noise):
         checks.values("power", self.power, np.isfinite, "finite")
 
     def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
-        return jnp.abs(phi) ** self.power * self.base.sample_given(key, t, phi)
+        size = jnp.linalg.norm(phi, axis=1) if _has_columns(t, phi) else jnp.abs(phi)
+        return size**self.power * self.base.sample_given(key, t, phi)
 
     @property
     def variance(self) -> _Scalar:
         return self.base.variance
 
 
+class Empirical(Noise):
+    """±`values[t]` in row t, repeated past their end: the sizes of a pilot study's residuals."""
+
+    values: Any
+
+    def __post_init__(self) -> None:
+        checks.values("values", self.values, np.isfinite, "finite")
+        values = (
+            jnp.asarray(self.values)
+            if checks.is_traced(self.values)
+            else np.array(self.values, float)
+        )
+        if values.ndim != 1 or not len(values):
+            raise ValueError(f"values has shape {values.shape}. Pass one for each row.")
+        object.__setattr__(self, "values", values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Empirical) and np.array_equal(self.values, other.values)
+
+    def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
+        return jnp.asarray(self.values)[t % len(self.values)] * _signs(key, t.shape, phi.dtype)
+
+    @property
+    def variance(self) -> _Scalar:
+        return (self.values**2).mean()
+
+    @property
+    def variance_proxy(self) -> _Scalar:
+        return (self.values**2).max()
+
+
+@register_record
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """Your own regressors, for a vector θ: the rows of `phi` in order, repeated past their end.
+
+    They are whitened here, in float64, so that an ill-conditioned design survives float32.
+    """
+
+    phi: Any
+    whitened: Any = dataclasses.field(init=False, repr=False)
+    whitening: Any = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        phi: Any = jnp.asarray(self.phi) if checks.is_traced(self.phi) else checked_design(self.phi)
+        matrix = designs.whitening(phi)
+        whitened = contract("ti,ij->tj", phi, matrix) if checks.is_traced(phi) else phi @ matrix
+        vars(self).update(phi=phi, whitened=whitened, whitening=matrix)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Design) and np.array_equal(self.phi, other.phi)
+
+
 def is_built_in(distribution: Any) -> bool:
     """Whether no part of a distribution has code of the caller's, which might change."""
+    if isinstance(distribution, tuple):
+        return all(map(is_built_in, distribution))
     if type(distribution).__module__ != __name__:
         return False
     return all(is_built_in(x) for x in vars(distribution).values() if isinstance(x, Noise))

@@ -10,7 +10,7 @@ from typing import Any
 import sps_jax as sps
 
 from .. import files
-from .data import fit_arguments
+from .data import fit_arguments, read_columns_of
 
 _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
 
@@ -112,12 +112,36 @@ def replay(arguments: Namespace) -> int:
     return 0 if outcome.matches else 1
 
 
+def _planned(arguments: Namespace) -> Any:
+    """The scenario of the flags, or of a file of regressors; with outputs, their fit."""
+    import numpy as np
+
+    if arguments.file is None:
+        if arguments.x or arguments.y or arguments.intercept:
+            raise ValueError("--x, --y and --intercept are about a file. Give it with --design.")
+        return _scenario(arguments)
+    if not arguments.x:
+        raise ValueError("--design needs the columns to use. Give them with --x.")
+    outputs = [] if arguments.y is None else [arguments.y]
+    columns = list(read_columns_of(arguments, [*arguments.x, *outputs]).columns.items())
+    if outputs:
+        y, phi = dict(columns[-1:]), dict(columns[:-1])
+        return sps.fit(y, phi, intercept=arguments.intercept, missing=arguments.missing)
+    rows = np.column_stack([values for _, values in columns])
+    if (absent := np.isnan(rows).any(1)).any():
+        print(f"sps-jax: note: Dropped {absent.sum()} rows for missing values.", file=sys.stderr)
+    rows = np.pad(rows[~absent], [(0, 0), (int(arguments.intercept), 0)], constant_values=1)
+    noise = _law("--noise", arguments.noise)
+    return sps.Scenario([0.0] * rows.shape[1], noise, sps.distributions.Design(rows))
+
+
 def plan(arguments: Namespace) -> int:
     options = {
         x: getattr(arguments, x)
         for x in ("delta", "confidence", "m", "trajectories", "max_n", "threads")
     }
-    print(sps.plan(_scenario(arguments), arguments.epsilon, key=arguments.seed, **options))
+    epsilon = arguments.epsilon[0] if len(arguments.epsilon) == 1 else arguments.epsilon
+    print(sps.plan(_planned(arguments), epsilon, key=arguments.seed, **options))
     return 0
 
 

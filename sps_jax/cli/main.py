@@ -55,16 +55,17 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--weights", metavar="COLUMN", help="as in weighted least squares")
     add("--blocks", metavar="LENGTH|COLUMN", help="rows that share a sign; @3 is column 3")
-    add("--missing", choices=("raise", "drop"), default="raise", help="for rows with empty cells")
-    add("--na", action="append", default=[], metavar="CODE", help="a code for a missing value")
-    add(
-        "--sheet",
-        metavar="NAME",
-        help="a workbook's sheet, by name or number (default: the first visible one)",
-    )
     add("--json", action="store_true", help="print strict JSON instead of a table")
     add("--plot", metavar="FILE", help="draw the fit and its band (.png, .pdf or .svg)")
     add("--csv", metavar="FILE", help="write the intervals as CSV")
+    _add_reading(parser)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--missing", choices=("raise", "drop"), default="raise", help="for rows with empty cells")
+    add("--na", action="append", default=[], metavar="CODE", help="a code for a missing value")
+    add("--sheet", metavar="NAME", help="by name or number (default: the first visible one)")
     add = parser.add_argument_group("for a file that is ambiguous").add_argument
     add("--delimiter", metavar="CHARACTER", help="what separates columns; also 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -98,10 +99,21 @@ def _add_sweep(parser: argparse.ArgumentParser) -> None:
 def _add_plan(parser: argparse.ArgumentParser) -> None:
     _add_scenario(parser)
     add = parser.add_argument
-    add("--epsilon", type=float, required=True, help="the greatest distance from the truth")
+    add(
+        "--epsilon",
+        type=float,
+        nargs="+",
+        required=True,
+        help="the greatest distance from the truth; or one for each coefficient, with inf for any",
+    )
+    add("--design", dest="file", metavar="FILE", help="your own regressors, instead of --regressor")
+    add("--x", nargs="+", action="extend", default=[], metavar="COLUMN", help="its columns to use")
+    add("--intercept", action="store_true", help="put a constant column first")
+    add("--y", metavar="COLUMN", help="pilot outputs, whose residuals replace --noise")
     add("--m", type=int, help="the number of sums (default: the smallest valid one from 100)")
     add("--trajectories", type=int, metavar="K", help="default: 2000, or more for a small delta")
     add("--max-n", type=int, default=100_000, metavar="N", help="default: %(default)s")
+    _add_reading(parser)
 
 
 def _parser() -> argparse.ArgumentParser:

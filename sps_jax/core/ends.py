@@ -1,6 +1,6 @@
 """From the sums of each sign row to the endpoints of the interval."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +39,7 @@ class Ends(NamedTuple):
     lower: Array
     upper: Array
     estimate: Array
-    radius: Array
+    radius: Any
     covered: Array
 
 

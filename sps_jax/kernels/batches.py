@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .platform import Schedule, cpu_kernel
-from .prefixes import Cut, Running, cut_time, map_prefixes
+from .prefixes import Cut, Running, by_groups, cut_time, map_prefixes
+from .products import Products, VectorWord, first_products, product_count, swap_leading
 from .selection import copies_held
-from .sums import CPU_TILE, Terms
+from .sums import CPU_TILE
 from .threads import usable_cores
-from .walk import Leg, walk_prefixes
+from .walk import Leg, ScalarWord, walk_prefixes
 from .window import window_size
 from .words import WORD
 
@@ -29,16 +31,33 @@ class Shares(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The shape of one series' work. `cut` is None where only a CPU can run it."""
+    """The shape of one series' work. `cut` is None where only a CPU can run it.
+
+    `d` is None for a scalar θ. With `outer`, a vector θ gets its outer ellipsoid too.
+    """
 
     m: int
     q: int
     sizes: int
     itemsize: int
     cut: Cut | None
+    d: int | None = None
+    outer: bool = True
+
+    @property
+    def quantities(self) -> int:
+        """A series' values at each size: deviations, widths and perhaps outer widths."""
+        return (3 if self.outer else 2) * (self.d or 1)
+
+    @property
+    def _breadth(self) -> int:
+        """The sums of a series, as a number of a scalar θ's sign rows."""
+        return self.m if self.d is None else self.m * product_count(self.d) // 4
 
     def bytes_each(self, schedule: Schedule, stored: bool = True) -> int:
         """A generous estimate of a series' working memory, with its results if `stored`."""
+        if self.d is not None:
+            return self.itemsize * self._numbers_for_vector(self.d, schedule, stored)
         if schedule is Schedule.CPU:
             return self.itemsize * (32 * self.m + 6 * WORD + 12 * self.sizes * stored)
         assert self.cut is not None
@@ -47,17 +66,30 @@ class Work(NamedTuple):
         shared = 3 * WORD * words + 5 * width + 4 * self.sizes
         return self.itemsize * ((self.m - 1) * for_each_row + shared)
 
+    def _numbers_for_vector(self, d: int, schedule: Schedule, stored: bool) -> int:
+        packed, results = product_count(d), 4 * self.quantities * self.sizes * stored
+        for_outer = 12 * d * d if self.outer else 0
+        if schedule is Schedule.CPU:
+            return self.m * (8 * packed + 6 * d * d + 64 + for_outer) + 4 * WORD * packed + results
+        assert self.cut is not None
+        _, words, width, group = self.cut
+        solving = 2 * packed + for_outer + (3 * d if d <= 3 else 4 * d * d)
+        for_each_row = 2 * packed * words * WORD // group + solving * width
+        return self.m * for_each_row + 2 * WORD * (words + width) * packed + results
+
     def chunk(self, count: int, budget: float, schedule: Schedule) -> int:
         """How many of `count` series to take at once: an even share that fits the budget."""
         most = affordable = max(1, int(budget // self.bytes_each(schedule)))
         if schedule is Schedule.CPU:
-            most = min(most, max(32, CPU_TILE // (self.m + 2)))
+            most = min(most, max(32, CPU_TILE // (self._breadth + 2)))
         even = -(-count // -(-count // most))
         return min(-(-even // 16) * 16, affordable, count)  # Whole vectors.
 
     def all_at_once(self, count: int, budget: float, schedule: Schedule) -> bool:
         """Whether to walk all series together and store nothing: fastest, with few sign rows."""
-        narrow = schedule is Schedule.CPU and (self.m <= 4 or count * self.m <= CPU_TILE)
+        narrow = schedule is Schedule.CPU and (
+            self._breadth <= 4 or count * self._breadth <= CPU_TILE
+        )
         return narrow and count * self.bytes_each(schedule, stored=False) <= budget
 
     def shares(
@@ -70,14 +102,16 @@ class Work(NamedTuple):
         schedule: Schedule | None,
     ) -> Shares | None:
         """How threads share out an eager sweep; None off a CPU, or with too small a budget."""
-        each, stored = self.bytes_each(Schedule.CPU), 3 * self.sizes * self.itemsize
+        each, stored = self.bytes_each(Schedule.CPU), self.quantities * self.sizes * self.itemsize
         kept, threads = window_size(ranks, count), min(threads or usable_cores(), usable_cores())
         room = int((budget - kept * stored) // (each + stored))
         if schedule is not Schedule.CPU or room < 16:
             return None
         # Long series go in narrow chunks, so that the progress bar moves. Few widths are used, so
         # that calls share programs, and no power of two, which would crowd the cache.
-        widest = min(max(32, CPU_TILE // (self.m + 6)), 2**30 // ((self.m + 6) * n), room - 16)
+        widest = min(
+            max(32, CPU_TILE // (self._breadth + 6)), 2**30 // ((self._breadth + 6) * n), room - 16
+        )
         widest = min(widest, max(128, 2 * count - 1))
         chunk = 16 + (1 << widest.bit_length() - 1 if widest >= 32 else 0)
         threads = max(1, min(threads, room // chunk, -(-count // chunk)))
@@ -89,13 +123,13 @@ class Work(NamedTuple):
 
     def words_in_a_leg(self, chunk: int) -> int:
         """How far a CPU takes a chunk in well under a second, which is what Ctrl-C waits for."""
-        visits = min(self.sizes, 2**26 // (chunk * (self.m + 6)))
+        visits = min(self.sizes, 2**26 // (chunk * (self._breadth + 6)))
         budget = 2**27 if visits == self.sizes else 2**24  # A size costs as much as many rows.
-        return max(1, budget // (WORD * chunk * (self.m + 6)))
+        return max(1, budget // (WORD * chunk * (self._breadth + 6)))
 
     def is_long(self, count: int, n: int) -> bool:
         """Whether so many series of n rows take a CPU more than a second or so."""
-        return count * (self.m + 6) * (n + 8 * self.sizes) > 2**32
+        return count * (self._breadth + 6) * (n + 8 * self.sizes) > 2**32
 
     @property
     def least_bytes(self) -> int:
@@ -103,40 +137,68 @@ class Work(NamedTuple):
 
 
 def plan_work(
-    sizes: np.ndarray, m: int, q: int, itemsize: int, budget: float, schedule: Schedule | None
+    sizes: np.ndarray,
+    m: int,
+    q: int,
+    itemsize: int,
+    budget: float,
+    schedule: Schedule | None,
+    *,
+    d: int | None,
+    outer: bool,
 ) -> Work:
     """The work for these sizes. On a CPU it does not depend on their values.
 
     The cut decides how sums are rounded, so it follows the budget only where that is tiny.
     """
+    work = Work(m, q, len(sizes), itemsize, None, d, outer=d is None or outer)
     if schedule is Schedule.CPU:
-        return Work(m, q, len(sizes), itemsize, None)
+        return work
     most = int(budget / 256) if 0 < budget < 2**25 else 2**17
-    return Work(m, q, len(sizes), itemsize, cut_time(sizes, m + 1, most))
+    if d is None:
+        return work._replace(cut=cut_time(sizes, m + 1, most))
+    cut = cut_time(sizes, m + 1, most * 16 // max(16, product_count(d)))
+    return work._replace(cut=cut._replace(group=WORD))
 
 
 def report_prefixes(
-    draw_word: Callable[[Array], tuple[Array, Terms]],
+    draw_word: Callable[[Array], tuple[Array, Any]],
     sizes: Array,
-    report: Callable[[Running], Any],
-    zero: Running,
+    report: Callable[[Any], Any],
+    like: Float[Array, " series"],
     work: Work,
     schedule: Schedule,
     leg: Leg | None = None,
 ) -> Any:
     """`report` of the sums, as (sizes, ..., series) arrays. `draw_word(w)` puts the series last.
 
-    `report` gets the lanes (series,) for one size, or (sizes, series) for many. A CPU can go
-    one `leg` at a time.
+    Its terms are `Terms` for a scalar θ, whose sums are `Running`; and for a vector they are
+    `packed_products`, whose sums are `Products`. `report` gets the lanes (series,) for one size, or
+    (sizes, series) for many. A CPU can go one `leg` at a time.
     """
+
+    def report_swapped(sums: Products) -> Any:
+        return report(swap_leading(sums))
+
+    zero: Any = Running.zeros(like, work.m - 1)
+    if work.d is not None:
+        zero = Products.zeros(like, work.m - 1, work.d)
     if schedule is Schedule.ACCELERATOR:
         assert work.cut is not None
-        return map_prefixes(jax.vmap(draw_word), sizes, report, work.cut, zero)
+        if work.d is None:
+            return map_prefixes(jax.vmap(draw_word), sizes, report, work.cut, zero)
+        return by_groups(jax.vmap(draw_word), first_products, sizes, report_swapped, work.cut, zero)
 
     # Passed flat, the arrays are stored with the series last, not in the order of vmap.
     flat_word = cpu_kernel(lambda w: jax.tree.map(lambda x: x.ravel(), draw_word(w)))
 
-    def source(w: Array) -> tuple[Array, Terms]:
-        return jax.tree.map(lambda x: x.reshape(-1, zero.totals.shape[1]), flat_word(w))
+    def scalar_word(w: Array) -> ScalarWord:
+        return ScalarWord(*jax.tree.map(lambda x: x.reshape(-1, len(like)), flat_word(w)))
 
-    return walk_prefixes(source, sizes, report, zero, leg)
+    def vector_word(w: Array) -> VectorWord:
+        signs, terms = flat_word(w)
+        return VectorWord(signs.reshape(-1, len(like)), terms.reshape(WORD, -1, len(like)))
+
+    if work.d is None:
+        return walk_prefixes(scalar_word, sizes, report, ScalarWord.zero(zero), leg)
+    return walk_prefixes(vector_word, sizes, report_swapped, swap_leading(zero), leg)

@@ -7,7 +7,7 @@ rows that it has of that group. So only a fraction of the running sums is ever s
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,10 @@ from .sharding import varying
 from .sums import AnySums, Sums, Terms
 from .words import WORD, in_words, word_count
 
+T = TypeVar("T")
+
 # From the numbers of some words: their signs, (words, rows, ...), and terms, (words, 32, ...).
-Source = Callable[[Array], tuple[UInt32[Array, "words rows *lanes"], Terms]]
+Source = Callable[[Array], tuple[UInt32[Array, "words rows *lanes"], Any]]
 
 
 class Running(NamedTuple):
@@ -30,19 +32,22 @@ class Running(NamedTuple):
     sums: AnySums
     totals: Float[Array, "3 *lanes"]
 
-    def plus(self, other: "Running") -> "Running":
-        return jax.tree.map(operator.add, self, other)
-
-    def add_compensated(self, step: "Running", lost: "Running") -> tuple["Running", "Running"]:
-        """Kahan's sum, and what its rounding has lost, so that it does not drift with n."""
-        step = step.plus(lost)
-        new = self.plus(step)
-        return new, jax.tree.map(lambda s, n, b: s - (n - b), step, new, self)
-
     @staticmethod
     def zeros(like: Float[Array, "*lanes"], rows: int) -> "Running":
         sums = Sums(*[jnp.zeros((2, rows, *like.shape), like.dtype)] * 2)
         return varying(Running(sums, jnp.zeros((3, *like.shape), like.dtype)), like)
+
+
+def added(first: T, second: T) -> T:
+    """The sums of two stretches of rows together."""
+    return jax.tree.map(operator.add, first, second)
+
+
+def add_compensated(total: T, step: T, lost: T) -> tuple[T, T]:
+    """Kahan's sum, and what its rounding has lost, so that it does not drift with n."""
+    step = added(step, lost)
+    new = added(total, step)
+    return new, jax.tree.map(lambda s, n, b: s - (n - b), step, new, total)
 
 
 class Cut(NamedTuple):
@@ -78,7 +83,7 @@ def _first_rows(signs: UInt32[Array, "groups *lanes rows"], terms: Terms, counts
         sums = Sums(*(jnp.where(on_side, x[..., None, None], 0) for x in (moment, energy)))
         return Running(sums, jnp.stack([moment, energy, jnp.abs(moment)], -1))
 
-    return functools.reduce(Running.plus, map(row, range(terms.moment.shape[1])))
+    return functools.reduce(added, map(row, range(terms.moment.shape[1])))
 
 
 def _along(values: Array, axis: int, ndim: int) -> Array:
@@ -106,20 +111,35 @@ def map_prefixes(
 
     `zero` is the empty prefix, which gives the shape and the type.
     """
-    length, lanes = WORD * cut.words, zero.totals.shape[1:]
-    zero = _roll_axes(zero, to_front=False)
 
-    def step(start: Running, number: Any, wanted: Array) -> tuple[Running, Any]:
+    def in_front(prefixes: Running) -> Any:
+        return report(_roll_axes(prefixes, to_front=True))
+
+    return by_groups(source, _first_rows, sizes, in_front, cut, _roll_axes(zero, to_front=False))
+
+
+def by_groups(
+    source: Source,
+    first_rows: Callable[[Array, Any, Any], T],
+    sizes: Int[Array, " sizes"],
+    report: Callable[[T], Any],
+    cut: Cut,
+    zero: T,
+) -> Any:
+    """`map_prefixes` for any kind of sums, which `first_rows` forms as `_first_rows` does."""
+    length = WORD * cut.words
+
+    def step(start: T, number: Any, wanted: Array) -> tuple[T, Any]:
         """What this step's rows add, and the report on the `wanted` sizes among them."""
         words, terms = source(number * cut.words + jnp.arange(cut.words, dtype=jnp.int32))
         words = jnp.moveaxis(words, 1, -1)
-        terms = Terms(*(x.reshape(-1, cut.group, *lanes) for x in terms))
+        terms = jax.tree.map(lambda x: x.reshape(-1, cut.group, *x.shape[2:]), terms)
 
         def signs_from(rows: Array) -> Array:
             return words[rows // WORD] >> _along((rows % WORD).astype(jnp.uint32), 0, words.ndim)
 
         shifts = _along(jnp.arange(0, WORD, cut.group, dtype=jnp.uint32), 1, words.ndim + 1)
-        whole = _first_rows((words[:, None] >> shifts).reshape(-1, *words.shape[1:]), terms, WORD)
+        whole = first_rows((words[:, None] >> shifts).reshape(-1, *words.shape[1:]), terms, WORD)
         through = jax.tree.map(lambda x: x.cumsum(0), whole)
 
         groups, last = jnp.divmod(jnp.clip(wanted - number * length - 1, 0, length - 1), cut.group)
@@ -128,28 +148,28 @@ def map_prefixes(
             earlier = jnp.take(sums, groups - 1, 0, mode="clip")
             return first[None] + jnp.where(_along(groups == 0, 0, sums.ndim), 0, earlier)
 
-        own = Terms(*(x[groups] for x in terms))
-        within = _first_rows(
+        own = jax.tree.map(lambda x: x[groups], terms)
+        within = first_rows(
             signs_from(groups * cut.group), own, _along(last + 1, 0, words.ndim - 1)
         )
-        prefixes = jax.tree.map(before, start, through).plus(within)
-        return jax.tree.map(lambda x: x[-1], through), report(_roll_axes(prefixes, to_front=True))
+        prefixes = added(jax.tree.map(before, start, through), within)
+        return jax.tree.map(lambda x: x[-1], through), report(prefixes)
 
     if cut.steps == 1:
         return step(zero, 0, sizes)[1]
 
-    def advance(number: Array, state: tuple[Running, Running, Any]) -> Any:
+    def advance(number: Array, state: tuple[T, T, Any]) -> Any:
         total, lost, out = state
         first = firsts[number]
-        added, found = step(total, number, lax.dynamic_slice_in_dim(padded, first, cut.width))
+        more, found = step(total, number, lax.dynamic_slice_in_dim(padded, first, cut.width))
         # Entries for sizes beyond this step are junk, which later steps overwrite.
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return *total.add_compensated(added, lost), jax.tree.map(put, out, found)
+        return *add_compensated(total, more, lost), jax.tree.map(put, out, found)
 
     padded = jnp.pad(sizes, (0, cut.width))
     per_step = jnp.zeros(cut.steps + 1, jnp.int32).at[(sizes - 1) // length + 1].add(1)
     firsts = per_step.cumsum()
-    shapes = jax.eval_shape(report, _roll_axes(jax.tree.map(lambda x: x[None], zero), True))
+    shapes = jax.eval_shape(report, jax.tree.map(lambda x: x[None], zero))
     out = jax.tree.map(lambda x: jnp.zeros((len(padded), *x.shape[1:]), x.dtype), shapes)
     out = lax.fori_loop(0, cut.steps, advance, (zero, zero, varying(out, zero)))[2]
     return jax.tree.map(lambda x: x[: len(sizes)], out)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
 from .platform import cpu_kernel, threaded
-from .prefixes import Running
+from .prefixes import Running, add_compensated, added
 from .sharding import varying
 from .sums import StackedSums, Terms, split_word, word_total
 from .words import WORD
@@ -33,8 +33,8 @@ def _at(values: Array, index: Array) -> Array:
 class Walk(NamedTuple):
     """The sums so far, what their rounding has lost, how many sizes are done, and their reports."""
 
-    sums: Running
-    lost: Running
+    sums: Any
+    lost: Any
     reported: Array
     reports: Any
 
@@ -47,36 +47,62 @@ class Leg(NamedTuple):
     walk: Walk | None
 
 
+class Word(Protocol):
+    """The 32 rows of a word, as one kind of sums adds them."""
+
+    def whole(self) -> Any:
+        """What all its rows add."""
+
+    def up_to(self, stop: Array, done: Array, running: Any, base: Any) -> Any:
+        """The sums after `stop` of its rows. They were `running` after `done`, and `base` at 0."""
+
+
+class ScalarWord:
+    """For one parameter, where many sizes fall in a word: each goes on from the one before."""
+
+    def __init__(self, signs: UInt32[Array, "rows series"], terms: Terms) -> None:
+        self._signs, self._terms, self._sides = signs, terms, jnp.stack([signs, ~signs])
+
+    @staticmethod
+    def zero(like: Running) -> Running:
+        return like._replace(sums=StackedSums(jnp.stack(like.sums)))
+
+    def whole(self) -> Running:
+        totals = Terms(*map(word_total, self._terms))
+        sums = split_word(self._signs, self._terms, totals, axis=0)
+        return Running(sums, jnp.stack([*totals, _magnitude(self._terms.moment)]))
+
+    def up_to(self, stop: Array, done: Array, running: Running, base: Running) -> Running:
+        def add_row(b: Array, running: Running) -> Running:
+            row = _stacked(Terms(*(_at(x, b) for x in self._terms)))
+            on_side = self._sides & (1 << jnp.uint32(b)) != 0
+            sums = StackedSums(jnp.where(on_side[None], row[:2, None, None], 0))
+            return added(running, Running(sums, row))
+
+        return lax.fori_loop(done, stop, add_row, running)
+
+
 def walk_prefixes(
-    source: Callable[[Array], tuple[UInt32[Array, "rows series"], Terms]],
+    source: Callable[[Array], Word],
     sizes: Int[Array, " sizes"],
-    report: Callable[[Running], Any],
-    zero: Running,
+    report: Callable[[Any], Any],
+    zero: Any,
     leg: Leg | None = None,
 ) -> Any:
     """`report` of the sums at each of the increasing `sizes`, stacked on a first axis.
 
-    `source(w)` gives word w of the signs, with its terms as (32, series) arrays. Rows are added
-    only within a word, so a result does not depend on the other sizes. Given a `leg`, it goes
-    only that far, and returns the `Walk`.
+    `source(w)` gives word w. Rows are added only within a word, so a result does not depend on the
+    other sizes. Given a `leg`, it goes only that far, and returns the `Walk`.
     """
 
     def add_word(w: Array, state: Walk) -> Walk:
         base, lost, first, out = state
-        signs, terms = source(threaded(w))
-        sides = jnp.stack([signs, ~signs])
+        word = source(threaded(w))
 
-        def add_row(b: Array, running: Running) -> Running:
-            row = _stacked(Terms(*(_at(x, b) for x in terms)))
-            on_side = sides & (1 << jnp.uint32(b)) != 0
-            return running.plus(
-                Running(StackedSums(jnp.where(on_side[None], row[:2, None, None], 0)), row)
-            )
-
-        def visit(index: Array, state: tuple[Array, Running, Any]) -> tuple[Array, Running, Any]:
+        def visit(index: Array, state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
             done, running, out = state
             stop = _at(sizes, index) - WORD * w
-            running = lax.fori_loop(done, stop, add_row, running)
+            running = word.up_to(stop, done, running, base)
 
             def put(whole: Array, part: Array) -> Array:
                 return lax.dynamic_update_index_in_dim(
@@ -88,13 +114,8 @@ def walk_prefixes(
         upcoming = lax.dynamic_slice_in_dim(padded_sizes, first, WORD, allow_negative_indices=False)
         last = first + (upcoming <= WORD * (w + 1)).sum(dtype=jnp.int32)
         out = lax.fori_loop(first, last, visit, (jnp.int32(0), base, out))[2]
+        return Walk(*add_compensated(base, word.whole(), lost), last, out)
 
-        totals = Terms(*map(word_total, terms))
-        sums = split_word(signs, terms, totals, axis=0)
-        step = Running(sums, jnp.stack([*totals, _magnitude(terms.moment)]))
-        return Walk(*base.add_compensated(step, lost), last, out)
-
-    zero = zero._replace(sums=StackedSums(jnp.stack(zero.sums)))
     padded_sizes = jnp.pad(sizes, (0, WORD), constant_values=2**31 - 1)
     report = jax.jit(report)  # Traced once, for its shapes and for its work.
     shapes = jax.eval_shape(report, zero)

@@ -88,8 +88,8 @@ def _measure(ends: Ends, _: Inputs) -> Any:
 def order_statistics(
     inputs: Inputs, ranks: np.ndarray, settings: Settings, shares: Shares, progress: Progress | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The (ranks, sizes, 3) quantiles and the hits at each size; or, by a rare chance, None."""
-    count, series = settings.trajectories, 3 * len(inputs.sizes)
+    """The (ranks, sizes, quantities) quantiles and each size's hits; by a rare chance, None."""
+    count, series = settings.trajectories, settings.work.quantities * len(inputs.sizes)
     threads, chunk, block, kept = shares
     chunks = _Chunks(inputs, _measure, settings, chunk)
     values = np.empty((series, kept + block), inputs.dtype)
@@ -117,4 +117,4 @@ def order_statistics(
     if any(part is None for part in parts):
         return None
     found = np.ascontiguousarray(np.concatenate(parts, 1)).view(values.dtype)
-    return np.where(faulty[:, None], np.nan, found.reshape(len(ranks), -1, 3)), hits
+    return np.where(faulty[:, None], np.nan, found.reshape(len(ranks), len(hits), -1)), hits

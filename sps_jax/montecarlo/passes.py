@@ -25,11 +25,17 @@ class _Counts(NamedTuple):
     outcomes: Int[Array, "sizes 2"]
 
 
-def measure(ends: Ends) -> tuple[Float[Array, "... 3 chunk"], Int[Array, "... chunk"]]:
-    """The three sizes, and an outcome: 0 for a miss, 1 for a hit and 2 for NaN."""
-    sizes = [jnp.maximum(ends.upper, -ends.lower), ends.upper - ends.lower, 2 * ends.radius]
-    outcome = jnp.where(jnp.isnan(ends.lower), 2, ends.covered.astype(jnp.int8))
-    return jnp.stack([jnp.where(x > 0, x, 0) for x in sizes], -2), outcome
+def measure(ends: Ends) -> tuple[Float[Array, "... quantities chunk"], Int[Array, "... chunk"]]:
+    """The deviations, widths and any outer widths; and 0 for a miss, 1 for a hit or 2 for NaN."""
+    sizes = [jnp.maximum(ends.upper, -ends.lower), ends.upper - ends.lower]
+    if ends.radius is not None:
+        sizes.append(2 * ends.radius)
+    sizes, faulty = [jnp.where(x > 0, x, 0) for x in sizes], jnp.isnan(ends.lower)
+    if ends.lower.ndim == ends.covered.ndim:
+        values = jnp.stack(sizes, -2)
+    else:
+        values, faulty = jnp.concatenate(sizes, -2), faulty.any(-2)
+    return values, jnp.where(faulty, 2, ends.covered.astype(jnp.int8))
 
 
 def count_outcomes(outcome: Int[Array, "... chunk"]) -> Int[Array, "... 2"]:
@@ -70,7 +76,7 @@ class Pass:
 
     @functools.partial(jax.jit, static_argnums=0)
     def start(self) -> _Counts:
-        shape = (self.tally.series // 3, 2)
+        shape = (self.settings.work.sizes, 2)
         return self._on_devices(
             lambda _: _Counts(self.tally.start(), jnp.zeros(shape, jnp.int32)), (), split=True
         )
@@ -124,7 +130,9 @@ def plan_passes(
 ) -> list[Pass]:
     """Cut the work up: the tally may take 3/4 of a device's budget, and a chunk takes the rest."""
     portion = -(-settings.trajectories // (1 if mesh is None else mesh.size))
-    tally = functools.partial(choose_passes, 3 * len(inputs.sizes), inputs.dtype, ranks)
+    tally = functools.partial(
+        choose_passes, settings.work.quantities * len(inputs.sizes), inputs.dtype, ranks
+    )
     taken = tally(portion, 3 * budget / 4, schedule)[1]
     chunk = settings.work.chunk(portion, max(budget - taken, budget / 4), schedule)
     steps = -(-portion // chunk)

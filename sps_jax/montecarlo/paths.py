@@ -1,7 +1,7 @@
 """`simulate`: every trajectory's interval at every sample size."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,22 @@ from .trajectories import MEMORY_BUDGET, Inputs, Settings, prepare, run_chunk
 
 
 class Paths(NamedTuple):
-    """Every trajectory's result at every sample size. An empty interval has `outer_radius` 0."""
+    """Every trajectory's result at every sample size. An empty interval has `outer_radius` 0.
 
-    lower: Float[Array, "trajectories sizes"]
-    upper: Float[Array, "trajectories sizes"]
-    estimate: Float[Array, "trajectories sizes"]
-    outer_radius: Float[Array, "trajectories sizes"]
+    For a vector θ, all but `covered` have a last axis for the parameters, and `outer_radius` is
+    None unless it was asked for.
+    """
+
+    lower: Float[Array, "trajectories sizes ..."]
+    upper: Float[Array, "trajectories sizes ..."]
+    estimate: Float[Array, "trajectories sizes ..."]
+    outer_radius: Any
     covered: Bool[Array, "trajectories sizes"]
 
 
 def _report(ends: Ends, inputs: Inputs) -> Paths:
-    lower, upper, estimate = (inputs.scenario.theta + x for x in ends[:3])
+    theta = jnp.asarray(inputs.scenario.theta)[..., None]
+    lower, upper, estimate = (jnp.broadcast_to(theta, x.shape) + x for x in ends[:3])
     return Paths(lower, upper, estimate, ends.radius, ends.covered)
 
 
@@ -43,10 +48,13 @@ def _paths(settings: Settings, inputs: Inputs, places: Array, schedule: Schedule
         start = jnp.minimum(step * chunk, count - chunk)  # The last chunk may overlap.
         found = run_chunk(inputs, start + jnp.arange(chunk), report, settings, schedule)
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(lambda whole, part: put(whole, part[places].T), paths, found)
+        return jax.tree.map(
+            lambda whole, part: put(whole, jnp.moveaxis(part[places], -1, 0)), paths, found
+        )
 
-    blank = jnp.zeros((count, len(places)), inputs.dtype)
-    paths = Paths(blank, blank, blank, blank, blank.astype(bool))
+    blank = jnp.zeros((count, len(places), *jnp.shape(inputs.scenario.theta)), inputs.dtype)  # type: ignore[arg-type]
+    radius, covered = blank if settings.work.outer else None, jnp.zeros(blank.shape[:2], bool)
+    paths = Paths(blank, blank, blank, radius, covered)
     return lax.fori_loop(0, -(-count // chunk), fill, varying(paths, inputs))
 
 
@@ -67,13 +75,18 @@ def simulate(
     q: int,
     pinned: bool = False,
     max_bytes: float = checks.MAX_BYTES,
+    outer: bool = False,
 ) -> Paths:
     """The interval of each trajectory at each sample size.
 
+    For a vector θ these are the region's extents, and `outer` adds those of its outer ellipsoid.
     A result larger than `max_bytes` (4 GiB) is refused; `sweep` has no such limit.
     """
-    inputs, settings, places = prepare(key, scenario, sample_sizes, trajectories, m, q, pinned)
-    size = settings.trajectories * len(places) * (4 * inputs.dtype.itemsize + 1)
+    inputs, settings, places = prepare(
+        key, scenario, sample_sizes, trajectories, m, q, pinned, outer=outer
+    )
+    numbers = settings.work.quantities + (settings.work.d or 1)
+    size = settings.trajectories * len(places) * (numbers * inputs.dtype.itemsize + 1)
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
     longest = int(np.max(sample_sizes))
     if settings.schedule is Schedule.CPU and settings.work.is_long(settings.trajectories, longest):

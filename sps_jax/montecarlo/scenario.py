@@ -3,65 +3,151 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from ..core import checks
 from ..core.perturbations import Perturbations, initialize
 from ..core.pytrees import register_record
 from ..core.traces import Fingerprint, fingerprint
-from ..distributions import Constant, Distribution, Noise, is_built_in
+from ..distributions import Constant, Design, Distribution, Empirical, Noise, is_built_in
 from ..kernels import streams
+from ..kernels.floats import contract
 from ..kernels.sharding import bounded_program
 from ..kernels.streams import Purpose, Seed
 from ..kernels.words import WORD, word_count
+
+MOST_PARAMETERS = 32
 
 
 @register_record
 @dataclasses.dataclass(frozen=True)
 class Scenario:
-    """The system y = φ·theta + noise, with independent regressors φ."""
+    """The system y = φ·theta + noise, with regressors φ that are independent of the noise.
 
-    theta: float | Array
+    For a vector `theta` of up to 32 parameters, `regressor` is one distribution for all columns,
+    a tuple with one for each, or a `Design`.
+    """
+
+    theta: float | Sequence[float] | np.ndarray | Array
     noise: Noise
-    regressor: Distribution = dataclasses.field(default_factory=Constant)
+    regressor: Distribution | tuple[Distribution, ...] | Design = dataclasses.field(
+        default_factory=Constant
+    )
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise, Noise):
             raise TypeError(f"noise must be a distribution, like Normal(1.0), not {self.noise!r}.")
-        if not isinstance(self.regressor, Distribution):
+        if isinstance(self.regressor, list):
+            object.__setattr__(self, "regressor", tuple(self.regressor))
+        columns = self.regressor if isinstance(self.regressor, tuple) else [self.regressor]
+        if not isinstance(self.regressor, Design) and not all(
+            isinstance(x, Distribution) for x in columns
+        ):
             raise TypeError(
-                f"regressor must be a Distribution, like Normal(1.0), not {self.regressor!r}."
+                "regressor must be a Distribution, like Normal(1.0), a tuple of them or a Design, "
+                f"not {self.regressor!r}."
             )
+
+
+def parameter_count(scenario: Scenario) -> int | None:
+    """The length of θ; None for a scalar."""
+    theta: Any = scenario.theta
+    return len(theta) if isinstance(theta, list | tuple) or np.ndim(theta) else None
+
+
+def _check_columns(scenario: Scenario) -> None:
+    d, regressor = parameter_count(scenario), scenario.regressor
+    if d is not None and not 0 < d <= MOST_PARAMETERS:
+        raise ValueError(
+            f"theta has {d} parameters, but a simulation takes 1 to {MOST_PARAMETERS}. For more, "
+            "use region under jax.vmap."
+        )
+    if isinstance(regressor, tuple | Design):
+        count = len(regressor) if isinstance(regressor, tuple) else regressor.phi.shape[-1]
+        if count != d:
+            raise ValueError(
+                f"theta has {'no axis' if d is None else f'{d} parameters'}, but regressor has "
+                f"{count} column(s). Make theta a list with one value for each column."
+            )
+    columns = regressor if isinstance(regressor, tuple) else [regressor] * (d or 1)
+    if sum(type(x) is Constant for x in columns) > 1:
+        raise ValueError(
+            "Several columns are constant, and so collinear. Give each parameter a regressor, as "
+            "in (Constant(1.0), Normal(1.0)); for many scalar scenarios, use jax.vmap."
+        )
+
+
+def check_pinned(scenario: Scenario, pinned: bool) -> None:
+    """Refuse pinned signs for several parameters."""
+    if pinned and (parameter_count(scenario) or 1) > 1:
+        raise ValueError(
+            "pinned=True fixes two signs so that each half determines one parameter, and has no "
+            "meaning for several. Leave it off."
+        )
+
+
+def _holds_arrays(part: Any) -> bool:
+    return isinstance(part, Design | Empirical)
 
 
 def canonical(scenario: Scenario) -> Scenario:
-    """The scenario with scalar leaves of one floating type, so a new value never retraces."""
+    """The scenario with leaves of one floating type, so that a new value never retraces."""
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a Scenario, not {type(scenario).__name__}.")
-    named, structure = jax.tree.flatten_with_path(scenario)
-    names = [f"scenario{jax.tree_util.keystr(path)}" for path, _ in named]
-    leaves = checks.floats(**{name: leaf for name, (_, leaf) in zip(names, named, strict=True)})
-    for name, (_, given), leaf in zip(names, named, leaves, strict=True):
-        checks.values(name, given, lambda x: abs(x) < float("inf"), "finite")
-        if leaf.ndim:
+    if isinstance(theta := scenario.theta, list | tuple):
+        stacked = jnp.asarray(theta) if checks.is_traced(theta) else np.asarray(theta)
+        scenario = dataclasses.replace(scenario, theta=stacked)
+    for path, part in jax.tree.leaves_with_path(scenario, is_leaf=_holds_arrays):
+        name = f"scenario{jax.tree_util.keystr(path)}"
+        if not _holds_arrays(part) and np.ndim(part) > (name == "scenario.theta"):
+            demand = "a scalar or a vector" if name == "scenario.theta" else "a scalar"
             raise ValueError(
-                f"{name} has shape {leaf.shape}, but must be a scalar. Use jax.vmap for many."
+                f"{name} has shape {np.shape(part)}, but must be {demand}. Use jax.vmap for many."
             )
+    _check_columns(scenario)
+
+    named, structure = jax.tree.flatten_with_path(scenario)
+    given = {f"scenario{jax.tree_util.keystr(path)}": leaf for path, leaf in named}
+    leaves = checks.floats(**given)
+    for name, leaf in given.items():
+        checks.values(name, leaf, lambda x: abs(x) < float("inf"), "finite")
     return jax.tree.unflatten(structure, leaves)
+
+
+def _regressors(seed: Seed, scenario: Scenario, times: Array) -> Array:
+    """The first column has the seed that a scalar's regressor has."""
+    regressor, d = scenario.regressor, parameter_count(scenario)
+    dtype = jnp.asarray(scenario.theta).dtype
+    if isinstance(regressor, Design):
+        return jnp.asarray(regressor.phi)[times % len(regressor.phi)]
+
+    def column(distribution: Any, seed: Seed) -> Array:
+        return _checked(
+            distribution, distribution.sample(streams.as_key(seed), (WORD,), dtype), dtype
+        )
+
+    if d is None:
+        return column(regressor, seed)
+    numbers = jnp.arange(d)
+    seeds = jax.vmap(lambda j: streams.derive(seed, Purpose.REGRESSOR, j))(numbers)
+    seeds = jnp.where(numbers[:, None] == 0, seed[None], seeds)
+    if isinstance(regressor, tuple):
+        return jnp.stack([column(x, seeds[j]) for j, x in enumerate(regressor)], 1)
+    return jax.vmap(functools.partial(column, regressor), out_axes=1)(seeds)
 
 
 def rows_from(seeds: Sequence[Seed], scenario: Scenario, word: Array) -> tuple[Array, Array]:
     """The regressors and the noise of rows 32 word .. 32 word + 31, from a seed for each."""
-    dtype = jnp.asarray(scenario.theta).dtype
-    phi_key, noise_key = map(streams.as_key, seeds)
-    phi = _checked(scenario.regressor, scenario.regressor.sample(phi_key, (WORD,), dtype), dtype)
     times = WORD * word + jnp.arange(WORD, dtype=jnp.int32)
-    return phi, _checked(scenario.noise, scenario.noise.sample_given(noise_key, times, phi), dtype)
+    phi = _regressors(seeds[0], scenario, times)
+    noise = scenario.noise.sample_given(streams.as_key(seeds[1]), times, phi)
+    return phi, _checked(scenario.noise, noise, phi.dtype)
 
 
 def draw_rows(seed: Seed, scenario: Scenario, word: Array) -> tuple[Array, Array]:
@@ -89,8 +175,10 @@ def fingerprint_of(scenario: Scenario) -> Fingerprint:
 @bounded_program
 def _data(key: Array, scenario: Scenario, _: Fingerprint, *, n: int) -> tuple[Array, Array]:
     rows = functools.partial(draw_rows, streams.seed_of(key), scenario)
-    phi, noise = (x.ravel()[:n] for x in jax.vmap(rows)(jnp.arange(word_count(n), dtype=jnp.int32)))
-    return phi * scenario.theta + noise, phi
+    words = jax.vmap(rows)(jnp.arange(word_count(n), dtype=jnp.int32))
+    phi, noise = (lax.collapse(x, 0, 2)[:n] for x in words)
+    theta = jnp.asarray(scenario.theta)
+    return (contract("td,d->t", phi, theta) if theta.ndim else phi * theta) + noise, phi
 
 
 def draw(
@@ -102,13 +190,19 @@ def draw(
     q: int,
     pinned: bool = False,
     max_bytes: float = checks.MAX_BYTES,
-) -> tuple[Perturbations, Float[Array, " n"], Float[Array, " n"]]:
+) -> tuple[Perturbations, Float[Array, " n"], Float[Array, "n ..."]]:
     """One trajectory, as (p, y, phi). Its first t rows do not depend on n.
+
+    For a vector θ, phi has shape (n, d).
 
     Trajectory j of `simulate` and `sweep` is `draw(jax.random.fold_in(key, j), ...)`.
     """
     scenario, n = canonical(scenario), checks.integer("n", n)
-    checks.fits("The data", 2 * n * jnp.asarray(scenario.theta).itemsize, max_bytes, "Use sweep")
+    check_pinned(scenario, pinned)
+    columns = 1 + (parameter_count(scenario) or 1)
+    checks.fits(
+        "The data", columns * n * jnp.asarray(scenario.theta).itemsize, max_bytes, "Use sweep"
+    )
     p = initialize(key, n, m=m, q=q, pinned=pinned, max_bytes=max_bytes)
     y, phi = _data(streams.typed_key(key), scenario, fingerprint_of(scenario), n=n)
     return p, y, phi

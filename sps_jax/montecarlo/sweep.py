@@ -31,12 +31,15 @@ class Sweep(NamedTuple):
 
     `deviation` is that of sup|θ - θ*| over the interval, `width` of its length, and
     `outer_width` of the outer interval's. Empty intervals count as 0, unbounded ones as inf.
+
+    For a vector θ each has a last axis, for the region's extent along each parameter; `coverage` is
+    the whole region's, and `outer_width` is None unless it was asked for.
     """
 
     sample_sizes: Int[Array, " sizes"]
-    deviation: Float[Array, " sizes"]
-    width: Float[Array, " sizes"]
-    outer_width: Float[Array, " sizes"]
+    deviation: Float[Array, "sizes ..."]
+    width: Float[Array, "sizes ..."]
+    outer_width: Any
     coverage: Float[Array, " sizes"]
 
 
@@ -57,8 +60,8 @@ def _all_at_once(
 ) -> tuple[Array, Array]:
     """Select at each sample size as it is reached, so that nothing is stored."""
     count = settings.trajectories
-    tally = Stored(3, inputs.dtype, count, schedule)
-    known = nothing_known(len(ranks), 3, inputs.dtype)
+    tally = Stored(settings.work.quantities, inputs.dtype, count, schedule)
+    known = nothing_known(len(ranks), settings.work.quantities, inputs.dtype)
 
     def report(ends: Ends) -> tuple[Array, Array]:
         values, outcome = measure(ends)
@@ -71,7 +74,7 @@ def _all_at_once(
 
 def _results(known: Array, ranks: Array, outcomes: Array) -> tuple[Array, Array]:
     """One NaN trajectory, or an invalid traced δ, makes a quantile NaN."""
-    values = from_ordinal(known).reshape(len(ranks), -1, 3)
+    values = from_ordinal(known).reshape(len(ranks), len(outcomes), -1)
     valid = (ranks > 0)[:, None, None] & (outcomes[None, :, 1:] == 0)
     return jnp.where(valid, values, jnp.nan), outcomes[:, 0]
 
@@ -84,13 +87,13 @@ def _order_statistics(
     budget: float,
     schedule: Schedule,
     progress: Progress | None = None,
-) -> tuple[Float[Array, "ranks sizes 3"], Int[Array, " sizes"]]:
+) -> tuple[Float[Array, "ranks sizes quantities"], Int[Array, " sizes"]]:
     """The order statistics at `ranks`, and how many trajectories covered θ*."""
     at_once = settings.work.all_at_once(settings.trajectories, budget, schedule)
     if mesh is None and progress is None and at_once:
         return _all_at_once(inputs, ranks, settings, schedule)
     passes = plan_passes(inputs, len(ranks), settings, mesh, budget, schedule)
-    known = nothing_known(len(ranks), 3 * len(inputs.sizes), inputs.dtype)
+    known = nothing_known(len(ranks), settings.work.quantities * len(inputs.sizes), inputs.dtype)
     for number, each in enumerate(passes):
         counts = each.start()
         if progress is None:
@@ -118,15 +121,25 @@ def _compiled(
     inputs = inputs._replace(scenario=_without_gradient(inputs.scenario))
     run = functools.partial(_order_statistics, inputs, ranks, settings, mesh, budget)
     values, covered = run(settings.schedule) if settings.schedule else by_platform(run)
-    return _records(inputs.sizes, values, covered, places, trajectories=settings.trajectories)
+    return _records(inputs.sizes, values, covered, places, settings=settings)
 
 
 @program
 def _records(
-    sizes: Array, values: Array, covered: Array, places: Array, *, trajectories: int
+    sizes: Array, values: Array, covered: Array, places: Array, *, settings: Settings
 ) -> list[Sweep]:
-    coverage = share(covered[places], trajectories, values.dtype)
-    return [Sweep(sizes[places], *at[places].T, coverage) for at in values]  # type: ignore[call-arg]
+    coverage = share(covered[places], settings.trajectories, values.dtype)
+    return [_as_sweep(sizes[places], at[places], coverage, settings.work.d) for at in values]
+
+
+def _as_sweep(sizes: Any, values: Any, coverage: Any, d: int | None) -> Sweep:
+    """From (sizes, quantities) `values`, in the order that `measure` gives them."""
+    parts = (
+        list(values.T)
+        if d is None
+        else [values[:, i : i + d] for i in range(0, values.shape[1], d)]
+    )
+    return Sweep(sizes, parts[0], parts[1], parts[2] if len(parts) > 2 else None, coverage)
 
 
 def _on_threads(
@@ -146,7 +159,7 @@ def _on_threads(
         return None
     values, hits = found
     coverage = hits[places].astype(values.dtype) / values.dtype.type(count)
-    sweeps = [Sweep._make([sizes[places], *at[places].T, coverage]) for at in values]
+    sweeps = [_as_sweep(sizes[places], at[places], coverage, settings.work.d) for at in values]
     return jax.device_put(sweeps, committed_device(inputs))
 
 
@@ -196,7 +209,7 @@ def sweeps_at_ranks(
     if schedule is None:
         raise ValueError("progress is driven from Python. Leave it off under jit and vmap.")
     values, covered = _order_statistics(inputs, ranks, settings, mesh, budget, schedule, progress)
-    return _records(inputs.sizes, values, covered, places, trajectories=settings.trajectories)
+    return _records(inputs.sizes, values, covered, places, settings=settings)
 
 
 @contextlib.contextmanager
@@ -230,6 +243,7 @@ def sweep(
     memory_budget: float = MEMORY_BUDGET,
     progress: bool = False,
     threads: int | None = None,
+    outer: bool = False,
 ) -> Sweep:
     """The exact empirical 1 - δ quantiles of the interval's size, and its coverage, against n.
 
@@ -238,9 +252,11 @@ def sweep(
     (512 MiB); when the values do not fit, the trajectories are drawn several times instead.
     Outside `jit` and `vmap`, `progress` shows a bar, and a CPU works on all the cores that the
     process may use, or on at most `threads`. None of the four changes the result.
+
+    For a vector θ, `outer` adds the outer ellipsoid's widths, at several times the cost.
     """
     inputs, settings, places = prepare(
-        key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget, delta
+        key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget, delta, outer=outer
     )
     ranks = quantile_rank(delta, settings.trajectories)[None]
     with progress_bar(progress) as update:

@@ -1,5 +1,6 @@
 """Colours, axes and bands that every plot shares."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -46,19 +47,20 @@ def shade(ax: Axes, x: Any, lower: Any, upper: Any, label: str) -> None:
     ax.set_ylim(bottom, top)
 
 
-def panels(axes: Any, count: int, **layout: Any) -> Any:
-    """The caller's `count` axes, or a column of new ones."""
+def panels(axes: Any, count: int, *, columns: int = 1, sharex: bool = False) -> Any:
+    """The caller's `count` axes, or new ones in so many `columns`."""
     if axes is None:
         from matplotlib import pyplot
 
-        size = (6.4, 1.2 + 2.1 * count)
-        return pyplot.subplots(count, figsize=size, layout="constrained", squeeze=False, **layout)[
-            1
-        ][:, 0]
+        rows = math.ceil(count / columns)
+        size = (6.4, 1.2 + 2.1 * rows) if columns == 1 else (4.2 * columns, 3.4 * rows)
+        options: dict[str, Any] = {"figsize": size, "layout": "constrained", "sharex": sharex}
+        grid = np.ravel(pyplot.subplots(rows, columns, **options)[1])
+        for spare in grid[count:]:
+            spare.remove()
+        return grid[:count]
     if np.size(axes) != count:
-        raise ValueError(
-            f"This plot has {count} panel(s), but got {np.size(axes)} axes. Pass so many."
-        )
+        raise ValueError(f"This plot has {count} panel(s), but got {np.size(axes)} axes.")
     return np.ravel(axes)
 
 

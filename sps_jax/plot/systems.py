@@ -62,17 +62,14 @@ def bode(
     fitted = response(result.estimate[None])
     fitted_phase = np.unwrap(np.angle(fitted))
 
-    def gain(points: np.ndarray) -> np.ndarray:
-        return np.asarray(20 * np.log10(np.abs(response(points))))
+    def gain_and_phase(points: np.ndarray) -> np.ndarray:
+        found = response(points)
+        phase = np.degrees(fitted_phase + np.angle(found / fitted))
+        return np.hstack([20 * np.log10(np.abs(found)), phase])
 
-    def phase(points: np.ndarray) -> np.ndarray:
-        return np.asarray(np.degrees(fitted_phase + np.angle(response(points) / fitted)))
-
-    axes = panels(ax, 2, sharex=True)
-    for each, quantity, label in zip(
-        axes, (gain, phase), ("gain, dB", "phase, degrees"), strict=True
-    ):
-        line, (lower, upper) = quantity(result.estimate[None])[0], model.band_edges(quantity)
+    curves = np.vstack([gain_and_phase(result.estimate[None]), *model.band_edges(gain_and_phase)])
+    axes, labels = panels(ax, 2, sharex=True), ("gain, dB", "phase, degrees")
+    for each, (line, lower, upper), label in zip(axes, np.hsplit(curves, 2), labels, strict=True):
         each.semilogx(frequencies, line, color=BLUE, label="estimate")
         each.set(ylabel=label, ylim=limits_around(line, lower, upper))
         shade(each, frequencies, lower, upper, f"{percent(result.confidence)} band")

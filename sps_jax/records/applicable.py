@@ -3,18 +3,20 @@
 import math
 
 from .. import bounds
-from ..distributions import Constant, Normal
-from ..montecarlo.scenario import Scenario
+from ..distributions import Constant, Design, Distribution, Normal
+from ..montecarlo.scenario import Scenario, parameter_count
 
 
 def why_no_bound(scenario: Scenario) -> str | None:
     """The reason that no bound applies, if there is one."""
-    if math.isfinite(scenario.noise.variance_proxy):
-        return None
-    return (
-        f"{type(scenario.noise).__name__} noise is not subgaussian with a known variance proxy, "
-        "so no bound applies."
-    )
+    if not math.isfinite(scenario.noise.variance_proxy):
+        return (
+            f"{type(scenario.noise).__name__} noise is not subgaussian with a known variance "
+            "proxy, so no bound applies."
+        )
+    if parameter_count(scenario) and not isinstance(scenario.regressor, Design):
+        return "With several parameters a bound needs the rows themselves: pass a Design."
+    return None
 
 
 def bound_for(
@@ -24,6 +26,10 @@ def bound_for(
     if why_no_bound(scenario):
         return None
     sigma, law = float(scenario.noise.variance_proxy) ** 0.5, scenario.regressor
+    if isinstance(law, Design):
+        normal = type(scenario.noise) is Normal
+        return bounds.design(sigma, law, m=m, q=q, normal=normal) if sharp and not outer else None
+    assert isinstance(law, Distribution)
     try:
         law.laplace(1.0)
         transform = True

@@ -53,17 +53,27 @@ class SweepRecord:
         vars(self).update(state, key=key, scenario=scenario)
 
     def columns(self) -> dict[str, np.ndarray]:
-        """The results by name, as `width`, `width_lower`, `width_upper` and so on."""
+        """The results by name, as `width`, `width_lower`, `width_upper` and so on.
+
+        For a vector θ, the sizes have a last axis for the parameters.
+        """
         parts = {"": self.sweep, "_lower": self.lower, "_upper": self.upper}
         return {"sample_sizes": np.asarray(self.sweep.sample_sizes)} | {
             field + ending: getattr(part, field)
             for field in Sweep._fields[1:]
             for ending, part in parts.items()
+            if getattr(part, field) is not None
         }
 
     def to_csv(self, path: files.PathLike) -> None:
-        """Write `columns`, one row for each sample size."""
-        files.write_csv(path, dict(self.columns()))
+        """Write `columns`, one row for each sample size. A parameter's are named as `width[0]`."""
+        table: dict[str, Any] = {}
+        for name, values in self.columns().items():
+            if values.ndim == 1:
+                table[name] = values
+            else:
+                table |= {f"{name}[{j}]": column for j, column in enumerate(values.T)}
+        files.write_csv(path, table)
 
 
 def _environment() -> dict[str, str]:
@@ -74,6 +84,12 @@ def _environment() -> dict[str, str]:
         "platform": f"{jax.default_backend()} {platform.system()} {platform.machine()}",
         "x64": "on" if jnp.result_type(float) == np.float64 else "off",
     }
+
+
+def _on_host(scenario: Scenario) -> Scenario:
+    """The scenario in Python's floats and NumPy's arrays, none of which the caller still holds."""
+    plain = jax.tree.map(lambda x: np.array(x, float) if np.ndim(x) else float(x), scenario)
+    return dataclasses.replace(plain, theta=np.array(plain.theta).tolist())
 
 
 def record_sweep(
@@ -91,6 +107,7 @@ def record_sweep(
     memory_budget: float = MEMORY_BUDGET,
     progress: bool = False,
     threads: int | None = None,
+    outer: bool = False,
 ) -> SweepRecord:
     """`sweep`, with confidence bands for its Monte Carlo error, ready to plot or save.
 
@@ -103,7 +120,7 @@ def record_sweep(
         raise TypeError("record_sweep needs concrete arguments. Under jit or vmap, use sweep.")
     checks.probability("band", band, example=0.95)
     inputs, settings, places = prepare(
-        key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget
+        key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget, outer=outer
     )
     count, tail, middle = settings.trajectories, (1 - band) / 2, quantile_rank(delta, trajectories)
     delta = float(str(delta))  # By its digits, so that a float32 0.1 stays 0.1.
@@ -125,14 +142,16 @@ def record_sweep(
     lower.coverage[:] = np.where(hits, special.betaincinv(hits, misses + 1, tail), 0)
     upper.coverage[:] = np.where(misses, special.betaincinv(hits + 1, misses, 1 - tail), 1)
     for side, beyond, limit in [(lower, below < 1, 0), (upper, above > count, np.inf)]:
-        for values in side[1:4] if beyond else ():  # Too few trajectories to close the band.
+        for values in (
+            jax.tree.leaves(side[1:4]) if beyond else ()
+        ):  # Too few trajectories to close the band.
             values[:] = limit
     return SweepRecord(
         sweep,
         lower,
         upper,
         inputs.key,
-        jax.tree.map(float, scenario),
+        _on_host(scenario),
         count,
         settings.m,
         settings.q,

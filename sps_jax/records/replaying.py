@@ -44,6 +44,7 @@ def replay(record: SweepRecord, *, progress: bool = False, threads: int | None =
             record.trajectories,
             progress=progress,
             threads=threads,
+            outer=record.sweep.outer_width is not None,
             **{name: getattr(record, name) for name in names},
         )
     old, new = record.columns(), rerun.columns()
@@ -56,9 +57,9 @@ def replay(record: SweepRecord, *, progress: bool = False, threads: int | None =
         slack = 1.5 / record.trajectories if elsewhere else 0
         differs = ~np.isclose(old[name], new[name], rounding, slack, equal_nan=True)
         if differs.any():
-            at = differs.argmax()
+            at = tuple(np.argwhere(differs)[0])
             message = (
-                f"The rerun does not match the record: at n = {old['sample_sizes'][at]}, {name} "
+                f"The rerun does not match the record: at n = {old['sample_sizes'][at[0]]}, {name} "
                 f"was {old[name][at]:.7g} and is now {new[name][at]:.7g}. "
             )
             return Replay(

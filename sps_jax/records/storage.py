@@ -13,11 +13,11 @@ import numpy as np
 from .. import distributions, files
 from ..core import checks
 from ..distributions import Distribution, Noise
-from ..montecarlo.scenario import Scenario
+from ..montecarlo.scenario import Scenario, parameter_count
 from ..montecarlo.sweep import Sweep
 from .bands import SweepRecord
 
-FORMAT, VERSION = "sps-jax sweep", 1
+FORMAT, VERSION = "sps-jax sweep", 2
 _SETTINGS = {
     "trajectories": int,
     "m": int,
@@ -40,13 +40,20 @@ _DAMAGE = (
 )
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: Any, arrays: dict[str, Any]) -> Any:
+    """`value` for JSON. An array goes into `arrays`, and is named in its place."""
+    if isinstance(value, np.ndarray):
+        name = f"parameter_{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, list | tuple):
+        return [_describe(x, arrays) for x in value]
     if not dataclasses.is_dataclass(value):
         if not isinstance(value, float):
             raise TypeError(f"Cannot save the parameter {value!r}. Use numbers or distributions.")
         return value
-    kind = type(value)
-    parameters = {x.name: _describe(getattr(value, x.name)) for x in dataclasses.fields(value)}
+    kind, fields = type(value), (x.name for x in dataclasses.fields(value) if x.init)
+    parameters = {name: _describe(getattr(value, name), arrays) for name in fields}
     if kind is Scenario:
         return parameters
     own = getattr(distributions, kind.__name__, None) is not kind
@@ -66,7 +73,11 @@ def _stand_in(name: str, parameters: Iterable[str]) -> type[Noise]:
     return type(name, (Distribution,), body)
 
 
-def _rebuild(value: Any, laws: dict[str, type[Noise]]) -> Any:
+def _rebuild(value: Any, arrays: Any, laws: dict[str, type[Noise]]) -> Any:
+    if isinstance(value, list):
+        return [_rebuild(x, arrays, laws) for x in value]
+    if isinstance(value, dict) and "array" in value:
+        return arrays[value["array"]]
     if not isinstance(value, dict):
         return float(value)
     name, parameters = value["law"], value["parameters"]
@@ -76,7 +87,7 @@ def _rebuild(value: Any, laws: dict[str, type[Noise]]) -> Any:
         kind = laws.get(name) or _stand_in(name, parameters)
     else:
         kind = {x: getattr(distributions, x) for x in distributions.__all__}[name]
-    return kind(**{x: _rebuild(part, laws) for x, part in parameters.items()})
+    return kind(**{x: _rebuild(part, arrays, laws) for x, part in parameters.items()})
 
 
 def save(path: files.PathLike, record: SweepRecord) -> None:
@@ -86,31 +97,44 @@ def save(path: files.PathLike, record: SweepRecord) -> None:
             f"save takes a SweepRecord, not a {type(record).__name__}, since a file also holds "
             "the key and the settings. Run the sweep with record_sweep."
         )
+    parameters: dict[str, Any] = {}
+    scenario = _describe(record.scenario, parameters)
+    is_plain_scalar = parameter_count(record.scenario) is None and not parameters
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if is_plain_scalar else VERSION,  # So that earlier releases can read it.
         "generator": str(jax.random.key_impl(record.key)),
-        "scenario": _describe(record.scenario),
+        "scenario": scenario,
         **{name: getattr(record, name) for name in _SETTINGS},
     }
     arrays: dict[str, Any] = {"key": jax.random.key_data(record.key), **record.columns()}
     with files.replacing(path) as stream:
-        np.savez(stream, header=json.dumps(header, allow_nan=False), **arrays)
+        np.savez(stream, header=json.dumps(header, allow_nan=False), **arrays, **parameters)
 
 
 def _record(header: Any, arrays: Any, laws: dict[str, type[Noise]]) -> SweepRecord:
     sizes = checks.sample_sizes(arrays["sample_sizes"])
+    scenario = Scenario(
+        **{x: _rebuild(part, arrays, laws) for x, part in header["scenario"].items()}
+    )
+    d = parameter_count(scenario)
+
+    def result(field: str, ending: str) -> Any:
+        if d is not None and field == "outer_width" and field not in arrays:
+            return None
+        values = arrays[field + ending]
+        shape = sizes.shape if d is None or field == "coverage" else (len(sizes), d)
+        if values.shape != shape or values.dtype != header["dtype"]:
+            raise ValueError("its arrays do not fit its header")
+        return values
+
     sweep, lower, upper = (
-        Sweep._make([sizes, *(arrays[field + ending] for field in Sweep._fields[1:])])
+        Sweep._make([sizes, *(result(field, ending) for field in Sweep._fields[1:])])
         for ending in ("", "_lower", "_upper")
     )
-    results = [*sweep[1:], *lower[1:], *upper[1:]]
-    if any(x.shape != sizes.shape or x.dtype != header["dtype"] for x in results):
-        raise ValueError("its arrays do not fit its header")
     if wrong := [name for name, kind in _SETTINGS.items() if not isinstance(header[name], kind)]:
         raise ValueError(f"{wrong[0]} has the wrong type")
     key = jax.random.wrap_key_data(arrays["key"], impl=header["generator"])
-    scenario = Scenario(**{name: _rebuild(x, laws) for name, x in header["scenario"].items()})
     return SweepRecord(sweep, lower, upper, key, scenario, **{x: header[x] for x in _SETTINGS})
 
 

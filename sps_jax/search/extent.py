@@ -57,7 +57,7 @@ class _Search:
         return points[self.problem.contains(points)]
 
     def first_members(self) -> np.ndarray:
-        points, hints = self.candidates.initial(), self.problem.hints
+        points, hints = self.candidates.initial(), self.problem.hints()
         return self.members_among(points if hints is None else np.vstack([points, hints]))
 
     def spread(self, members: np.ndarray) -> np.ndarray:

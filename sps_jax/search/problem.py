@@ -17,7 +17,7 @@ class Problem(NamedTuple):
 
     If the set has flat parts that no random step would hit, `project(frame, points, counts)` moves
     each point onto a nearby face that lacks so many dimensions, by the distances of `frame`.
-    `hints` are points worth trying first.
+    `hints()` gives any points worth trying first.
     """
 
     start: np.ndarray
@@ -26,7 +26,7 @@ class Problem(NamedTuple):
     linearised: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
     candidates: int
     project: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
-    hints: np.ndarray | None = None
+    hints: Callable[[], np.ndarray | None] = lambda: None
 
 
 class Metric:

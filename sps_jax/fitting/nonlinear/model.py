@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
+from ...montecarlo.scenario import Scenario
 from ...search.extent import Extent, find_extent
 from ...search.problem import Problem
 from ..common.float64 import Float64ModelRegion
@@ -130,6 +131,11 @@ class NonlinearModel:
 
     def polynomials(self) -> dict[str, np.ndarray] | None:
         return None
+
+    def scenario(self) -> Scenario:
+        raise ValueError(
+            "A simulation needs a linear fit by least squares. Use fit, without loss=."
+        )
 
     def exactness(self) -> str:
         if self.loss == "absolute":

@@ -9,6 +9,7 @@ from ... import files
 from ...core.scalar import Interval
 from ...inputs.matching import contrast, parameter_points
 from ...inputs.sample import Sample
+from ...montecarlo.scenario import Scenario
 from .model import Endpoints, Model
 from .notes import diagnose
 from .summary import Report, figures, printable
@@ -95,6 +96,14 @@ class Fit:
         With several inputs, their B and F are named as in "B[gas]".
         """
         return self._parts.model.polynomials()
+
+    def scenario(self) -> Scenario:
+        """A least-squares fit as a pilot study, for `sweep` and `plan`.
+
+        It has the estimate for θ, the rows for its `Design`, and each row's residual, enlarged for
+        its leverage and given a random sign, for the noise.
+        """
+        return self._parts.model.scenario()
 
     def predict(self, phi_new: Any = None) -> Interval:
         """The confidence band for the regression function, holding at all rows at once.

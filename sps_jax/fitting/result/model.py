@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
+from ...montecarlo.scenario import Scenario
 from ..common.level import Level
 
 
@@ -73,6 +74,9 @@ class Model(Protocol):
 
     def polynomials(self) -> dict[str, np.ndarray] | None:
         """The estimate as a dynamic system's polynomials, if it is one."""
+
+    def scenario(self) -> Scenario:
+        """The fit as a system to simulate."""
 
     def notes(self) -> list[str]:
         """Sentences on anything unusual that only this kind of model can tell."""

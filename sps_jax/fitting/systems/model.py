@@ -1,6 +1,7 @@
 """A dynamic system's estimate and region."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -81,7 +82,7 @@ class SystemModel(NonlinearModel):
             problem = problem._replace(linearised=flat_metric(problem))
         with np.errstate(all="ignore"):
             shortlist = Shortlist(self.plain_region, self.level, problem)
-            hints = shortlist.hints(random_numbers(self.level.key))
+        hints = functools.partial(shortlist.hints, random_numbers(self.level.key))
         return problem._replace(contains=shortlist.contains, hints=hints)
 
     def residuals(self) -> np.ndarray:

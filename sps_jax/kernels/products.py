@@ -1,0 +1,88 @@
+"""The running sums for d parameters: of φφᵀ and φw, over each sign row's plus side and over all.
+
+They are packed by rows of the upper triangle: φₖφₖ, ..., φₖφ_d, φₖw for each k, then w², then 1.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, UInt32
+
+from .floats import contract
+from .prefixes import added
+from .sharding import varying
+from .words import WORD
+
+
+def product_count(d: int) -> int:
+    """How many sums are packed."""
+    return d * (d + 3) // 2 + 2
+
+
+def packed_row(packed: Array, k: int, d: int) -> Array:
+    """Row k of [ΦᵀΦ Φᵀw], from its diagonal on. The packed axis comes first."""
+    start = k * (d + 1) - k * (k - 1) // 2
+    return packed[start : start + d + 1 - k]
+
+
+def packed_products(phi: Float[Array, "32 d series"], noise: Float[Array, "32 series"]) -> Array:
+    """Each observation's terms, as (32, packed, series)."""
+    rows = jnp.concatenate([phi, noise[:, None], jnp.ones_like(noise[:, None])], 1)
+    first, second = (np.r_[x, phi.shape[1] + 1] for x in np.triu_indices(phi.shape[1] + 1))
+    return rows[:, first] * rows[:, second]
+
+
+class Products(NamedTuple):
+    """The packed sums of a prefix."""
+
+    plus: Float[Array, "packed *lanes rows"]
+    totals: Float[Array, "packed *lanes"]
+
+    @staticmethod
+    def zeros(like: Float[Array, " series"], rows: int, d: int) -> "Products":
+        totals = jnp.zeros((product_count(d), len(like)), like.dtype)
+        return varying(Products(jnp.zeros((*totals.shape, rows), like.dtype), totals), like)
+
+
+def first_products(
+    signs: UInt32[Array, "groups series rows"],
+    terms: Float[Array, "groups group packed series"],
+    counts: Any,
+) -> Products:
+    """An accelerator's sums of each group's first `counts` rows. Unrolled, they are one kernel."""
+
+    def row(b: int) -> Products:
+        term = jnp.where(jnp.reshape(b < counts, (-1, 1, 1)), terms[:, b], 0)
+        is_plus = signs[:, None] & np.uint32(1 << b) != 0
+        return Products(jnp.where(is_plus, term[..., None], 0), term)
+
+    return functools.reduce(added, map(row, range(terms.shape[1])))
+
+
+class VectorWord:
+    """A CPU's sums of a word: a small matrix product for each series, which comes first in them."""
+
+    def __init__(
+        self, signs: UInt32[Array, "rows series"], terms: Float[Array, "32 packed series"]
+    ) -> None:
+        shifts = jnp.arange(WORD, dtype=jnp.uint32)[None, :, None]
+        self._is_plus = ((signs.T[:, None] >> shifts) & 1).astype(jnp.int32).astype(terms.dtype)
+        self._terms = terms.T
+
+    def _sums(self, terms: Float[Array, "series packed 32"]) -> Products:
+        return Products(contract("skt,str->skr", terms, self._is_plus), terms.sum(2))
+
+    def whole(self) -> Products:
+        return self._sums(self._terms)
+
+    def up_to(self, stop: Array, done: Array, running: Products, base: Products) -> Products:
+        wanted = jnp.arange(WORD)[None, None] < stop
+        return added(base, self._sums(jnp.where(wanted, self._terms, 0)))
+
+
+def swap_leading(sums: Products) -> Products:
+    """Between the order in which a kernel keeps the axes, and that of `Products`."""
+    return Products(*(x.swapaxes(0, 1) for x in sums))
