@@ -19,6 +19,10 @@ import numpy as np
 from jax.experimental import topologies
 
 import sps_jax as sps
+from sps_jax.core.polynomial_regions import PolynomialRegion
+from sps_jax.core.polynomials import Orders, Records, System
+from sps_jax.montecarlo.sweep import sweeps_at_ranks
+from sps_jax.montecarlo.trajectories import MEMORY_BUDGET, prepare
 
 import peers
 
@@ -119,6 +123,27 @@ def _system_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax.Arr
     return sps.system_region(p, y, residuals, simulate).contains(jax.numpy.resize(y, (1000, 2)))
 
 
+def _vector_sweep(key: jax.Array) -> sps.Sweep:
+    normal = sps.distributions.Normal(1.0)
+    return sps.sweep(
+        key, sps.Scenario([0.0] * 3, normal, normal), range(24, 481, 24), 2000, m=100, q=5
+    )
+
+
+def _recorded(key: jax.Array) -> Any:
+    """What `record_sweep` runs on an accelerator: the quantile, and the two ranks of its band."""
+    scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
+    prepared, ranks = prepare(key, scenario, range(3, 401), 2000, 100, 5, False), [1800, 1773, 1827]
+    return sweeps_at_ranks(*prepared, np.array(ranks), None, MEMORY_BUDGET, None, None)
+
+
+def _polynomial_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax.Array:
+    """`fit_system`'s region for ARMAX, at a batch of points as its search tests them."""
+    orders, rows = Orders(False, 2, (2,), 1, 0, (0,), (1,)), np.arange(len(y))[:, None]
+    system = System((Records(y[:, None], u[None, :, None], rows, rows),), orders, len(y))
+    return PolynomialRegion(p, y, system).contains(jax.numpy.resize(y, (96, 5)))
+
+
 def _batch(series: int, n: int) -> tuple[Any, ...]:
     one = jax.vmap(_on_data(sps.interval, n)[0])
     return lambda key, *data: one(jax.random.split(key, series), *data), (series, n), (series, n)
@@ -131,6 +156,8 @@ ROWS = {
     "m1000": _sweep(400, 1000, 50),
     "sparse": _sweep(2000, 20, 1, range(5000, 100_001, 5000)),
     "million": _sweep(10**6, 2, 1),
+    "record": (_recorded,),
+    "vector": (_vector_sweep,),
     "obvious": (functools.partial(peers.obvious_jax_sweep, trajectories=2000, n=400, m=100, q=5),),
     "interval": _on_data(sps.interval, 400),
     "batch": _batch(10_000, 400),
@@ -139,6 +166,7 @@ ROWS = {
     "region": _on_data(lambda *data: sps.region(*data).box(), 400, d=(3,)),
     "curve": _on_data(_curve_members, 100, 1000, 50),
     "system": _on_data(_system_members, 300),
+    "armax": _on_data(_polynomial_members, 300),
 }
 
 

@@ -10,56 +10,51 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..kernels.elimination import Eliminated, eliminate
+from ..kernels.elimination import eliminate, times_vector
 from ..kernels.floats import contract, ratio, root
-from ..kernels.products import Products, packed_row
+from ..kernels.platform import kernel
+from ..kernels.products import Products, as_matrix
 from ..kernels.selection import kth_smallest_of_each
 from . import quadrics
 from .ends import Ends
 
+_SUM, _AXES = slice(0, 1), slice(1, None)  # The columns that each half eliminates.
+
 
 class _Whole(NamedTuple):
-    """The elimination of all rows together, and what follows from it. θ is measured from θ*."""
+    """What all rows together give. θ is measured from θ*, and L Lᵀ = ΦᵀΦ.
 
-    steps: Eliminated
-    estimate: list[Array]
-    least: list[Array]
+    A pivot that is not above its `least` counts as zero.
+    """
+
+    sums: Float[Array, "d d+1 *lanes"]
+    inverse_factor: Float[Array, "d d *lanes"]
+    estimate: Float[Array, "d *lanes"]
+    rank: Array
+    least: Float[Array, "d *lanes"]
     rounding: Array
 
+    def whitened(self, vectors: Float[Array, "d *lanes rows"]) -> Array:
+        return times_vector(self.inverse_factor[..., None], vectors)
 
-def _solve_all(totals: Float[Array, "packed *lanes"], axes: Array) -> _Whole:
-    d, count = len(axes), totals[-1]
+
+def _in_every_lane(matrix: Float[Array, "d d"], lanes: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(matrix.reshape(*matrix.shape, *[1] * len(lanes)), matrix.shape + lanes)
+
+
+def _solve_all(totals: Float[Array, "packed *lanes"], d: int) -> _Whole:
+    sums, count = as_matrix(totals, d), totals[-1]
     rounding = jnp.finfo(totals.dtype).eps * (8 + jnp.sqrt(jnp.sqrt(count)))
-    rows = [packed_row(totals, k, d) for k in range(d)]
-    least = [4 * rounding * row[0] for row in rows]
-    steps = eliminate([_with_axes(row, axes[k]) for k, row in enumerate(rows)], least, count)
-    estimate: list[Array] = []
-    for k in reversed(range(d)):
-        known = sum(steps.upper[k][i] * x for i, x in enumerate(estimate, 1))
-        estimate.insert(0, (steps.columns[k][0] - known) * steps.weights[k])
-    return _Whole(steps, estimate, least, rounding)
-
-
-def _with_axes(row: Array, entries: Float[Array, " d"]) -> Array:
-    shaped = entries.reshape(-1, *[1] * (row.ndim - 1))
-    return jnp.concatenate([row, jnp.broadcast_to(shaped, (len(entries), *row.shape[1:]))])
-
-
-def _entry(packed: Array, i: int, j: int, d: int) -> Array:
-    return packed_row(packed, min(i, j), d)[abs(i - j)]
-
-
-def _sum_at(plus: Array, theta: list[Array]) -> list[Array]:
-    """The plus half's Σφ(w - φᵀθ)."""
-    d = len(theta)
-    return [
-        packed_row(plus, k, d)[-1]
-        - sum(_entry(plus, k, j, d) * theta[j][..., None] for j in range(d))
-        for k in range(d)
-    ]
+    least = 4 * rounding[None] * sums[np.arange(d), np.arange(d)]
+    identity = _in_every_lane(jnp.eye(d, dtype=totals.dtype), count.shape)
+    steps = eliminate(sums[:, :d], identity, least, most_rank=count)
+    inverse = root(jnp.stack(steps.weights))[:, None] * jnp.stack(steps.columns)
+    estimate = times_vector(inverse.swapaxes(0, 1), times_vector(inverse, sums[:, d]))
+    return _Whole(sums, inverse, estimate, steps.rank, least, rounding)
 
 
 class _Half(NamedTuple):
@@ -71,62 +66,37 @@ class _Half(NamedTuple):
     rank: Array
 
 
-def _solve_half(half: Array, s: list[Array], axes: Array, whole: _Whole) -> _Half:
-    d = len(axes)
-    rows = [
-        _with_axes(jnp.concatenate([packed_row(half, k, d)[:-1], s[k][None]]), axes[k])
-        for k in range(d)
+def _solve_half(gram: Array, count: Array, s: Array, axes: Array, whole: _Whole) -> _Half:
+    least = whole.least[..., None]
+    columns = jnp.concatenate([s[:, None], _in_every_lane(axes, count.shape)], 1)
+    steps = eliminate(gram, columns, least, most_rank=count)
+    variance = steps.form(_AXES, _AXES)
+    # What is left of an axis at a dropped pivot is either rounding, or outside the span.
+    floors = jnp.maximum(least, jnp.finfo(least.dtype).tiny ** 0.5)
+    dropped = [
+        jnp.where(w > 0, 0, 1 / floor) for w, floor in zip(steps.weights, floors, strict=True)
     ]
-    least = [x[..., None] for x in whole.least]
-    steps = eliminate(rows, least, most_rank=half[-1])
-    sums, directions = [x[:1] for x in steps.columns], [x[1:] for x in steps.columns]
-    variance = steps.form(directions, directions)
-    # What is left of a direction at a dropped pivot is either rounding, or outside the span.
-    outside = sum(
-        jnp.where(weight > 0, 0, 1 / jnp.maximum(floor, jnp.finfo(floor.dtype).tiny ** 0.5))[None]
-        * x**2
-        for weight, floor, x in zip(steps.weights, least, directions, strict=True)
-    )
+    outside = steps._replace(weights=dropped).form(_AXES, _AXES)
     variance = jnp.where(outside <= variance, variance, jnp.inf)
-    return _Half(variance, steps.form(directions, sums), steps.form(sums, sums), steps.rank)
+    return _Half(variance, steps.form(_AXES, _SUM), steps.form(_SUM, _SUM), steps.rank)
 
 
-def _forward(whole: _Whole, vector: list[Array]) -> list[Array]:
-    """L⁻¹ of a vector for each sign row, where L Lᵀ = ΦᵀΦ."""
-    upper, weights = whole.steps.upper, whole.steps.weights
-    done: list[Array] = []
-    for k, entry in enumerate(vector):
-        earlier = ((upper[i][k - i] * weights[i])[..., None] * x for i, x in enumerate(done))
-        done.append(entry - sum(earlier))
-    return [jnp.sqrt(weight)[..., None] * x for weight, x in zip(weights, done, strict=True)]
-
-
-def _accepts_truth(sums: Products, whole: _Whole, tied: Array, wins: Array) -> Array:
+def _accepts_truth(moments: Array, totals: Array, whole: _Whole, tied: Array, wins: Array) -> Array:
     """Whether each row's sum beats the reference at θ*. |S₀|² - |Sᵢ|² is 4 plus·minus."""
-    d, (plus, totals) = len(whole.estimate), sums
-    moments = [packed_row(plus, k, d)[-1] for k in range(d)]
-    others = [packed_row(totals, k, d)[-1][..., None] - x for k, x in enumerate(moments)]
-    first, second = _forward(whole, moments), _forward(whole, others)
-    product = sum(a * b for a, b in zip(first, second, strict=True))
-    sizes = jnp.sqrt(sum(a * a + b * b for a, b in zip(first, second, strict=True)))
-    slack = (whole.rounding * jnp.sqrt(d * ratio(totals[-2], totals[-1])))[..., None]
-    slack = slack + whole.rounding[..., None] * sizes
+    plus, minus = whole.whitened(moments), whole.whitened(whole.sums[:, -1, ..., None] - moments)
+    product, squares = times_vector(plus[None], minus)[0], sum(plus**2 + minus**2)
+    sizes, noise = jnp.sqrt(squares), jnp.sqrt(len(moments) * ratio(totals[-2], totals[-1]))
+    slack = whole.rounding[..., None] * (noise[..., None] + sizes)
     return jnp.where(tied | (jnp.abs(product) <= slack * sizes), wins, product < 0)
 
 
-def _outer_reach(sums: Products, s: list[Array], whole: _Whole, wins: Array) -> Array:
+def _outer_reach(gram: Array, s: Array, whole: _Whole, wins: Array) -> Array:
     """The largest |Lᵀ(θ - θ̂)| in each row's set, as `Region.ellipsoid` finds it."""
-    d = len(s)
-    identity = jnp.eye(d, dtype=s[0].dtype).reshape(d, d, *[1] * s[0].ndim)
-    ones = jnp.ones_like(s[0][..., :1])
-    inverse = jnp.stack(
-        [jnp.stack(_forward(whole, [x * ones for x in column])) for column in identity], 1
-    )[..., 0].reshape(d, d, -1)
-    gram = jnp.stack([jnp.stack([_entry(sums.plus, i, j, d) for j in range(d)]) for i in range(d)])
-    rows = gram.shape[-1]
+    d, rows = len(s), s.shape[-1]
+    inverse = whole.inverse_factor.reshape(d, d, -1)
     slope = contract("ikl,kjlr->lrij", inverse, gram.reshape(d, d, -1, rows))
     slope = contract("lrik,jkl->lrij", slope, inverse)
-    offset = jnp.stack(_forward(whole, s), -1).reshape(-1, rows, d)
+    offset = jnp.moveaxis(whole.whitened(s), 0, -1).reshape(-1, rows, d)
 
     def reach(offset: Array, slope: Array, rounding: Array, wins: Array) -> Array:
         slopes = jnp.stack([slope, jnp.eye(d, dtype=slope.dtype)[None] - slope])
@@ -135,11 +105,17 @@ def _outer_reach(sums: Products, s: list[Array], whole: _Whole, wins: Array) -> 
         return quadrics.farthest(quadrics.quadrics(halves, wins))
 
     found = jax.vmap(reach)(offset, slope, whole.rounding.ravel(), wins.reshape(-1, rows))
-    return found.reshape(s[0].shape)
+    return found.reshape(s.shape[1:])
+
+
+@kernel  # Fused with what comes before it, the transposition would keep that from vectorising.
+def _rows_first(values: Array) -> Array:
+    return jnp.moveaxis(values, -1, 0)
 
 
 def _qth_smallest(arrays: list[Array], q: int) -> list[Array]:
-    return kth_smallest_of_each([jnp.moveaxis(x, -1, 0) for x in arrays], q)
+    """Over the sign rows, which are the last axis."""
+    return kth_smallest_of_each([_rows_first(x) for x in arrays], q)
 
 
 def box_of(
@@ -150,13 +126,16 @@ def box_of(
     `radius` is the outer ellipsoid's half-extent, if `outer`. Where the columns are dependent, the
     estimate is NaN along any axis that they leave open, and the extent there is unbounded.
     """
-    whole = _solve_all(sums.totals, axes)
-    s = _sum_at(sums.plus, whole.estimate)
-    plus = _solve_half(sums.plus, s, axes, whole)
-    minus = _solve_half(sums.totals[..., None] - sums.plus, s, axes, whole)
+    d = len(axes)
+    whole, own = _solve_all(sums.totals, d), as_matrix(sums.plus, d)
+    gram, moments, count = own[:, :d], own[:, d], sums.plus[-1]
+    s = moments - times_vector(gram, whole.estimate[..., None])
+    plus = _solve_half(gram, count, s, axes, whole)
+    rest, remaining = whole.sums[:, :d, ..., None] - gram, sums.totals[-1][..., None] - count
+    minus = _solve_half(rest, remaining, s, axes, whole)
 
     # If the halves' spans meet only at zero, the two sums are equal at every θ.
-    tied = plus.rank + minus.rank <= whole.steps.rank[..., None]
+    tied = plus.rank + minus.rank <= whole.rank[..., None]
     wins = jnp.broadcast_to(wins.reshape(*[1] * (tied.ndim - 2), *wins.shape), tied.shape)
     nowhere, variance = tied & ~wins, plus.variance + minus.variance
     bounded = (variance < jnp.inf) & ~tied[None]
@@ -165,20 +144,19 @@ def box_of(
     centre = (plus.shift - minus.shift) / 2
     below, above = _qth_smallest([centre - half_width, -centre - half_width], q)
 
-    directions = [x[1:] for x in whole.steps.columns]
-    estimate = whole.steps.form(directions, [x[:1] for x in whole.steps.columns])
-    radius = None
+    by_axis = _in_every_lane(axes.T, whole.rank.shape)
+    estimate, radius = times_vector(by_axis, whole.estimate), None
     if outer:
-        reach = _outer_reach(sums, s, whole, wins)
+        reach = _outer_reach(gram, s, whole, wins)
         singular = plus.rank + minus.rank < 2 * len(axes)
         reach = jnp.where(nowhere, -jnp.inf, jnp.where(singular | jnp.isnan(reach), jnp.inf, reach))
         longest = -_qth_smallest([-reach], q)[0][None]
-        stretch = jnp.sqrt(whole.steps.form(directions, directions))
+        stretch = jnp.linalg.norm(contract("kj...,ji->ki...", whole.inverse_factor, axes), axis=0)
         radius = jnp.where(jnp.isinf(longest), longest, longest * stretch)
 
     valid = jnp.isfinite(sums.totals.sum(0))
-    covered = _accepts_truth(sums, whole, tied, wins).sum(-1, dtype=jnp.int32) >= q
-    determined = (whole.steps.rank == len(axes))[None] | jnp.isfinite(below)
+    covered = _accepts_truth(moments, sums.totals, whole, tied, wins).sum(-1, dtype=jnp.int32) >= q
+    determined = (whole.rank == len(axes))[None] | jnp.isfinite(below)
     found = (estimate + below, estimate - above, jnp.where(determined, estimate, jnp.nan), radius)
     lower, upper, estimate, radius = jax.tree.map(
         lambda x: jnp.moveaxis(jnp.where(valid[None], x, jnp.nan), 0, -2), found

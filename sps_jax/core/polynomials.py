@@ -17,8 +17,6 @@ from ..kernels.floats import contract
 from ..kernels.grams import Lagged
 from .jacobians import orthonormal_span
 
-_MOST_GROWTH = 1e8
-
 
 class Orders(NamedTuple):
     """How many coefficients each polynomial has. `nb`, `nf` and `delay` have one for each input."""
@@ -103,15 +101,26 @@ def _lags(signal: Array, count: int, first: int = 1) -> list[Array]:
     return [delayed(signal, first + k) for k in range(count)]
 
 
+def _is_stable(tail: Array) -> Array:
+    """Whether no root lies outside the unit circle, to rounding, by Schur and Cohn's recursion."""
+    radius = 1 + float(jnp.finfo(tail.dtype).eps) ** 0.4
+    tail, stable = tail / radius ** np.arange(1, len(tail) + 1).astype(tail.dtype), jnp.array(True)
+    while len(tail):
+        stable &= jnp.abs(tail[-1]) < 1
+        tail = (tail[:-1] - tail[-1] * tail[:-1][::-1]) / (1 - tail[-1] ** 2)
+    return stable
+
+
 def _transients(parts: Coefficients, age: Array, states: int) -> Array:
     """A basis of what an initial state adds to the residuals: impulse responses of 1/(C F).
 
-    It is NaN if they grow so fast that projecting them out would leave only rounding.
+    It is NaN if they are unstable. The projection would then run the filter backwards in time,
+    which lowers the loss without fitting better.
     """
     response = functools.reduce(divide, [parts.c, *parts.f], (age == 0).astype(parts.a.dtype))
-    response = jnp.where(jnp.abs(response) < _MOST_GROWTH, response, jnp.nan)
+    stable = jnp.stack([_is_stable(tail) for tail in [parts.c, *parts.f]]).all()
     basis = jax.vmap(orthonormal_span, 2, 2)(jnp.stack(_lags(response, states, first=0)))
-    return jnp.moveaxis(basis, 0, -1) + jnp.where(jnp.isnan(response.sum()), jnp.nan, 0)
+    return jnp.where(stable, jnp.moveaxis(basis, 0, -1), jnp.nan)
 
 
 def _along(basis: Float[Array, "time records states"], columns: Array) -> Array:

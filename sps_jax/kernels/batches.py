@@ -114,6 +114,8 @@ class Work(NamedTuple):
         )
         widest = min(widest, max(128, 2 * count - 1))
         chunk = 16 + (1 << widest.bit_length() - 1 if widest >= 32 else 0)
+        if self.d is not None and self._breadth > CPU_TILE // 16:  # The sign rows fill the vectors.
+            chunk = max(2, CPU_TILE // self._breadth)
         threads = max(1, min(threads, room // chunk, -(-count // chunk)))
         spare = budget - kept * stored - threads * chunk * each
         rounds = max(

@@ -1,23 +1,30 @@
-"""Cholesky's elimination, written out over many small matrices whose entries are the first axis."""
+"""Cholesky's elimination of many small matrices, whose entries are the first axes."""
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Float
 
 from .platform import kernel
+from .sharding import varying
+
+_WRITTEN_OUT = 4  # Up to this size every step fuses with the next. Beyond it, compiling is slow.
+
+
+def times_vector(matrix: Float[Array, "k d *lanes"], vector: Float[Array, "d *lanes"]) -> Array:
+    """The product, unrolled so that it is one vectorised kernel."""
+    return functools.reduce(jnp.add, (matrix[:, j] * vector[j][None] for j in range(len(vector))))
 
 
 class Eliminated(NamedTuple):
-    """A = UᵀD⁻¹U with the pivots D on U's diagonal, and further columns after the same steps.
+    """Some columns after the steps that make A triangular, each a list over A's rows.
 
-    `weights` are 1/D, and 0 for a pivot that was dropped as zero. So a form xᵀA⁻¹y, with any
+    `weights` are the pivots' inverses, and 0 for one that was dropped as zero. So xᵀA⁻¹y, with any
     generalised inverse, is the sum over k of weights[k] · x[k] · y[k], for eliminated x and y.
     """
 
-    upper: list[Array]
     weights: list[Array]
     columns: list[Array]
 
@@ -25,10 +32,16 @@ class Eliminated(NamedTuple):
     def rank(self) -> Array:
         return functools.reduce(jnp.add, ((x > 0).astype(x.dtype) for x in self.weights))
 
-    def form(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
-        """xᵀA⁻¹y for eliminated x and y, whose entries have a first axis of columns."""
-        terms = (w[None] * x * y for w, x, y in zip(self.weights, first, second, strict=True))
-        return functools.reduce(jnp.add, terms)
+    def form(self, first: slice, second: slice) -> Array:
+        """xᵀA⁻¹y, for the columns x in `first` and y in `second`."""
+        pairs = zip(self.weights, self.columns, strict=True)
+        return functools.reduce(jnp.add, (w[None] * x[first] * x[second] for w, x in pairs))
+
+
+def _weight(pivot: Array, least: Array, room: Array) -> tuple[Array, Array]:
+    """The pivot's weight, and how many more pivots may be kept after it."""
+    kept = (pivot > least) & (room > 0)
+    return jnp.where(kept, 1 / jnp.where(kept, pivot, 1), 0), room - kept.astype(room.dtype)
 
 
 @functools.partial(kernel, static_argnums=3)
@@ -38,22 +51,40 @@ def _next_row(row: Array, above: list[Array], weights: list[Array], k: int) -> A
     return row
 
 
-def eliminate(rows: Sequence[Array], least: Sequence[Array], most_rank: Array) -> Eliminated:
-    """`rows[k]` is row k of a matrix from its diagonal on, and then of some further columns.
+def _written_out(matrix: Array, columns: Array, least: Array, room: Array) -> Eliminated:
+    d, rows, weights = len(matrix), list[Array](), list[Array]()
+    for k in range(d):
+        row = _next_row(jnp.concatenate([matrix[k, k:], columns[k]]), rows, weights, k)
+        weight, room = _weight(row[0], least[k], room)
+        rows, weights = [*rows, row], [*weights, weight]
+    return Eliminated(weights, [row[d - k :] for k, row in enumerate(rows)])
 
-    A pivot is dropped if it is not above `least[k]`, or if the rank has reached `most_rank`.
-    """
-    d = len(rows)
-    done: list[Array] = []
-    weights: list[Array] = []
-    rank = jnp.zeros_like(most_rank)
-    for k, row in enumerate(rows):
-        row = _next_row(row, done, weights, k)
-        kept = (row[0] > least[k]) & (rank < most_rank)
-        done, rank = [*done, row], rank + kept.astype(rank.dtype)
-        weights = [*weights, jnp.where(kept, 1 / jnp.where(kept, row[0], 1), 0)]
-    return Eliminated(
-        upper=[row[: d - k] for k, row in enumerate(done)],
-        weights=weights,
-        columns=[row[d - k :] for k, row in enumerate(done)],
+
+def _in_a_loop(matrix: Array, columns: Array, least: Array, room: Array) -> Eliminated:
+    """Rows that are not yet done have a weight of 0, so every step is the same."""
+    less_earlier = kernel(
+        lambda row, rows, factors: row - times_vector(rows.swapaxes(0, 1), factors)
     )
+
+    def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, weights, room = state
+        row = less_earlier(rows[k], rows, rows[:, k] * weights)
+        weight, room = _weight(row[k], least[k], room)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return put(rows, row), put(weights, weight), room
+
+    rows = jnp.concatenate([matrix, columns], 1)
+    start = varying((rows, jnp.zeros_like(matrix[0]), room), rows, least, room)
+    rows, weights, _ = lax.fori_loop(0, len(matrix), step, start)
+    return Eliminated(list(weights), list(rows[:, len(matrix) :]))
+
+
+def eliminate(
+    matrix: Float[Array, "d d *lanes"],
+    columns: Float[Array, "d k *lanes"],
+    least: Float[Array, "d *lanes"],
+    most_rank: Float[Array, "*lanes"],
+) -> Eliminated:
+    """A pivot is dropped if it is not above its `least`, or if the rank has reached `most_rank`."""
+    method = _written_out if len(matrix) <= _WRITTEN_OUT else _in_a_loop
+    return method(matrix, columns, least, most_rank)

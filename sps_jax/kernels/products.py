@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from .floats import contract
+from .platform import kernel
 from .prefixes import added
 from .sharding import varying
 from .words import WORD
@@ -22,10 +23,13 @@ def product_count(d: int) -> int:
     return d * (d + 3) // 2 + 2
 
 
-def packed_row(packed: Array, k: int, d: int) -> Array:
-    """Row k of [ΦᵀΦ Φᵀw], from its diagonal on. The packed axis comes first."""
-    start = k * (d + 1) - k * (k - 1) // 2
-    return packed[start : start + d + 1 - k]
+@functools.partial(kernel, static_argnums=1)
+def as_matrix(packed: Float[Array, "packed *lanes"], d: int) -> Float[Array, "d d+1 *lanes"]:
+    """[ΦᵀΦ Φᵀw]."""
+    places = np.zeros((d + 1, d + 1), int)
+    places[np.triu_indices(d + 1)] = np.arange(product_count(d) - 1)
+    places = np.maximum(places, places.T)[:d]
+    return packed.at[places].get(mode="promise_in_bounds")
 
 
 def packed_products(phi: Float[Array, "32 d series"], noise: Float[Array, "32 series"]) -> Array:

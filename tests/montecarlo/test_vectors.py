@@ -54,7 +54,9 @@ def assert_same(paths, expected, tolerance):
         if found is not None:
             finite = np.isfinite(wanted)
             np.testing.assert_array_equal(np.array(found)[~finite], wanted[~finite])
-            assert (abs(np.array(found)[finite] - wanted[finite]) <= tolerance * scale[finite]).all()
+            assert (
+                abs(np.array(found)[finite] - wanted[finite]) <= tolerance * scale[finite]
+            ).all()
     np.testing.assert_array_equal(paths.covered, expected[4])
 
 

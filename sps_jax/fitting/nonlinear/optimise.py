@@ -95,7 +95,7 @@ class _Objective:
         scale = (self.squares(theta) / len(jacobian)) ** 0.5
         steps = scale * np.linalg.pinv(np.linalg.qr(jacobian, mode="r")).T
         options = {"initial_simplex": np.vstack([theta, theta + steps]), "xatol": np.inf}
-        options["fatol"] = self.negligible(theta) / 1e3
+        options["fatol"] = self.negligible(theta) / 10
         return np.asarray(minimize(self.squares, theta, method="Nelder-Mead", options=options).x)
 
 
@@ -114,8 +114,8 @@ def _least_squares(objective: _Objective, start: np.ndarray) -> Minimum:
         if not found.success or (failures := failures + 1) > 3:
             break
         start = objective.without_derivatives(start)
-        if before - objective.squares(start) <= objective.negligible(found.x):
-            return objective.minimum(found.x, converged=True, smooth=False)
+        if before - objective.squares(start) <= 100 * objective.negligible(found.x):
+            return objective.minimum(start, converged=True, smooth=objective.is_stationary(start))
     return objective.minimum(start, converged=False)
 
 
