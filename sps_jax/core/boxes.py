@@ -22,7 +22,7 @@ from ..kernels.selection import kth_smallest_of_each
 from . import quadrics
 from .ends import Ends
 
-_SUM, _AXES = slice(0, 1), slice(1, None)  # The columns that each half eliminates.
+_SUM, _AXES = 0, 1  # The blocks of columns that each half eliminates.
 
 
 class _Whole(NamedTuple):
@@ -51,8 +51,8 @@ def _solve_all(totals: Float[Array, "packed *lanes"], d: int) -> _Whole:
     rounding = jnp.finfo(totals.dtype).eps * (8 + jnp.sqrt(jnp.sqrt(count)))
     least = 4 * rounding[None] * sums[np.arange(d), np.arange(d)]
     identity = _in_every_lane(jnp.eye(d, dtype=totals.dtype), count.shape)
-    steps = eliminate(sums[:, :d], identity, least, most_rank=count)
-    inverse = root(jnp.stack(steps.weights))[:, None] * jnp.stack(steps.columns)
+    steps = eliminate(sums[:, :d], [identity], least, most_rank=count)
+    inverse = root(jnp.stack(steps.weights))[:, None] * jnp.stack(steps.blocks[0])
     estimate = times_vector(inverse.swapaxes(0, 1), times_vector(inverse, sums[:, d]))
     return _Whole(sums, inverse, estimate, steps.rank, least, rounding)
 
@@ -68,8 +68,7 @@ class _Half(NamedTuple):
 
 def _solve_half(gram: Array, count: Array, s: Array, axes: Array, whole: _Whole) -> _Half:
     least = whole.least[..., None]
-    columns = jnp.concatenate([s[:, None], _in_every_lane(axes, count.shape)], 1)
-    steps = eliminate(gram, columns, least, most_rank=count)
+    steps = eliminate(gram, [s[:, None], _in_every_lane(axes, count.shape)], least, most_rank=count)
     variance = steps.form(_AXES, _AXES)
     # What is left of an axis at a dropped pivot is either rounding, or outside the span.
     floors = jnp.maximum(least, jnp.finfo(least.dtype).tiny ** 0.5)

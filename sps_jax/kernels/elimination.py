@@ -1,9 +1,11 @@
 """Cholesky's elimination of many small matrices, whose entries are the first axes."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -19,23 +21,23 @@ def times_vector(matrix: Float[Array, "k d *lanes"], vector: Float[Array, "d *la
 
 
 class Eliminated(NamedTuple):
-    """Some columns after the steps that make A triangular, each a list over A's rows.
+    """Blocks of columns after the steps that make A triangular, each a list over A's rows.
 
     `weights` are the pivots' inverses, and 0 for one that was dropped as zero. So xᵀA⁻¹y, with any
     generalised inverse, is the sum over k of weights[k] · x[k] · y[k], for eliminated x and y.
     """
 
     weights: list[Array]
-    columns: list[Array]
+    blocks: list[list[Array]]
 
     @property
     def rank(self) -> Array:
         return functools.reduce(jnp.add, ((x > 0).astype(x.dtype) for x in self.weights))
 
-    def form(self, first: slice, second: slice) -> Array:
-        """xᵀA⁻¹y, for the columns x in `first` and y in `second`."""
-        pairs = zip(self.weights, self.columns, strict=True)
-        return functools.reduce(jnp.add, (w[None] * x[first] * x[second] for w, x in pairs))
+    def form(self, first: int, second: int) -> Array:
+        """xᵀA⁻¹y, for the columns x and y of the blocks with these numbers."""
+        rows = zip(self.weights, self.blocks[first], self.blocks[second], strict=True)
+        return functools.reduce(jnp.add, (w[None] * x * y for w, x, y in rows))
 
 
 def _weight(pivot: Array, least: Array, room: Array) -> tuple[Array, Array]:
@@ -44,23 +46,24 @@ def _weight(pivot: Array, least: Array, room: Array) -> tuple[Array, Array]:
     return jnp.where(kept, 1 / jnp.where(kept, pivot, 1), 0), room - kept.astype(room.dtype)
 
 
-@functools.partial(kernel, static_argnums=3)
-def _next_row(row: Array, above: list[Array], weights: list[Array], k: int) -> Array:
-    for i, (earlier, weight) in enumerate(zip(above, weights, strict=True)):
-        row = row - (earlier[k - i] * weight)[None] * earlier[k - i :]
-    return row
-
-
-def _written_out(matrix: Array, columns: Array, least: Array, room: Array) -> Eliminated:
-    d, rows, weights = len(matrix), list[Array](), list[Array]()
+def _written_out(matrix: Array, blocks: list[Array], least: Array, room: Array) -> Eliminated:
+    """Each entry is an array of its own, so that nothing need be stored between the steps."""
+    d, weights = len(matrix), []
+    upper = {(i, j): matrix[i, j] for i in range(d) for j in range(i, d)}
+    rows = [list(block) for block in blocks]
     for k in range(d):
-        row = _next_row(jnp.concatenate([matrix[k, k:], columns[k]]), rows, weights, k)
-        weight, room = _weight(row[0], least[k], room)
-        rows, weights = [*rows, row], [*weights, weight]
-    return Eliminated(weights, [row[d - k :] for k, row in enumerate(rows)])
+        weight, room = _weight(upper[k, k], least[k], room)
+        weights.append(weight)
+        for i in range(k + 1, d):
+            factor = upper[k, i] * weight
+            for j in range(i, d):
+                upper[i, j] = upper[i, j] - factor * upper[k, j]
+            for block in rows:
+                block[i] = block[i] - factor[None] * block[k]
+    return Eliminated(weights, rows)
 
 
-def _in_a_loop(matrix: Array, columns: Array, least: Array, room: Array) -> Eliminated:
+def _in_a_loop(matrix: Array, blocks: list[Array], least: Array, room: Array) -> Eliminated:
     """Rows that are not yet done have a weight of 0, so every step is the same."""
     less_earlier = kernel(
         lambda row, rows, factors: row - times_vector(rows.swapaxes(0, 1), factors)
@@ -73,18 +76,19 @@ def _in_a_loop(matrix: Array, columns: Array, least: Array, room: Array) -> Elim
         put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
         return put(rows, row), put(weights, weight), room
 
-    rows = jnp.concatenate([matrix, columns], 1)
+    rows = jnp.concatenate([matrix, *blocks], 1)
     start = varying((rows, jnp.zeros_like(matrix[0]), room), rows, least, room)
     rows, weights, _ = lax.fori_loop(0, len(matrix), step, start)
-    return Eliminated(list(weights), list(rows[:, len(matrix) :]))
+    edges = np.cumsum([len(matrix), *(block.shape[1] for block in blocks)])
+    return Eliminated(list(weights), [list(rows[:, i:j]) for i, j in itertools.pairwise(edges)])
 
 
 def eliminate(
     matrix: Float[Array, "d d *lanes"],
-    columns: Float[Array, "d k *lanes"],
+    blocks: list[Float[Array, "d k *lanes"]],
     least: Float[Array, "d *lanes"],
     most_rank: Float[Array, "*lanes"],
 ) -> Eliminated:
     """A pivot is dropped if it is not above its `least`, or if the rank has reached `most_rank`."""
     method = _written_out if len(matrix) <= _WRITTEN_OUT else _in_a_loop
-    return method(matrix, columns, least, most_rank)
+    return method(matrix, blocks, least, most_rank)

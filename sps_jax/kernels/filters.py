@@ -64,7 +64,7 @@ def _by_doubling(signal: Array, tail: Array) -> Array:
         return sum(terms, signal), (squaring * whole[None, :, None] * whole[None, None]).sum((1, 2))
 
     start = varying((signal, jnp.pad(tail, (1, 0), constant_values=1)), signal, tail)
-    return lax.fori_loop(0, (len(signal) - 1).bit_length(), double, start)[0]
+    return lax.fori_loop(0, (len(signal) - 1).bit_length(), double, start, unroll=True)[0]
 
 
 @jax.jit

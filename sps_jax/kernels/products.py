@@ -58,12 +58,19 @@ def first_products(
 ) -> Products:
     """An accelerator's sums of each group's first `counts` rows. Unrolled, they are one kernel."""
 
-    def row(b: int) -> Products:
-        term = jnp.where(jnp.reshape(b < counts, (-1, 1, 1)), terms[:, b], 0)
-        is_plus = signs[:, None] & np.uint32(1 << b) != 0
-        return Products(jnp.where(is_plus, term[..., None], 0), term)
+    # Words are broadcast before they are unpacked, or XLA would store every single sign.
+    # A plain broadcast would be undone; these zeros, one for each sum, are not seen through.
+    words = (
+        signs[:, None] ^ (jnp.arange(terms.shape[2], dtype=jnp.uint32) >> 16)[None, :, None, None]
+    )
 
-    return functools.reduce(added, map(row, range(terms.shape[1])))
+    wanted = jnp.arange(terms.shape[1])[None] < jnp.reshape(counts, (-1, 1))
+    terms = jnp.where(wanted[..., None, None], terms, 0)
+    rows = (
+        jnp.where(words & np.uint32(1 << b) != 0, terms[:, b, ..., None], 0)
+        for b in range(terms.shape[1])
+    )
+    return Products(functools.reduce(jnp.add, rows), terms.sum(1))
 
 
 class VectorWord:
