@@ -48,7 +48,11 @@ def ends_of(prefix: Running, wins: Bool[Array, "rows *lanes"], q: int) -> Ends:
     moment, energy, magnitude = (prefix.totals[i] for i in range(3))
     estimate = ratio(moment, energy)
     lows, highs = crossings(prefix.sums, wins)
-    reaches = smaller(lows - estimate[None], estimate[None] - highs)
+    # The reaches and the indicator start from the roots: if they shared the crossings, a GPU
+    # would store those.
+    plus, minus = _half_estimates(prefix.sums)
+    farthest = jnp.maximum(abs(plus - estimate[None]), abs(minus - estimate[None]))
+    reaches = jnp.where(jnp.isnan(farthest), jnp.where(wins, -jnp.inf, jnp.inf), -farthest)
     chosen = kth_smallest_of_each([lows, -highs, reaches], q)
     lower, upper, radius = chosen[0], -chosen[1], -chosen[2]
 
@@ -59,8 +63,10 @@ def ends_of(prefix: Running, wins: Bool[Array, "rows *lanes"], q: int) -> Ends:
         return jnp.where(wins, gap <= slack, gap < -slack)
 
     def count_rows() -> Array:
-        lows, highs = crossings(prefix.sums, wins)
-        return accepts(larger(lows, -highs), wins, slack[None]).sum(0, dtype=jnp.int32) >= q
+        plus, minus = _half_estimates(prefix.sums)
+        gaps = jnp.minimum(abs(plus), abs(minus)) * jnp.where((plus < 0) == (minus < 0), 1, -1)
+        accepted = jnp.where(jnp.isnan(gaps), wins, accepts(gaps, wins, slack[None]))
+        return accepted.sum(0, dtype=jnp.int32) >= q
 
     gap = larger(lower, -upper)
     if len(wins) == 1:

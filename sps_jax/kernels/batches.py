@@ -158,7 +158,8 @@ def plan_work(
         return work
     most = int(budget / 256) if 0 < budget < 2**25 else 2**17
     if d is None:
-        return work._replace(cut=cut_time(sizes, m + 1, most))
+        # With many sign rows, long steps and few series at a time take the fewest launches.
+        return work._replace(cut=cut_time(sizes, m + 1, most * min(max(1, m // 100), 8)))
     cut = cut_time(sizes, m + 1, most * 16 // max(16, product_count(d)))
     return work._replace(cut=cut._replace(group=WORD))
 

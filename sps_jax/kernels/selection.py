@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -63,7 +64,7 @@ def kth_smallest_of_each(arrays: list[Array], k: int) -> list[Array]:
 
 def copies_held(k: int) -> int:
     """About how many numbers an accelerator holds for each row, to find an interval's endpoints."""
-    return 3 if k <= _MERGE_MOST else 7
+    return 3 if k <= _MERGE_MOST else 5
 
 
 def _by_merging(values: Array, k: int) -> Array:
@@ -88,18 +89,20 @@ def by_digits(values: Array, k: Any, axis_name: Any = None) -> Array:
     With `axis_name` the values are spread over devices, which exchange only counts.
     """
     ordinals = to_ordinal(values)
-    info = jnp.iinfo(ordinals.dtype)
-    digits = jnp.arange(1, 2**_DIGIT, dtype=ordinals.dtype).reshape(-1, *[1] * (values.ndim - 1))
+    info, digits = jnp.iinfo(ordinals.dtype), np.arange(1, 2**_DIGIT, dtype=ordinals.dtype)
 
-    def refine(step: Array, known: Array) -> Array:
-        shift = (info.bits - _DIGIT * (step + 1)).astype(known.dtype)
-        limits = known[None] + (digits << shift)  # The first step wraps around, into order.
-        below = (ordinals[:, None] < limits[None]).sum(0, dtype=jnp.int32)
-        below = below if axis_name is None else lax.psum(below, axis_name)
-        return known + ((below < k).sum(0, dtype=known.dtype) << shift)
+    def add(left: list[Array], right: list[Array]) -> list[Array]:
+        return [a + b for a, b in zip(left, right, strict=True)]
 
-    start = varying(jnp.full(values.shape[1:], info.min, ordinals.dtype), values, k)
-    return from_ordinal(lax.fori_loop(0, info.bits // _DIGIT, refine, start))
+    known = varying(jnp.full(values.shape[1:], info.min, ordinals.dtype), values, k)
+    for shift in range(info.bits - _DIGIT, -1, -_DIGIT):
+        # The first step wraps around, into order. Each digit has a count of its own, so that one
+        # kernel reads the values once: given an axis for them, XLA would transpose the values.
+        marks = [(ordinals < (known + x)[None]).astype(jnp.int32) for x in digits << shift]
+        counts = lax.reduce(marks, [varying(np.int32(0), marks)] * len(marks), add, (0,))
+        counts = counts if axis_name is None else lax.psum(counts, axis_name)
+        known += sum((count < k).astype(known.dtype) for count in counts) << shift
+    return from_ordinal(known)
 
 
 @functools.partial(cpu_kernel, static_argnums=1)
