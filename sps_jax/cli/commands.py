@@ -22,7 +22,9 @@ def fit(arguments: Namespace) -> int:
         files.check_writable(path)
     if arguments.plot:
         files.figure_format(arguments.plot)
-    options = {x: getattr(arguments, x) for x in ("confidence", "missing", "marginal", "loss")}
+    options = {
+        x: getattr(arguments, x) for x in ("confidence", "missing", "marginal", "loss", "iid")
+    }
     result = sps.fit(key=arguments.seed, **fit_arguments(arguments), **options)
     if arguments.plot:
         files.write_figure(arguments.plot, sps.plot.fit(result, ax=files.new_panels(1)[0]))

@@ -53,6 +53,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         default="squared",
         help="absolute fits the median",
     )
+    add("--iid", action="store_true", help="the noise has one distribution: helps with few rows")
     add("--weights", metavar="COLUMN", help="as in weighted least squares")
     add("--blocks", metavar="LENGTH|COLUMN", help="rows that share a sign; @3 is column 3")
     add("--json", action="store_true", help="print strict JSON instead of a table")

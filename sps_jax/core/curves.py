@@ -11,13 +11,23 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
-from ..kernels.floats import exponent, rescale
+from ..kernels.floats import contract, exponent, rescale
 from ..kernels.platform import shortcut
 from ..kernels.sums import plus_sums
 from . import checks
 from .checks import Data
+from .focus import focused_basis
 from .jacobians import orthonormal_span, values_and_jacobians, with_slopes
-from .models import Cost, Loss, ModelRegion, as_partial, check_loss, checked_rows, rows_accepting
+from .models import (
+    Cost,
+    Focus,
+    Loss,
+    ModelRegion,
+    as_partial,
+    check_loss,
+    checked_rows,
+    rows_accepting,
+)
 from .perturbations import Perturbations
 from .precision import warn_of_lost_digits
 from .scalar import check_outputs
@@ -25,11 +35,19 @@ from .traces import as_it_is_now
 from .zero_residuals import least_excess
 
 
-def _excess(words: Array, basis: Array, residuals: Array, blur: Array) -> tuple[Array, Array]:
+def _excess(
+    p: Perturbations, permutations: Array | None, basis: Array, residuals: Array, blur: Array
+) -> tuple[Array, Array]:
     """|S₀|² - |Sᵢ|² for each row, and its rounding error. `blur` is that of the residuals."""
     units = -exponent(jnp.abs(residuals) + blur)
-    terms, blur = basis * rescale(residuals, units)[None], basis * rescale(blur, units)[None]
-    plus, total = plus_sums(words, terms)
+    residuals, blur = rescale(residuals, units), basis * rescale(blur, units)[None]
+    terms = basis * residuals[None]
+    if permutations is None:
+        plus, total = plus_sums(p.words, terms)
+    else:
+        perturbed = p.signs.astype(terms.dtype) * residuals[permutations]
+        total = terms.sum(1)
+        plus = (total[:, None] + contract("dn,rn->dr", basis, perturbed)) / 2
     minus = total[:, None] - plus
     eps = jnp.finfo(terms.dtype).eps
     slack = jnp.linalg.norm(blur) + 4 * eps * jnp.linalg.norm(jnp.abs(terms).sum(1))
@@ -37,12 +55,23 @@ def _excess(words: Array, basis: Array, residuals: Array, blur: Array) -> tuple[
     return 4 * (plus * minus).sum(0), 4 * slack * (sizes + slack)
 
 
-@dataclasses.dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class Statistic:
-    """How residuals are ranked. `independent` promises that no two rows share their signs."""
+    """How residuals are ranked. `independent` promises that no two rows share their signs.
 
-    loss: str = "squared"
-    independent: bool = False
+    With `permutations`, each perturbed row also reorders the residuals. Points beyond the
+    `bounds`, which are a row of lower and a row of upper ones, are no members.
+    """
+
+    loss: str = dataclasses.field(default="squared", metadata={"static": True})
+    independent: bool = dataclasses.field(default=False, metadata={"static": True})
+    permutations: Any = None
+    bounds: Any = None
+
+    def cost(self, p: Perturbations, d: int) -> Cost:
+        stored = 0 if self.permutations is None else p.n * p.m
+        return Cost(memory=d * (p.n + p.m) + stored, work=(d + 2) * p.n * p.m)
 
     def count_accepting(
         self,
@@ -51,23 +80,29 @@ class Statistic:
         points: Float[Array, "batch d"],
         predictions: Float[Array, "batch n"],
         jacobians: Float[Array, "batch d n"],
+        focus: Focus | None,
     ) -> Int[Array, " batch"]:
         """The test of membership, given the model's values at the points; -1 where undefined."""
         eps, residuals = jnp.finfo(y.dtype).eps, y[None] - predictions
         blur = eps * jnp.abs(y)[None] + eps * jnp.abs(predictions)
         bases = jax.vmap(orthonormal_span)(jacobians)
+        if focus is not None:
+            narrow = functools.partial(focused_basis, permuted=self.permutations is not None)
+            bases = jax.vmap(narrow, (0, 0, 0, None))(bases, jacobians, *focus)
         if self.loss == "absolute":
             blur += (eps * jnp.abs(jacobians * points[..., None])).sum(1)
             signs = jnp.where(jnp.abs(residuals) <= 2 * blur, 0, jnp.sign(residuals))
             counts = self._count_by_signs(p, bases, signs)
         else:
-            counts = rows_accepting(
-                p.wins, *jax.vmap(_excess, (None, 0, 0, 0))(p.words, bases, residuals, blur)
-            )
-        return jnp.where(jnp.isfinite(residuals).all(1), counts, -1)
+            compare = jax.vmap(functools.partial(_excess, p, self.permutations))
+            counts = rows_accepting(p.wins, *compare(bases, residuals, blur))
+        defined = jnp.isfinite(residuals).all(1)
+        if self.bounds is not None:
+            defined &= ((self.bounds[:1] <= points) & (points <= self.bounds[1:])).all(1)
+        return jnp.where(defined, counts, -1)
 
     def _count_by_signs(self, p: Perturbations, bases: Array, signs: Array) -> Array:
-        compare = jax.vmap(functools.partial(_excess, p.words))
+        compare = jax.vmap(functools.partial(_excess, p, None))
         counts = rows_accepting(p.wins, *compare(bases, signs, jnp.zeros_like(signs)))
         has_zeros = ((signs == 0) & (bases != 0).any(1)).any(1)
 
@@ -86,10 +121,10 @@ class CurveRegion(ModelRegion):
     """Ψ does not depend on the outputs, so one basis serves every row."""
 
     _predict: Partial
-    _statistic: Statistic = dataclasses.field(metadata={"static": True})
+    _statistic: Statistic
 
     def _cost(self, d: int) -> Cost:
-        return Cost(memory=d * (self._p.n + self._p.m), work=(d + 2) * self._p.n * self._p.m)
+        return self._statistic.cost(self._p, d)
 
     def _checked(self, predict: Partial, theta: Array) -> Array:
         return checked_rows("predict", predict(theta), self._y)
@@ -100,9 +135,11 @@ class CurveRegion(ModelRegion):
 
         return dataclasses.replace(self, _predict=as_it_is_now(self._predict, probe, theta))
 
-    def _count(self, points: Array) -> Array:
-        found = values_and_jacobians(functools.partial(self._checked, self._predict), points)
-        return self._statistic.count_accepting(self._p, self._y, points, *found)
+    def _count(self, points: Array, focus: Focus | None) -> Array:
+        values, jacobians = values_and_jacobians(
+            functools.partial(self._checked, self._predict), points
+        )
+        return self._statistic.count_accepting(self._p, self._y, points, values, jacobians, focus)
 
 
 def curve_region(

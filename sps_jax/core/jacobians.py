@@ -49,8 +49,21 @@ def whiten(gram: Float[Array, "d d"], vectors: Float[Array, "k d"]) -> Float[Arr
     return jnp.stack(parts, 1)
 
 
+def _has_reverse_mode_only(function: Callable[[Array], Array], theta: Array) -> bool:
+    return "custom_vjp_call" in str(jax.make_jaxpr(lambda x: function(x))(theta))
+
+
 def with_slopes(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
-    """The value, and its derivative by each parameter in turn."""
+    """The value, and its derivative by each parameter in turn.
+
+    Reverse mode would take a pass for each row, so a function with no other gets differences.
+    """
+    if _has_reverse_mode_only(function, theta):
+        steps = jnp.finfo(theta.dtype).eps ** (1 / 3) * jnp.where(theta == 0, 1, theta)
+        moves = jnp.concatenate([jnp.zeros_like(theta)[None], jnp.diag(steps), -jnp.diag(steps)])
+        values = jax.vmap(function)(theta[None] + moves)
+        above, below = jnp.split(values[1:], 2)
+        return values[0], (above - below) / (2 * steps[:, None])
     along = jax.vmap(lambda v: jax.jvp(function, (theta,), (v,)), out_axes=(None, 0))
     return along(varying(jnp.eye(len(theta), dtype=theta.dtype), theta))
 

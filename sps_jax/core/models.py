@@ -56,6 +56,13 @@ def rows_accepting(wins: Array, excess: Array, error: Array) -> Int[Array, "..."
     return jnp.where(jnp.abs(excess) <= error, wins, excess < 0).sum(-1, dtype=jnp.int32)
 
 
+class Focus(NamedTuple):
+    """A quantity's gradient at each point, and d over the number of rows or blocks."""
+
+    gradients: Any
+    leverage: Any
+
+
 class Cost(NamedTuple):
     """About how many numbers a point holds at once, and how many operations it takes."""
 
@@ -89,6 +96,10 @@ class ModelRegion:
         """The size of a batch that Ctrl-C can wait for. It is not part of the public API."""
         return self._cost(d).points_at_once
 
+    def count_focused(self, points: Any, focus: Focus | None) -> Int[Array, " batch"]:
+        """How many rows accept each point, under any `focus`. Not part of the public API."""
+        return self._count_in_batches(points, focus)
+
     def _accepting(self, theta: Data) -> Int[Array, "..."]:
         """How many rows accept each θ; -1 where the model is undefined."""
         points = checks.floats(theta=theta, y=self._y)[0].astype(self._y.dtype)
@@ -109,10 +120,16 @@ class ModelRegion:
         return jax.device_put(counts, committed_device(self, points))
 
     @bounded_program
-    def _count_in_batches(self, points: Array) -> Int[Array, "..."]:
+    def _count_in_batches(self, points: Array, focus: Focus | None = None) -> Int[Array, "..."]:
         region, points = lax.stop_gradient((self, points))
-        count = region._count  # noqa: SLF001 (the region is self)
-        counts = map_batches(count, points, cost=self._cost(points.shape[-1]).memory)
+        d, count_batch = points.shape[-1], region._count  # noqa: SLF001 (the region is self)
+
+        def count(rows: Array) -> Array:
+            own = None if focus is None else focus._replace(gradients=rows[:, d:])
+            return count_batch(rows[:, :d], own)
+
+        rows = points if focus is None else jnp.hstack([points, focus.gradients])
+        counts = map_batches(count, rows, cost=self._cost(d).memory)
         return jnp.where(jnp.isfinite(points).all(-1), counts, -1)
 
     def _cost(self, d: int) -> Cost:
@@ -122,7 +139,7 @@ class ModelRegion:
         """The region with its functions keyed on what they now compute, at a θ of this type."""
         return self
 
-    def _count(self, points: Float[Array, "batch d"]) -> Int[Array, " batch"]:
+    def _count(self, points: Float[Array, "batch d"], focus: Focus | None) -> Int[Array, " batch"]:
         """`_accepting`, for one batch."""
         raise NotImplementedError
 

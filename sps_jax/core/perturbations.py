@@ -199,3 +199,11 @@ def key_from(key: Any) -> jax.Array:
     key = streams.typed_key(key)  # By way of the host, it is tied to no device.
     data = jnp.asarray(np.asarray(jax.random.key_data(key)))
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
+
+
+@program
+def draw_permutations(key: Array, *, n: int, m: int) -> Int[Array, "m-1 n"]:
+    """A uniform permutation of the observations for each perturbed row, apart from its signs."""
+    seed = streams.derive(streams.seed_of(key), Purpose.PERMUTATIONS)
+    draws = streams.bits(seed, jnp.arange(m - 1)[:, None], jnp.arange(n)[None])
+    return jnp.argsort(draws, axis=1).astype(jnp.int32)

@@ -5,6 +5,7 @@ the noise after one filter for each of A, C and D. The sign rows are the innermo
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from ..kernels.grams import Lagged, lagged_gram
 from ..kernels.loops import map_batches
 from ..kernels.sharding import bounded_program
 from ..kernels.words import unpack, with_reference_row
+from .focus import focusing, unit_vector, weight_for
 from .jacobians import whiten
-from .models import Cost, ModelRegion, rows_accepting
+from .models import Cost, Focus, ModelRegion, rows_accepting
 from .polynomials import Explained, Records, System, jacobian_change
 
 
@@ -32,6 +34,19 @@ class Sums(NamedTuple):
         lengths = jnp.linalg.norm(self.vectors, axis=1)
         count = rows_accepting(wins, lengths[0] - lengths[1:], self.slack)
         return jnp.where(jnp.isfinite(lengths.sum() + self.slack), count, -1)
+
+
+def _at(focus: Focus | None, i: Array) -> Focus | None:
+    return None if focus is None else focus._replace(gradients=focus.gradients[i])
+
+
+def _whitened(gram: Float[Array, "d+1 d+1"], focus: Focus | None) -> Float[Array, " d"]:
+    """One row's sum. λ is a constant: the leverages depend on past outputs, and so on the noise."""
+    if focus is None:
+        return whiten(gram[:-1, :-1], gram[-1:, :-1])[0]
+    total, gradient = whiten(gram[:-1, :-1], jnp.stack([gram[-1, :-1], focus.gradients]))
+    matrix = focusing(unit_vector(gradient), weight_for(2 * focus.leverage))
+    return (matrix * total[None]).sum(1)
 
 
 @jax.tree_util.register_dataclass
@@ -60,16 +75,16 @@ class PolynomialRegion(ModelRegion):
         projected = grams[:count, :count] - (along[:, :, None] * along[:, None]).sum(0)
         return jnp.moveaxis(projected.sum(2), -1, 0)
 
-    def _sums(self, theta: Array, words: UInt32[Array, "words rows"]) -> Sums:
-        """For these sign rows."""
+    def _sums(self, theta: Array, words: UInt32[Array, "words rows"], focus: Focus | None) -> Sums:
+        """For these sign rows. A `focus` has this one point's gradient."""
         batches, explained = self._system.batches, self._system.explain(theta)
         peak = jnp.abs(self._y).max()
 
         def whitened_sums(words: Array) -> Array:
             minus = ~unpack(words.T).swapaxes(0, 1).reshape(-1, len(words))[: self._p.n]
             pairs = zip(batches, explained, strict=True)
-            grams = sum(self._gram(theta, records, found, minus) for records, found in pairs)
-            vectors = jax.vmap(lambda x: whiten(x[:-1, :-1], x[-1:, :-1])[0])(grams)
+            grams = jnp.stack([self._gram(theta, *pair, minus) for pair in pairs]).sum(0)
+            vectors = jax.vmap(functools.partial(_whitened, focus=focus))(grams)
             return jnp.where(jnp.isfinite(grams).all((1, 2))[:, None], vectors, jnp.nan)
 
         cost = self._cost(len(theta)).memory // self._p.m
@@ -78,20 +93,29 @@ class PolynomialRegion(ModelRegion):
         slack = 8 * jnp.finfo(theta.dtype).eps * (norm + peak) * len(theta) ** 0.5
         return Sums(vectors, slack)
 
-    def _count(self, points: Array) -> Array:
-        return jax.vmap(lambda x: self._sums(x, self._p.words).count_longer(self._p.wins))(points)
+    def _count(self, points: Array, focus: Focus | None) -> Array:
+        def count(i: Array) -> Array:
+            return self._sums(points[i], self._p.words, _at(focus, i)).count_longer(self._p.wins)
+
+        return jax.vmap(count)(jnp.arange(len(points)))
 
     @bounded_program
-    def sums_at(self, points: Float[Array, "batch d"]) -> Float[Array, "batch m d"]:
-        """Every row's whitened sum at each point."""
-        return lax.map(lambda x: self._sums(x, self._p.words).vectors, points)
+    def sums_at(self, points: Float[Array, "batch d"], focus: Focus | None) -> Array:
+        """Every row's whitened sum at each point, as (batch, m, d)."""
+
+        def sums(i: Array) -> Array:
+            return self._sums(points[i], self._p.words, _at(focus, i)).vectors
+
+        return lax.map(sums, jnp.arange(len(points)))
 
     @bounded_program
-    def accepted_by(self, points: Float[Array, "batch d"], rows: Int[Array, "batch k"]) -> Array:
+    def accepted_by(
+        self, points: Float[Array, "batch d"], rows: Int[Array, "batch k"], focus: Focus | None
+    ) -> Bool[Array, " batch"]:
         """Whether q of each point's own `rows` accept it, which proves that it is a member."""
 
-        def count(pair: tuple[Array, Array]) -> Array:
-            theta, chosen = pair
-            return self._sums(theta, self._p.words[:, chosen]).count_longer(self._p.wins[chosen])
+        def count(i: Array) -> Array:
+            sums = self._sums(points[i], self._p.words[:, rows[i]], _at(focus, i))
+            return sums.count_longer(self._p.wins[rows[i]])
 
-        return lax.map(count, (points, rows)) >= self._p.q
+        return lax.map(count, jnp.arange(len(points))) >= self._p.q

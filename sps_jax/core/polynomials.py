@@ -212,13 +212,17 @@ class System:
         return joined[jnp.argsort(rows)[len(rows) - self.n :]]
 
 
-@jax.custom_jvp
 def system_residuals(system: System, theta: Array) -> Float[Array, " n"]:
     """The residuals of all records. Derivatives are by θ alone."""
+    return _residuals(system, theta)  # A plain function can be pickled by its name.
+
+
+@jax.custom_jvp
+def _residuals(system: System, theta: Array) -> Array:
     return system.in_order(x.residuals for x in system.explain(theta))
 
 
-@system_residuals.defjvp
+@_residuals.defjvp
 def _written_out(primals: tuple[System, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
     system, theta = primals
     found = system.explain(theta)

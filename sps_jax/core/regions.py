@@ -19,6 +19,7 @@ from ..kernels.sharding import program
 from ..kernels.sums import split_products
 from . import checks, quadrics
 from .checks import Data
+from .focus import focusing, unit_vector
 from .labels import check_aligned
 from .levels import p_values
 from .perturbations import Perturbations
@@ -86,6 +87,25 @@ class Region:
     def box(self) -> Interval:
         """The extent along each axis."""
         return self.extent(np.eye(self.estimate.shape[-1], dtype=self.estimate.dtype))
+
+    @program
+    def focused(self, c: Array, weight: Array) -> "Region":
+        """The region of the focused statistic for cᵀθ. It is not part of the public API."""
+        direction = unit_vector(contract("i,ij->j", rescale(c, -self._units), self._inverse))
+        matrix, inverse = focusing(direction, weight), focusing(direction, 1 / weight)
+        offset, slope, blur, rounding = self._halves
+        halves = Halves(
+            offset=contract("ij,srj->sri", matrix, offset),
+            slope=contract("srik,kj->srij", contract("ik,srkj->srij", matrix, slope), inverse),
+            blur=blur,
+            rounding=rounding / jnp.sqrt(weight),
+        )
+        return dataclasses.replace(
+            self,
+            _basis=contract("ik,kj->ij", matrix, self._basis),
+            _inverse=contract("ik,kj->ij", self._inverse, inverse),
+            _halves=halves,
+        )
 
     @property
     def rounding(self) -> Array:
@@ -178,9 +198,29 @@ def _condition(inverse: Array, columns: Array) -> Array:
     return jnp.sqrt(jnp.sum((columns**2).sum(0)[:, None] * inverse**2) / len(inverse))
 
 
+def _permuted_products(
+    p: Perturbations, permutations: Array, left: Array, right: Array, blur: Array
+) -> Array:
+    """What `split_products` gives, if each row also permutes the residuals: (S₀ ± Sᵢ)/2."""
+
+    def perturbed(row: tuple[Array, Array]) -> Array:
+        signs, order = row
+        return contract("ti,tj->ij", left * signs[:, None].astype(left.dtype), right[order]).ravel()
+
+    others = lax.map(perturbed, (p.signs, permutations), batch_size=max(1, 2**20 // right.size))
+    own = contract("ti,tj->ij", left, right).reshape(1, -1)
+    halves = jnp.stack([own + others, own - others]) / 2
+    return jnp.concatenate([halves, jnp.full_like(halves[..., :1], blur.sum())], -1)
+
+
 @program
 def reduce_rows(
-    p: Perturbations, y: Array, phi: Array, instruments: Array | None, n: Any
+    p: Perturbations,
+    y: Array,
+    phi: Array,
+    instruments: Array | None,
+    n: Any,
+    permutations: Array | None = None,
 ) -> Region:
     """`region` without its checks. All but `n` of the rows may be zeros, which change no sum."""
     d, eps = phi.shape[1], jnp.finfo(y.dtype).eps
@@ -207,7 +247,10 @@ def reduce_rows(
     blur = (blur + rounding * jnp.abs(residuals)) ** 2 * (orthonormal**2).sum(1)
 
     right = jnp.concatenate([contract("ti,ij->tj", phi, inverse), residuals[:, None]], 1)
-    sums = split_products(p.words, orthonormal, right, blur)
+    if permutations is None:
+        sums = split_products(p.words, orthonormal, right, blur)
+    else:
+        sums = _permuted_products(p, permutations, orthonormal, right, blur)
     valid = (rounding < _MOST_ROUNDING) & jnp.isfinite(sums).all()
     sums = jnp.where(valid, sums, 0)
     maps = sums[..., :-1].reshape(2, -1, d, d + 1)

@@ -16,7 +16,7 @@ from ..kernels.words import unpack, with_reference_row
 from . import checks
 from .checks import Data
 from .jacobians import whiten, with_slopes
-from .models import Cost, ModelRegion, as_partial, checked_rows, rows_accepting
+from .models import Cost, Focus, ModelRegion, as_partial, checked_rows, rows_accepting
 from .perturbations import Perturbations
 from .precision import warn_of_lost_digits
 from .scalar import check_outputs
@@ -46,7 +46,8 @@ class SystemRegion(ModelRegion):
             _simulate=as_it_is_now(self._simulate, operator.call, theta, noise),
         )
 
-    def _count(self, points: Array) -> Array:
+    def _count(self, points: Array, focus: Focus | None) -> Array:
+        assert focus is None
         return jax.vmap(self._count_at)(points)
 
     def _count_at(self, theta: Array) -> Array:

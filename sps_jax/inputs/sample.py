@@ -46,6 +46,7 @@ class Sample(NamedTuple):
 
     @property
     def outputs(self) -> np.ndarray:
+        """y. A curve's may be complex."""
         return self.y.values[:, 0]
 
     @property

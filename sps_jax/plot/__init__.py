@@ -3,8 +3,9 @@
 The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """
 
-from .fits import fit, region
+from .fits import fit
 from .intervals import parabolas, path
+from .regions import region
 from .style import COLOURS
 from .sweeps import coverage, sweep
 from .systems import bode, validation

@@ -1,7 +1,8 @@
 """How far functions of a point reach over a set that is known only by its members.
 
 Each endpoint has a population of its best members so far, from which the next candidates come.
-Only members are kept, so an endpoint is never too far out; one that keeps moving is infinite.
+Only members are kept, so a finite endpoint is never too far out. One is infinite if a member lies
+`FAR` out, or if it has not settled when the rounds run out.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,8 @@ import numpy as np
 from .candidates import Candidates
 from .problem import FAR, Metric, Problem, two_sided, unit_vectors
 
-_ROUNDS, _PATIENCE = 150, 8
+_ROUNDS, _PATIENCE = 600, 8
+_ROUNDS_IF_UNBOUNDED = 150  # Once a far member shows that the set is unbounded.
 _DRIFT = 0.1  # If an endless arm moves an endpoint by this share of the width, neither has settled.
 
 
@@ -50,6 +52,7 @@ class _Search:
         return two_sided(self.values(points))
 
     def members_among(self, points: np.ndarray) -> np.ndarray:
+        points = self.problem.clipped(points)
         if self.problem.project is not None:
             counts = self.rng.integers(1, points.shape[1], len(points), endpoint=True)
             on_faces = self.problem.project(self.metric.frame, points, counts)
@@ -83,6 +86,8 @@ class _Search:
             moving = wanted & ~far & ~stalled
             spreading = (spreads[-1] > (1 + 12 * tolerance) * spreads[earlier]).any()
             if not moving.any() and (far.any() or not spreading):
+                break
+            if done >= _ROUNDS_IF_UNBOUNDED and (far.any() or not moving.any()):
                 break
 
             points = self.candidates.exploring(members)

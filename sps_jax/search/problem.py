@@ -6,27 +6,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 FAR = 1e3  # In units of the local metric. An endpoint beyond this has run on past the search.
+_CORRECTIONS, _SETTLED = 5, 0.3
+
+
+class Aim(NamedTuple):
+    """The values that a map's tangents at `bases` take after these `steps`."""
+
+    bases: np.ndarray
+    steps: np.ndarray
 
 
 class Problem(NamedTuple):
     """A set with the membership test `contains`, to be explored from `start`.
 
     Distances are measured by a smooth map of the points, in units of `scale`. With J its
-    Jacobian, `linearised(bases, points)` gives JᵀJ at each point, and Jᵀe, where e is how far the
-    map there is from its tangent at the base. An endpoint gets so many `candidates` a round.
+    Jacobian, `linearised(points, aim)` gives JᵀJ at each point, and Jᵀe, where e is how far the map
+    there is from any `aim`. An endpoint gets so many `candidates` a round.
 
     If the set has flat parts that no random step would hit, `project(frame, points, counts)` moves
     each point onto a nearby face that lacks so many dimensions, by the distances of `frame`.
-    `hints()` gives any points worth trying first.
+    `hints()` gives any points worth trying first. No member lies outside any `bounds`, which are a
+    row of lower and a row of upper ones.
     """
 
     start: np.ndarray
     scale: float
     contains: Callable[[np.ndarray], np.ndarray]
-    linearised: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    linearised: Callable[[np.ndarray, Aim | None], tuple[np.ndarray, np.ndarray]]
     candidates: int
     project: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
     hints: Callable[[], np.ndarray | None] = lambda: None
+    bounds: np.ndarray | None = None
+
+    def clipped(self, points: np.ndarray) -> np.ndarray:
+        return points if self.bounds is None else np.clip(points, *self.bounds)
 
 
 class Metric:
@@ -34,7 +47,7 @@ class Metric:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        gram = problem.linearised(problem.start[None], problem.start[None])[0][0]
+        gram = problem.linearised(problem.start[None], None)[0][0]
         self._floor = np.maximum(np.sqrt(np.diag(gram)) / FAR, 1e-150)
         self.frame = problem.scale * self._whitening(gram)
         self.inverse = np.linalg.pinv(self.frame * self._floor[:, None]) * self._floor
@@ -49,23 +62,32 @@ class Metric:
 
     def frames_at(self, points: np.ndarray) -> np.ndarray:
         """The like of `frame` at each point."""
-        grams, _ = self._problem.linearised(points, points)
+        grams, _ = self._problem.linearised(points, None)
         frames = self._problem.scale * self._whitening(grams)
         return np.broadcast_to(frames, (len(points), *self.frame.shape))
 
-    def lengths(self, steps: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(steps @ self.inverse.T, axis=1)
-
     def onto_ridge(self, bases: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Two Gauss-Newton steps, from `points` back to the ridge that leads from `bases`."""
-        if not len(points):
-            return points
-        for _ in range(2):
-            grams, slopes = self._problem.linearised(bases, points)
+        """Take the steps from `bases` to `points` in the map's values, where ridges are straight.
+
+        Each point follows Gauss-Newton corrections for as long as they shrink.
+        """
+        steps, points = points - bases, self._problem.clipped(points).copy()
+        before, last = points.copy(), np.full(len(points), np.inf)
+        active = np.arange(len(points))
+        for _ in range(_CORRECTIONS):
+            if not len(active):
+                break
+            aim = Aim(bases[active], steps[active])
+            grams, slopes = self._problem.linearised(points[active], aim)
             local = self._whitening(grams)
-            correction = (local @ (local.mT @ np.nan_to_num(slopes)[..., None]))[..., 0]
-            modest = self.lengths(correction) < self.lengths(points - bases)
-            points = points - np.where(modest[:, None], correction, 0)
+            errors = local.mT @ slopes[..., None]
+            sizes = np.linalg.norm(errors, axis=(1, 2)) / self._problem.scale
+            closer = sizes < last[active]
+            points[active[~closer]] = before[active[~closer]]
+            before[active], last[active] = points[active], sizes
+            corrections = np.where(closer[:, None], (local @ errors)[..., 0], 0)
+            points[active] = self._problem.clipped(points[active] - corrections)
+            active = active[closer & (sizes > _SETTLED)]
         return points
 
 
@@ -82,7 +104,7 @@ def two_sided(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(both, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
 
-def flat_metric(problem: Problem) -> Callable[[np.ndarray, np.ndarray], Any]:
+def flat_metric(problem: Problem) -> Callable[[np.ndarray, Aim | None], Any]:
     """A `linearised` that is everywhere what the problem's is at the start."""
-    gram = problem.linearised(problem.start[None], problem.start[None])[0][0]
-    return lambda _, points: (gram[None], np.zeros_like(points))
+    gram = problem.linearised(problem.start[None], None)[0][0]
+    return lambda points, _: (gram[None], np.zeros_like(points))

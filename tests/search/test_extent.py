@@ -12,7 +12,7 @@ def test_an_endless_arm_is_searched_for_the_other_ends():
         arm = (a > 0) & (np.abs(b) < np.where(a > 800, 50, 0.5)) & (np.abs(c) < 0.5)
         return (np.linalg.norm(points, axis=1) < 10) | arm
 
-    def linearised(_, points):
+    def linearised(points, _):
         return np.tile(np.eye(3), (len(points), 1, 1)), np.zeros_like(points)
 
     for seed in range(5):

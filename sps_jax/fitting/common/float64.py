@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core.checks import Data
-from ...core.models import ModelRegion
+from ...core.models import Focus, ModelRegion
 from ...core.regions import Ellipsoid, Region
 from ...core.scalar import Interval
 from ...inputs.matching import labelled_parts, parameter_points
 from ...kernels.loops import interruptible
 from ...kernels.platform import eager_schedule, true_float64
+
+FocusAt = Callable[[np.ndarray], Focus]  # For a batch of points.
 
 
 def in_float64(
@@ -80,17 +82,20 @@ class Float64ModelRegion:
         """The exact p-value of each θ; NaN where the model is undefined."""
         return self._call(ModelRegion.p_value, theta)
 
-    def membership_test(self, batch: int) -> Callable[[np.ndarray], np.ndarray]:
-        """`contains` for a search, in batches of one size. It is not part of the public API."""
+    def counter(self, batch: int, focus_at: FocusAt | None) -> Callable[[np.ndarray], np.ndarray]:
+        """How many rows accept each point, in batches of one size. Not part of the public API."""
         with true_float64():
             region = jax.device_put(self._region)
         size = min(batch, region.points_at_once(len(self._names)))
 
-        def contains(points: np.ndarray) -> np.ndarray:
-            with true_float64():
-                return np.asarray(interruptible(region.contains, size, points))
+        def count(points: np.ndarray) -> Any:
+            return region.count_focused(points, None if focus_at is None else focus_at(points))
 
-        return contains
+        def counts(points: np.ndarray) -> np.ndarray:
+            with true_float64():
+                return np.asarray(interruptible(count, size, points))
+
+        return counts
 
     def __repr__(self) -> str:
         return repr(self._region)

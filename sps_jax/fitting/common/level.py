@@ -7,27 +7,30 @@ import numpy as np
 from jax import Array
 
 from ...core.levels import level_for
-from ...core.perturbations import Perturbations, initialize, key_from
+from ...core.perturbations import Perturbations, draw_permutations, initialize, key_from
 from ...core.pickling import key_from_plain, plain_key
 from ...kernels.platform import true_float64
 
 
 class Level(NamedTuple):
-    """A confidence of 1 - q/m."""
+    """A confidence of 1 - q/m. With `iid`, the noise terms share one distribution."""
 
     key: Array
     m: int
     q: int
+    iid: bool = False
 
     @classmethod
-    def of(cls, confidence: float, m: int | None, key: Any, *, at_least: int) -> Self:
+    def of(
+        cls, confidence: float, m: int | None, key: Any, *, at_least: int, iid: bool = False
+    ) -> Self:
         """By default m is the smallest valid one from `at_least`."""
         m, q = level_for(confidence, m, at_least)
         with true_float64():
-            return cls(key_from(key), m, q)
+            return cls(key_from(key), m, q, bool(iid))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled_level, (plain_key(self.key), self.m, self.q)
+        return _unpickled_level, (plain_key(self.key), self.m, self.q, self.iid)
 
     @property
     def miss(self) -> float:
@@ -36,9 +39,33 @@ class Level(NamedTuple):
     def perturbations(self, n: int, blocks: np.ndarray | None) -> Perturbations:
         return initialize(self.key, n, m=self.m, q=self.q, blocks=blocks)
 
+    def permutations(self, n: int) -> np.ndarray | None:
+        """An order of the n observations for each perturbed row, if they are `iid`."""
+        if not self.iid:
+            return None
+        if n * self.m > 2**28:
+            raise ValueError(
+                f"iid=True would store {self.m:,} permutations of {n:,} rows, and gains nothing "
+                "with so many. Leave it off."
+            )
+        with true_float64():
+            return np.asarray(draw_permutations(self.key, n=n, m=self.m))
 
-def _unpickled_level(key: tuple[np.ndarray, str], m: int, q: int) -> Level:
-    return Level(key_from_plain(*key), m, q)
+
+def check_iid(level: Level, *, loss: str, blocks: Any) -> None:
+    """Refuse `iid=True` where permutations would be wrong, or would change nothing."""
+    if level.iid and blocks is not None:
+        raise ValueError(
+            "iid=True says that rows are independent, and blocks that they are not. Leave one out."
+        )
+    if level.iid and loss == "absolute":
+        raise ValueError(
+            "Signs gain nothing from being permuted. Leave out iid=True with this loss."
+        )
+
+
+def _unpickled_level(key: tuple[np.ndarray, str], m: int, q: int, iid: bool) -> Level:
+    return Level(key_from_plain(*key), m, q, iid)
 
 
 def random_numbers(key: Array) -> np.random.Generator:

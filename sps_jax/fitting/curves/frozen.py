@@ -1,6 +1,5 @@
-"""A curve that stays as it was when it was fitted."""
+"""A curve that JAX traces, and that stays as it was when it was fitted."""
 
-import contextlib
 import functools
 import pickle
 from typing import Any, Self
@@ -8,15 +7,22 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from ...core.curves import CurveRegion, Statistic
 from ...core.jacobians import with_slopes
+from ...core.models import ModelRegion
+from ...core.perturbations import Perturbations
 from ...core.pickling import by_value
-from ...core.snapshots import snapshot
 from ...core.traces import Fingerprint, Traced, fingerprint
 from ...kernels.platform import true_float64
+from ..nonlinear.functions import Compiled
 from .function import Curve
 
-_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
+CHANGED = (
+    "f no longer computes what was fitted: it is random, or something that it reads has changed, "
+    "and could not be copied. Restore that value, or fit again."
+)
 
 
 class FrozenCurve(Traced):
@@ -38,14 +44,20 @@ class FrozenCurve(Traced):
 
     def _check_unchanged(self) -> None:
         if self._trace().digest != self.mark.digest:
-            raise RuntimeError(
-                "f no longer computes what was fitted: it is random, or something that it reads "
-                "has changed, and could not be copied. Restore that value, or fit again."
-            )
+            raise RuntimeError(CHANGED)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         self._check_unchanged()  # Only tracing comes here; compiled programs cannot change.
         return self.function(*arguments, **options)
+
+    def on(self, x: np.ndarray, scales: Any) -> Compiled:
+        """Its values on these rows, as a function of θ."""
+        return Compiled(Partial(self, x, scales))
+
+    def region(
+        self, p: Perturbations, y: Array, predictor: Any, statistic: Statistic
+    ) -> ModelRegion:
+        return CurveRegion(p, y, predictor.function, statistic)
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
@@ -57,16 +69,3 @@ class FrozenCurve(Traced):
 
 def _unpickled(curve: bytes, shape: tuple[int, ...], d: int) -> FrozenCurve:
     return FrozenCurve(pickle.loads(curve), shape, d)
-
-
-def freeze(curve: Curve, shape: tuple[int, ...], d: int) -> FrozenCurve:
-    """The curve as it is now."""
-    with contextlib.suppress(Exception):  # If the fault is f's own, it comes again below.
-        return FrozenCurve(Curve(snapshot(curve.f), curve.form), shape, d)
-    try:
-        return FrozenCurve(curve, shape, d)
-    except _UNTRACEABLE as error:
-        raise TypeError(
-            "JAX cannot differentiate f. Write it with jax.numpy: jnp.exp for np.exp or math.exp, "
-            "and jnp.where for an if or a mask."
-        ) from error

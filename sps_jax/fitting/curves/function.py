@@ -1,55 +1,53 @@
-"""The caller's function f(x, *parameters): its parameters' names, and its values."""
+"""The caller's function f(x, *parameters), as a function of the free parameters."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ...inputs import matching
 from ...inputs.curves import Form, in_form
+
+
+class WrongOutputError(ValueError):
+    """f ran, but gave something other than one number for each row."""
+
+
+def side_by_side(values: Any) -> Any:
+    """Complex values as their real parts and then their imaginary parts."""
+    xp = values.__array_namespace__()
+    return xp.concatenate([values.real, values.imag])
+
+
+def scaled(scales: Any, values: Any, is_complex: bool) -> Any:
+    """Real rows with like noise, from one value for each observation. `scales` may be a matrix."""
+    values = scales @ values if np.ndim(scales) == 2 else scales * values
+    return side_by_side(values) if is_complex else values
 
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
-    """`f`, on x in the `form` in which it was given."""
+    """`f`, on x in the `form` in which it was given. `fixed` holds (place, value) pairs."""
 
     f: Callable[..., Any]
     form: Form
+    fixed: tuple[tuple[int, float], ...]
+    is_complex: bool
 
-    def __call__(self, x: Array, row_scales: Any, theta: Array) -> Array:
-        values = jnp.asarray(self.f(in_form(x, self.form), *theta))
-        if values.shape not in ((), (len(x),)) or jnp.iscomplexobj(values):
-            raise ValueError(
-                f"f returned {values.dtype}{list(values.shape)}, but must give a real number for "
+    def __call__(self, x: Any, scales: Any, theta: Any) -> Any:
+        """In NumPy if `theta` is a NumPy array, and otherwise in JAX."""
+        xp: Any = np if isinstance(theta, np.ndarray) else jnp
+        parameters = list(theta)
+        for place, value in self.fixed:
+            parameters.insert(place, value)
+        values = xp.asarray(self.f(in_form(x, self.form), *parameters))
+        if values.shape not in ((), (len(x),)) or values.dtype.kind not in (
+            "biufc" if self.is_complex else "biuf"
+        ):
+            kind = "complex" if self.is_complex else "real"
+            raise WrongOutputError(
+                f"f returned {values.dtype}{list(values.shape)}, but must give a {kind} number for "
                 f"each of {len(x)} rows."
             )
-        return row_scales * jnp.broadcast_to(values, len(x))
-
-
-def parameters_of(f: Callable[..., Any], p0: Any) -> tuple[list[str], np.ndarray]:
-    """The names after f's first argument, and the starting values."""
-    if not callable(f):
-        raise TypeError(f"f must be a function f(x, *parameters), but is {f!r}.")
-    arguments = list(inspect.signature(f).parameters.values())
-    plain = [x for x in arguments if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)][1:]
-    star = next((x.name for x in arguments if x.kind is x.VAR_POSITIONAL), None)
-    if p0 is None:
-        count = len(plain)
-    elif named := matching.labelled_parts(p0):
-        count = len(named)
-    else:
-        count = np.size(p0)
-    needed = sum(x.default is x.empty for x in plain)
-    if count < max(needed, 1) or (count > len(plain) and not star):
-        raise ValueError(
-            f"p0 has {count} value(s), but f takes {[x.name for x in plain]} after x. Give p0 one "
-            "for each parameter."
-        )
-    names = [x.name for x in plain[:count]] + [f"{star}{i}" for i in range(count - len(plain))]
-    if p0 is None:
-        return names, np.ones(count)
-    return names, matching.parameter_points(p0, names, "p0").ravel()
+        return scaled(scales, values if values.shape else xp.full(len(x), values), self.is_complex)

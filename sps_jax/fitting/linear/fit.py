@@ -10,7 +10,7 @@ from ...core.regions import check_size
 from ...inputs.regression import regression_sample
 from ...inputs.sample import Sample
 from ..common.identification import check_rows
-from ..common.level import Level
+from ..common.level import Level, check_iid
 from ..result.fit import Fit
 from ..result.model import Model
 from .least_squares import fit_least_squares
@@ -33,6 +33,7 @@ def fit(
     marginal: bool = False,
     loss: Loss = "squared",
     max_bytes: float = checks.MAX_BYTES,
+    iid: bool = False,
 ) -> Fit:
     """SPS confidence intervals for θ in y = φθ + noise, for independent, symmetric noise.
 
@@ -41,7 +42,8 @@ def fit(
 
     The intervals hold together. With `marginal` each holds alone, and is much narrower.
     `loss="absolute"` fits the median, for noise that is skewed or heavy-tailed; with several
-    parameters its endpoints come from a search.
+    parameters its endpoints come from a search. `iid` says that the noise has one distribution in
+    all rows, which bounds the intervals from far fewer of them.
 
     `key` is an integer or a JAX key, and m is by default the smallest valid one from 1,000 up.
     `blocks` is a length or one label a row. `weights` are those of weighted least squares, and
@@ -52,10 +54,10 @@ def fit(
     array([10.05])
     """
     check_loss(loss)
-    if loss == "absolute" and (marginal or instruments is not None):
-        option = "marginal" if marginal else "instruments"
-        raise ValueError(f'loss="absolute" cannot be used with {option}. Leave one of them out.')
-    level = Level.of(confidence, m, key, at_least=1000)
+    if loss == "absolute" and instruments is not None:
+        raise ValueError('loss="absolute" cannot be used with instruments. Leave one of them out.')
+    level = Level.of(confidence, m, key, at_least=1000, iid=iid)
+    check_iid(level, loss=loss, blocks=blocks)
 
     sample = regression_sample(
         y,
@@ -71,7 +73,7 @@ def fit(
     _check_size(sample, level, max_bytes)
     model: Model
     if loss == "absolute":
-        model = fit_median(sample, level)
+        model = fit_median(sample, level, marginal=bool(marginal))
     else:
         model = fit_least_squares(sample, level, marginal=bool(marginal))
     endpoints = model.endpoints()

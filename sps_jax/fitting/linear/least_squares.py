@@ -16,10 +16,13 @@ from ..common.float64 import Float64Region
 from ..common.identification import why_undefined
 from ..common.level import Level
 from ..result.correlation import on_neighbours
-from ..result.model import Abscissa, Endpoints
-from ..result.notes import assumption, on_exact_fit
+from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, Endpoints
+from ..result.notes import add_rows_or_permute, assumption, on_exact_fit
 from .marginal import Contrasts
 from .programs import pad_rows, padded_size, solve
+from .searchable import Searchable, searchable_parts
+
+_EXTENTS = {JOINT_EXTENT: "the joint extent", FOCUSED: "the focused extent"}
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -51,22 +54,22 @@ class LeastSquares:
 
         axes = np.eye(len(self.names))
         bar = tqdm(axes, desc="tiles", unit="coefficient", delay=2, leave=False)
-        reasons = [self.contrasts.why_joint(c) for c in bar]
+        methods = [self.contrasts.how(c) for c in bar]
         lower, upper, _ = np.array([self.contrasts.interval(c) for c in axes]).T
-        names_by_reason = collections.defaultdict(list)
-        for name, reason in zip(self.names, reasons, strict=True):
+        conservative = collections.defaultdict(list)
+        for name, (holds, reason) in zip(self.names, methods, strict=True):
             if reason:
-                names_by_reason[reason].append(repr(name))
+                conservative[_EXTENTS[holds], reason].append(repr(name))
         return Endpoints(
             lower=lower,
             upper=upper,
             kind="marginal",
             p_values=np.array([self.contrasts.test(c, 0.0) for c in axes]),
-            exact=[not reason for reason in reasons],
+            holds=[holds for holds, _ in methods],
             notes=[
-                f"* {', '.join(names)}: the joint extent and its conservative p-value are given, "
+                f"* {', '.join(names)}: {extent} and its conservative p-value are given, "
                 f"as {reason}."
-                for reason, names in names_by_reason.items()
+                for (extent, reason), names in conservative.items()
             ],
         )
 
@@ -80,7 +83,7 @@ class LeastSquares:
         return bool(np.isfinite(box).all())
 
     def guarantee(self, level: str) -> list[str]:
-        condition = f"if {assumption(self.sample)}."
+        condition = f"if {assumption(self.sample, iid=self.level.iid)}."
         if self.marginal:
             return [
                 f"Each interval holds alone, at exactly {level}, and each p-value is exact for a "
@@ -132,22 +135,42 @@ class LeastSquares:
         found = self.region.extent(pad_rows(directions, padded_size(count, least=1)))
         return Interval._make(x[:count] for x in found)
 
+    def extents(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper, _ = self.region.extent(directions)
+        return np.asarray(lower), np.asarray(upper)
+
     def abscissa(self) -> Abscissa:
         return Abscissa.of(self.sample, fitted=self.sample.regressors @ self.estimate)
 
-    def interval(self, c: np.ndarray) -> Interval:
-        self._warn_if_joint(c)
+    def members(self) -> None:
+        return None
+
+    def remedy_for_few_rows(self) -> str:
+        return add_rows_or_permute(self.sample, self.level)
+
+    def interval(self, c: Any) -> Interval:
+        if callable(c):
+            return self._as_curve().interval(c)
+        self._warn_if_conservative(c)
         return self.contrasts.interval(c)
 
-    def test(self, c: np.ndarray, value: float) -> float:
-        self._warn_if_joint(c)
+    def test(self, c: Any, value: float) -> float:
+        if callable(c):
+            return self._as_curve().test(c, value)
+        self._warn_if_conservative(c)
         return self.contrasts.test(c, value)
 
-    def _warn_if_joint(self, c: np.ndarray) -> None:
-        if reason := self.contrasts.why_joint(c):
-            warnings.warn(
-                f"This is from the joint extent, and so conservative: {reason}.", stacklevel=4
-            )
+    def _as_curve(self) -> Searchable:
+        if self.sample.instruments is not None:
+            raise ValueError("With instruments, c must be a name, {name: weight} or a vector.")
+        parts = searchable_parts(self.sample, self.level, self.names, "squared")
+        return Searchable(estimate=self.estimate, method=self.method, **parts)
+
+    def _warn_if_conservative(self, c: np.ndarray) -> None:
+        holds, reason = self.contrasts.how(c)
+        if reason:
+            message = f"This is from {_EXTENTS[holds]}, and so conservative: {reason}."
+            warnings.warn(message, stacklevel=4)
 
 
 def fit_least_squares(sample: Sample, level: Level, *, marginal: bool) -> LeastSquares:

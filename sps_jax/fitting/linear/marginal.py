@@ -15,10 +15,12 @@ from ...kernels.platform import true_float64
 from ..common.basis import Basis, orthonormal
 from ..common.float64 import Float64Region
 from ..common.level import Level, random_numbers
+from ..result.model import EXACT, FOCUSED, JOINT_EXTENT
 from . import programs
 from .tiles import Tiles, cut_tiles
 
 _TRIALS = 15
+_WEIGHTS = np.array([1.0, 1.4, 2.0, 3.0])  # The values of λ that are tried, over √(d/n).
 
 
 class Reduced(NamedTuple):
@@ -28,6 +30,30 @@ class Reduced(NamedTuple):
     phi: np.ndarray
     centre: float
     blur: float
+
+
+class Untiled(NamedTuple):
+    """Why a contrast has no tiles, and the λ of its focused statistic; 1 is the joint extent."""
+
+    reason: str
+    weight: float = 1.0
+
+
+class _Trial(NamedTuple):
+    level: Level
+    noise: np.ndarray
+    region: Region
+
+
+def _focused(region: Region, c: np.ndarray, weight: float) -> Region:
+    with true_float64():
+        return region.focused(c, np.float64(weight))
+
+
+def _width(region: Region, c: np.ndarray) -> float:
+    with true_float64():
+        lower, upper, _ = region.extent(c)
+    return float(upper) - float(lower)
 
 
 def _by_tile(tiles: Tiles, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,12 +66,12 @@ def _by_tile(tiles: Tiles, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Contrasts:
-    """Each contrast's tiles, or else the reason that it gets the joint extent."""
+    """Each contrast's tiles, or else its conservative extent."""
 
     sample: Sample
     region: Float64Region
     level: Level
-    _known: dict[bytes, Reduced | str] = dataclasses.field(default_factory=dict)
+    _known: dict[bytes, Reduced | Untiled] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def _data(self) -> tuple[np.ndarray, np.ndarray, Basis]:
@@ -55,8 +81,21 @@ class Contrasts:
         sizes = np.abs(y) + np.abs(phi.values) @ np.abs(estimate)
         return y - phi.values @ estimate, np.finfo(float).eps * sizes, orthonormal(phi)
 
+    @functools.cached_property
+    def _trials(self) -> list[_Trial]:
+        """Fits to made-up noise with other signs, so that the data have no say in any choice."""
+        rng, (_, phi, psi) = random_numbers(self.level.key), self.sample.weighted()
+        columns, trials = (phi.values, None if psi is None else psi.values), []
+        for noise in (rng.normal(size=self.sample.n) for _ in range(_TRIALS)):
+            with true_float64():
+                level = self.level._replace(key=jax.random.key(rng.integers(2**31)))
+            trials.append(
+                _Trial(level, noise, programs.solve(level, noise, *columns, self.sample.blocks)[0])
+            )
+        return trials
+
     def _joint_is_narrower(self, c: np.ndarray, tiles: Tiles) -> bool:
-        """Whether it is in two of three trials, on made-up noise so that the data have no say.
+        """Whether it is in two of three trials.
 
         Both widths vary far more from trial to trial than their ratio does, so they go in pairs.
         """
@@ -64,51 +103,65 @@ class Contrasts:
 
         if tiles.width**2 <= special.chdtri(len(c), self.level.miss):  # The least that it can be.
             return False
-        rng, phi = random_numbers(self.level.key), self.sample.weighted()[1].values
         losses = 0
-        for noise in (rng.normal(size=len(phi)) for _ in range(_TRIALS)):
-            with true_float64():
-                trial = self.level._replace(key=jax.random.key(rng.integers(2**31)))
-                joint = programs.solve(trial, noise, phi, None, self.sample.blocks)[0].extent(c)
-            tiled = programs.scalar(trial, *_by_tile(tiles, noise), 0.0)[0]
-            losses += float(joint.upper) - float(joint.lower) >= tiled.upper - tiled.lower
-            if 3 * losses > _TRIALS:
-                return False
-        return True
+        for trial in self._trials:
+            tiled = programs.scalar(trial.level, *_by_tile(tiles, trial.noise), 0.0)[0]
+            losses += _width(trial.region, c) >= tiled.upper - tiled.lower
+        return bool(3 * losses <= _TRIALS)
 
-    def _reduce(self, c: np.ndarray) -> Reduced | str:
+    def _without_tiles(self, c: np.ndarray, reason: str) -> Untiled:
+        """With the weight that is narrowest in the trials, counting one unbounded trial heavily."""
+        usual = (len(c) / (self.sample.block_count or self.sample.observations)) ** 0.5
+        joint = np.array([_width(trial.region, c) for trial in self._trials])
+        best, least = 1.0, 0.99
+        for weight in np.unique(np.minimum(usual * _WEIGHTS, 0.85)):
+            widths = np.array([_width(_focused(x.region, c, weight), c) for x in self._trials])
+            with np.errstate(invalid="ignore"):
+                ratio = np.minimum(np.nan_to_num(widths / joint, nan=1), 3).mean()
+            if ratio < least:
+                best, least = weight, ratio
+        return Untiled(reason, best)
+
+    def _reduce(self, c: np.ndarray) -> Reduced | Untiled:
         if self.sample.instruments is not None:
-            return "tiles cannot be used with instruments"
+            return self._without_tiles(c, "tiles cannot be used with instruments")
         residuals, rounding, basis = self._data
         tiles = cut_tiles(basis, c, self.level.key, self.sample.blocks, self.level.miss)
         if tiles.width == np.inf:
-            return "too few rows or blocks bear on it to cut into tiles"
+            return self._without_tiles(c, "too few rows or blocks bear on it to cut into tiles")
         if self._joint_is_narrower(c, tiles):
-            return "for this design that is the narrower"
+            return self._without_tiles(c, "for this design that is the narrower")
         peak = np.abs(tiles.regressor).max()
         a = tiles.regressor / peak
         blur = 4 * np.abs(a) @ rounding / (a @ a) / peak
         return Reduced(*_by_tile(tiles, residuals), float(c @ self.region.estimate), float(blur))
 
-    def _reduced(self, c: np.ndarray) -> Reduced | str:
+    def _reduced(self, c: np.ndarray) -> Reduced | Untiled:
         if len(c) == 1:  # The region itself is then the scalar interval.
-            return ""
+            return Untiled("")
         if c.tobytes() not in self._known:
             self._known[c.tobytes()] = self._reduce(c)
         return self._known[c.tobytes()]
 
-    def why_joint(self, c: np.ndarray) -> str:
-        """Why this contrast has the conservative joint extent; empty if its level is exact."""
+    def how(self, c: np.ndarray) -> tuple[str, str]:
+        """How this contrast's interval holds and, unless its level is exact, why."""
         found = self._reduced(c)
-        return found if isinstance(found, str) else ""
+        if isinstance(found, Reduced) or not found.reason:
+            return EXACT, ""
+        return JOINT_EXTENT if found.weight == 1 else FOCUSED, found.reason
+
+    def _region_for(self, c: np.ndarray, untiled: Untiled) -> Float64Region:
+        if untiled.weight == 1:
+            return self.region
+        return jax.device_get(_focused(self.region, c, untiled.weight))
 
     def _scalar(self, rows: Reduced, offset: float) -> tuple[Any, int]:
         return programs.scalar(self.level, rows.y, rows.phi, offset)
 
     def interval(self, c: np.ndarray) -> Interval:
         rows = self._reduced(c)
-        if isinstance(rows, str):
-            return Interval._make(x[()] for x in self.region.extent(c))
+        if isinstance(rows, Untiled):
+            return Interval._make(x[()] for x in self._region_for(c, rows).extent(c))
         lower, upper, _ = self._scalar(rows, 0.0)[0]
         return Interval._make(rows.centre + np.array([lower - rows.blur, upper + rows.blur, 0]))
 
@@ -116,8 +169,8 @@ class Contrasts:
         rows, table = self._reduced(c), p_value_table(self.level.m, self.level.q, np.float64)
         if len(c) == 1:
             return float(self.region.p_value(value / c))
-        if isinstance(rows, str):
-            return float(table[1 + self.region.call(Region.count_reaching, c, value)])
+        if isinstance(rows, Untiled):
+            return float(table[1 + self._region_for(c, rows).call(Region.count_reaching, c, value)])
         offset = value - rows.centre
         (lower, upper, middle), rank = self._scalar(rows, offset)
         if rows.blur > 1e-3 * (upper - lower) >= 0:  # An exact fit: rounding rejects nothing.

@@ -3,30 +3,17 @@
 import bisect
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from ...core.curves import CurveRegion, Statistic
-from ...core.traces import settled
 from ...inputs.sample import Sample
-from ...kernels.floats import contract
-from ...kernels.platform import true_float64
 from ..common.basis import orthonormal
-from ..common.float64 import Float64ModelRegion
 from ..common.level import Level
 from ..nonlinear.bands import Predictions, extremes
 from ..nonlinear.deviations import least_deviations
-from ..nonlinear.model import NonlinearModel, misfit
 from ..nonlinear.vertices import at_vertex
 from ..result.model import Endpoints
-
-
-def _linear(phi: jax.Array, theta: jax.Array) -> jax.Array:
-    return contract("nd,d->n", phi, theta)
+from .searchable import Searchable, searchable_parts
 
 
 def _one_parameter(
@@ -59,16 +46,7 @@ def _one_parameter(
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Median(NonlinearModel):
-    """Median regression."""
-
-    def predictor(self, source: Any) -> Partial:
-        rows = self.sample.regressors if source is None else self.sample.regressors_for(source)
-        return settled(_linear, rows)
-
-
-@dataclasses.dataclass(eq=False, kw_only=True)
-class ScalarMedian(Median):
+class ScalarMedian(Searchable):
     """With one parameter, the endpoints are known exactly."""
 
     exact: np.ndarray
@@ -83,28 +61,17 @@ class ScalarMedian(Median):
         return extremes(predictions, np.vstack([self.estimate, self.exact]))[:2]
 
 
-def fit_median(sample: Sample, level: Level) -> Median:
+def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:
     """The estimate of least absolute deviations, and its region."""
     y, phi, _ = sample.weighted("absolute")
-    basis, predict = orthonormal(phi), settled(_linear, phi.values)
+    basis = orthonormal(phi)
     names = ["median"] if phi.names == [sample.intercept] == ["mean"] else phi.names
-    with true_float64():
-        p, outputs = level.perturbations(sample.n, sample.blocks), jnp.asarray(y)
-    statistic = Statistic("absolute", independent=sample.blocks is None)
-    region = Float64ModelRegion(CurveRegion(p, outputs, predict, statistic), names)
+    parts = searchable_parts(sample, level, names, "absolute")
     method = "least absolute deviations"
-    shared: dict[str, Any] = {
-        "names": names,
-        "region": region,
-        "level": level,
-        "method": method if sample.weights is None else f"weighted {method}",
-        "n": sample.observations,
-        "sample": sample,
-        "misfit": Partial(misfit, y, predict),
-        "loss": "absolute",
-    }
+    parts["method"] = method if sample.weights is None else f"weighted {method}"
     if len(names) > 1:
-        estimate = at_vertex(shared["misfit"], least_deviations(y, basis))
-        return Median(estimate=estimate, **shared)
-    median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(region.contains([x])))
-    return ScalarMedian(estimate=np.array([median]), exact=exact, **shared)
+        estimate = at_vertex(parts["misfit"], least_deviations(y, basis))
+        return Searchable(estimate=estimate, marginal=marginal, **parts)
+    contains = parts["region"].contains
+    median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(contains([x])))
+    return ScalarMedian(estimate=np.array([median]), exact=exact, **parts)

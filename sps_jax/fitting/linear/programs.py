@@ -26,7 +26,7 @@ def pad_rows(values: np.ndarray, size: int) -> np.ndarray:
 
 def _solve(key: Any, labels: Any, n: Any, *data: Any, m: int, q: int) -> tuple[Region, Interval]:
     p = draw_perturbations(key, labels, n=len(data[0]), m=m, q=q, pinned=False)
-    found = reduce_rows(p, data[0], data[1], data[2], n)
+    found = reduce_rows(p, data[0], data[1], data[2], n, data[3])
     return found, found.box()
 
 
@@ -42,9 +42,13 @@ def solve(
     n, size = len(y), padded_size(len(y))
     labels = None if blocks is None else block_labels(blocks, n)
     labels, *data = jax.tree.map(lambda x: pad_rows(x, size), (labels, y, phi, psi))
+    permutations = level.permutations(n)
+    if permutations is not None:  # The rows of zeros stay where they are.
+        padding = np.broadcast_to(np.arange(n, size, dtype=np.int32), (level.m - 1, size - n))
+        permutations = np.hstack([permutations, padding])
     run = _small if size * level.m <= 2**20 else _large
     with true_float64():
-        found = run(level.key, labels, np.int32(n), *data, m=level.m, q=level.q)
+        found = run(level.key, labels, np.int32(n), *data, permutations, m=level.m, q=level.q)
     return jax.tree.map(np.array, found)
 
 

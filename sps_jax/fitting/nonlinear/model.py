@@ -8,27 +8,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
+from ...core.models import Focus
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
 from ...search.extent import Extent, find_extent
 from ...search.problem import Problem
-from ..common.float64 import Float64ModelRegion
+from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.level import Level, random_numbers
 from ..result.correlation import on_neighbours
-from ..result.model import Abscissa, Endpoints
+from ..result.model import SEARCHED, Abscissa, Endpoints
 from ..result.notes import assumption, on_exact_fit
 from .bands import Predictions, searched_band
-from .batches import evaluate, linearise, with_jacobian
+from .functions import Smooth, linearise, with_jacobian
+from .quantities import Alone, Function, quantity_of
 from .vertices import onto_zeros
-
-
-def misfit(y: Array, predict: Partial, theta: Array) -> Array:
-    """The residuals of a curve."""
-    return y - predict(theta)
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -45,19 +40,22 @@ class NonlinearModel:
     method: str
     n: int
     sample: Sample
-    misfit: Partial
+    misfit: Smooth
     loss: str = "squared"
     candidates: int = 48
     smooth: bool = True
     search: bool = True
+    marginal: bool = False
+    bounds: np.ndarray | None = None
+    fixed: dict[str, float] = dataclasses.field(default_factory=dict)
 
-    def predictor(self, source: Any) -> Partial:
+    def predictor(self, source: Any) -> Smooth:
         """The predictions as a function of θ, for new data or, given None, for the fitted data."""
         raise NotImplementedError
 
     def condition(self) -> str:
         """What the level rests on, to follow the word "if"."""
-        return assumption(self.sample, self.loss)
+        return assumption(self.sample, self.loss, iid=self.level.iid)
 
     def _noise_scale(self) -> float:
         values, jacobian = with_jacobian(self.misfit, self.estimate)
@@ -79,24 +77,26 @@ class NonlinearModel:
         zeros = np.count_nonzero(sizes <= 1e-9 * sizes.mean())
         return bool(zeros > len(self.names) or len(np.unique(self.sample.outputs)) < self.sample.n)
 
-    def problem(self) -> Problem:
-        """The region, as a search sees it."""
+    def problem(self, focus_at: FocusAt | None) -> Problem:
+        """The region, or a focused one, as a search sees it."""
+        counts = self.region.counter(2 * self.candidates, focus_at)
         return Problem(
             start=self.estimate,
             scale=self._noise_scale(),
-            contains=self.region.membership_test(batch=2 * self.candidates),
+            contains=lambda points: counts(points) >= self.level.q,
             linearised=functools.partial(linearise, self.misfit),
             candidates=self.candidates,
             project=functools.partial(onto_zeros, self.misfit) if self._has_ties() else None,
+            bounds=self.bounds,
         )
 
     @contextlib.contextmanager
-    def _searching(self) -> Iterator[Problem]:
+    def _searching(self, focus_at: FocusAt | None = None) -> Iterator[Problem]:
         """The problem, with a bar that counts the points tested if the search takes long."""
         from tqdm.auto import tqdm
 
-        problem = self.problem()
-        with tqdm(desc="search", unit=" points", delay=3, leave=False) as bar:
+        problem = self.problem(focus_at)
+        with tqdm(desc="search", unit=" points", delay=3, mininterval=1, leave=False) as bar:
 
             def contains(points: np.ndarray) -> np.ndarray:
                 found = []
@@ -112,19 +112,51 @@ class NonlinearModel:
         with self._searching() as problem:
             return find_extent(problem, lambda points: points, random_numbers(self.level.key))
 
+    def _joint(self) -> Extent:
+        """The extent along each axis. Unless it is empty, it holds the estimate."""
+        lower, upper, members = self._extent
+        if not len(members) and (self.loss == "squared" or self.bounds is not None):
+            return self._extent
+        lower, upper = np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
+        return Extent(lower, upper, members if len(members) else self.estimate[None])
+
     def endpoints(self) -> Endpoints:
         if not self.search:
             unknown = np.full(len(self.names), np.nan)
             return Endpoints(unknown, unknown, "none")
-        lower, upper, members = self._extent
-        if len(members) or self.loss == "absolute":
-            members = members if len(members) else self.estimate[None]
-            lower, upper = np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
-        remedy = "" if np.isfinite([lower, upper]).all() else self.remedy_if_unbounded()
-        return Endpoints(lower, upper, "searched", members=members, remedy=remedy)
+        if self.marginal:
+            alone = [self._alone(c) for c in np.eye(len(self.names))]
+            lower, upper, _ = np.array([x.interval for x in alone]).T
+            p_values = np.array([x.p_value(0.0) for x in alone])
+            found = Endpoints(lower, upper, "searched", p_values, [SEARCHED] * len(alone))
+        else:
+            lower, upper, _ = self._joint()
+            found = Endpoints(lower, upper, "searched")
+        if self.bounds is not None and not found.empty:
+            lower, upper = np.clip([lower, upper], *self.bounds)
+            on_bounds = (np.array([lower, upper]) == self.bounds) & np.isfinite(self.bounds)
+            found = found._replace(lower=lower, upper=upper, on_bounds=on_bounds)
+        if np.isfinite([lower, upper]).all():
+            return found
+        return found._replace(remedy=self.remedy_if_unbounded(found))
+
+    def members(self) -> np.ndarray | None:
+        """Points of the joint region, out to its endpoints; None without a search."""
+        return self._joint().members if self.search else None
+
+    def _alone(self, c: np.ndarray | Function) -> Alone:
+        quantity = quantity_of(c, self.names, self.estimate, self.fixed)
+        leverage = len(self.names) / (self.sample.block_count or self.n)
+
+        def focus_at(points: np.ndarray) -> Focus:
+            return Focus(quantity.linear_parts(points)[1][..., 0], leverage)
+
+        counts = self.region.counter(2 * self.candidates, focus_at)
+        with self._searching(focus_at) as problem:
+            return Alone(problem, quantity, counts, self.level)
 
     def residuals(self) -> np.ndarray:
-        return self.sample.outputs - evaluate(self.predictor(None), self.estimate[None])[0]
+        return self.sample.outputs - self.predictor(None).values(self.estimate[None])[0]
 
     def details(self) -> dict[str, Any]:
         return {}
@@ -146,6 +178,13 @@ class NonlinearModel:
         region = f"The region, and so p_value, is {self.exactness()} {level} if {self.condition()}."
         if not self.search:
             return [region, "No endpoints were searched for, as search=False."]
+        if self.marginal:
+            return [
+                region,
+                "Each interval holds alone, and each p-value is for a parameter of zero. They are "
+                "conservative, but come from a search around the estimate, and are not a "
+                "guarantee.",
+            ]
         return [
             region,
             "The endpoints come from a search. They are the extent of the part of the region that "
@@ -163,8 +202,11 @@ class NonlinearModel:
             )
         return notes
 
-    def remedy_if_unbounded(self) -> str:
+    def remedy_if_unbounded(self, endpoints: Endpoints) -> str:
         return "Simplify the model, add more telling rows"
+
+    def remedy_for_few_rows(self) -> str:
+        return "Add rows"
 
     def on_assumptions(self, residuals: np.ndarray) -> list[str]:
         """Notes on what the weighted `residuals` say against the assumptions."""
@@ -176,7 +218,7 @@ class NonlinearModel:
         predictor = self.predictor(source)
 
         def predictions(points: np.ndarray) -> np.ndarray:
-            return evaluate(predictor, points)[:, rows]
+            return predictor.values(points)[:, rows]
 
         middle = predictions(self.estimate[None])[0]
         if not np.isfinite(middle).all():
@@ -188,7 +230,7 @@ class NonlinearModel:
 
     def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of some functions of θ over the region."""
-        members = self.endpoints().members
+        members = self.members()
         if members is None or not len(members):
             middle = predictions(self.estimate[None])[0]
             edge = np.full_like(middle, np.nan if members is None else np.inf)
@@ -196,14 +238,14 @@ class NonlinearModel:
         with self._searching() as problem:
             return searched_band(problem, predictions, members, random_numbers(self.level.key))
 
+    def extents(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.band_edges(lambda points: points @ directions.T)
+
     def abscissa(self) -> Abscissa:
-        return Abscissa.of(self.sample, evaluate(self.predictor(None), self.estimate[None])[0])
+        return Abscissa.of(self.sample, self.predictor(None).values(self.estimate[None])[0])
 
-    def interval(self, c: np.ndarray) -> Interval:
-        raise ValueError(
-            "interval and test need a linear fit by least squares. Here, use lower and upper, "
-            "or p_value for all the parameters together."
-        )
+    def interval(self, c: np.ndarray | Function) -> Interval:
+        return self._alone(c).interval
 
-    def test(self, c: np.ndarray, value: float) -> float:
-        return float(self.interval(c).estimate)
+    def test(self, c: np.ndarray | Function, value: float) -> float:
+        return self._alone(c).p_value(value)

@@ -1,15 +1,15 @@
-"""Point estimates of nonlinear models, by SciPy's least squares with JAX's derivatives."""
+"""Point estimates of nonlinear models, by SciPy's least squares and checks of where it stopped."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.tree_util import Partial
 
 from ...inputs.columns import Columns
 from ..common.basis import orthonormal
-from .batches import with_jacobian
 from .deviations import least_deviations
+from .functions import Smooth, with_jacobian
 
 _RESTARTS = 30  # Each gains up to 16 digits, which is enough from any scale.
 _NEGLIGIBLE = 1e-4  # A fall in the sum of squares, in noise variances: 0.01 standard errors.
@@ -29,10 +29,20 @@ class Minimum(NamedTuple):
         return float(np.hypot.reduce(self.residuals))
 
 
+class Limits(NamedTuple):
+    """A row of lower and a row of upper `bounds`, and evaluations to allow beyond the default."""
+
+    bounds: np.ndarray | None = None
+    evaluations: int = 0
+
+
 class _Objective:
     """The residuals in units of their largest at the start, so that their squares stay in range."""
 
-    def __init__(self, residuals: Partial, start: np.ndarray) -> None:
+    def __init__(self, residuals: Smooth, start: np.ndarray, limits: Limits) -> None:
+        unbounded = np.array([[-np.inf], [np.inf]]) * np.ones(len(start))
+        self.bounds = unbounded if limits.bounds is None else limits.bounds
+        self._evaluations = max(500 * len(start), limits.evaluations)
         self._at = functools.lru_cache(2)(lambda x: with_jacobian(residuals, np.array(x)))
         self.take_unit_from(start)
 
@@ -54,10 +64,19 @@ class _Objective:
     def solve(self, start: np.ndarray, **options: Any) -> Any:
         from scipy.optimize import OptimizeResult, least_squares
 
-        tight = {"ftol": 1e-15, "xtol": 1e-14, "gtol": None, "max_nfev": 500 * len(start)}
+        tight = {"ftol": 1e-15, "xtol": 1e-14, "gtol": None, "max_nfev": self._evaluations}
         if not self.values(start).any():
             return OptimizeResult(x=start, success=True)
-        return least_squares(self.values, start, self.jacobian, x_scale="jac", **tight | options)
+        found = least_squares(
+            self.values, start, self.jacobian, tuple(self.bounds), x_scale="jac", **tight | options
+        )
+        # SciPy stays strictly inside the bounds.
+        nearest = np.where(found.x - self.bounds[0] < self.bounds[1] - found.x, *self.bounds)
+        change = np.abs(nearest - found.x) * np.linalg.norm(self.jacobian(found.x), axis=0)
+        on_bounds = np.where(change**2 < self.negligible(found.x) / 100, nearest, found.x)
+        if self.squares(on_bounds) <= self.squares(found.x):
+            found.x = on_bounds
+        return found
 
     def rounding(self, theta: np.ndarray) -> np.ndarray:
         """About the error of each residual."""
@@ -68,11 +87,19 @@ class _Objective:
         rounding = self.rounding(theta)
         return _NEGLIGIBLE * self.squares(theta) / len(rounding) + float(rounding @ rounding)
 
+    def feasible_step(self, theta: np.ndarray, solver: Callable[..., np.ndarray]) -> np.ndarray:
+        """The solver's step for the linearised model, holding what it would push past a bound."""
+        free, step = np.ones(len(theta), bool), np.zeros(len(theta))
+        while free.any():
+            step[free] = solver(self.jacobian(theta)[:, free], -self.values(theta))
+            blocked = np.where(step < 0, theta <= self.bounds[0], theta >= self.bounds[1]) & free
+            if not blocked.any():
+                break
+            free, step[blocked] = free & ~blocked, 0
+        return step
+
     def newton_step(self, theta: np.ndarray) -> np.ndarray:
-        jacobian = self.jacobian(theta)
-        peaks = np.abs(jacobian).max(0)
-        peaks = np.where(peaks, peaks, 1)
-        return np.asarray(-np.linalg.lstsq(jacobian / peaks, self.values(theta), 1e-12)[0] / peaks)
+        return self.feasible_step(theta, _linear_squares)
 
     def is_stationary(self, theta: np.ndarray) -> bool:
         """Whether a Gauss-Newton step promises no gain."""
@@ -83,8 +110,9 @@ class _Objective:
         """The first of ever shorter steps that lowers Σ|r|^power, or else `theta` itself."""
         loss = np.sum(np.abs(self.values(theta)) ** power)
         for share in 0.25 ** np.arange(8):
-            if np.sum(np.abs(self.values(theta + share * step)) ** power) < loss:
-                return np.asarray(theta + share * step)
+            moved = np.clip(theta + share * step, *self.bounds)
+            if np.sum(np.abs(self.values(moved)) ** power) < loss:
+                return np.asarray(moved)
         return theta
 
     def without_derivatives(self, theta: np.ndarray) -> np.ndarray:
@@ -96,7 +124,19 @@ class _Objective:
         steps = scale * np.linalg.pinv(np.linalg.qr(jacobian, mode="r")).T
         options = {"initial_simplex": np.vstack([theta, theta + steps]), "xatol": np.inf}
         options["fatol"] = self.negligible(theta) / 10
-        return np.asarray(minimize(self.squares, theta, method="Nelder-Mead", options=options).x)
+        found = minimize(
+            self.squares, theta, method="Nelder-Mead", bounds=self.bounds.T, options=options
+        )
+        return np.asarray(found.x)
+
+
+def _linear_squares(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    peaks = np.where(columns.any(0), np.abs(columns).max(0), 1)
+    return np.asarray(np.linalg.lstsq(columns / peaks, target, 1e-12)[0] / peaks)
+
+
+def _linear_deviations(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return least_deviations(target, orthonormal(Columns([""] * columns.shape[1], columns, False)))
 
 
 def _least_squares(objective: _Objective, start: np.ndarray) -> Minimum:
@@ -125,10 +165,9 @@ def _by_linear_programs(objective: _Objective, theta: np.ndarray) -> Minimum:
         objective.take_unit_from(theta)
         values, jacobian = objective.values(theta), objective.jacobian(theta)
         try:
-            basis = orthonormal(Columns([""] * len(theta), jacobian, named=False))
+            step = objective.feasible_step(theta, _linear_deviations)
         except ValueError:  # The caller says which parameters are not determined.
             return objective.minimum(theta, converged=True)
-        step = least_deviations(-values, basis)
         gain = np.abs(values).sum() - np.abs(values + jacobian @ step).sum()
         gain -= objective.rounding(theta).sum()
         typical = np.median(np.abs(values)) or np.abs(values).mean()
@@ -152,8 +191,10 @@ def _least_deviations(objective: _Objective, start: np.ndarray) -> Minimum:
     return _by_linear_programs(objective, start)
 
 
-def minimise(residuals: Partial, start: np.ndarray, loss: str = "squared") -> Minimum:
+def minimise(
+    residuals: Smooth, start: np.ndarray, loss: str = "squared", limits: Limits | None = None
+) -> Minimum:
     """A local minimum of the loss."""
     with np.errstate(all="ignore"):
         method = _least_squares if loss == "squared" else _least_deviations
-        return method(_Objective(residuals, start), start)
+        return method(_Objective(residuals, start, limits or Limits()), start)

@@ -4,55 +4,54 @@ Under the absolute loss, tied data can make such a point a member although nothi
 random step never lands on one, so a search is also given each candidate's projection.
 """
 
-import jax
-import jax.numpy as jnp
+import functools
+from typing import Any
+
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
-from jaxtyping import Float, Int
 
-from ...core.jacobians import values_and_jacobians
-from ...kernels.floats import ratio
-from ...kernels.sharding import bounded_program
-from .batches import in_batches, with_jacobian
+from .functions import Smooth, in_parts, points_at_once, with_jacobian
 
 
-def _nearest_zeros(values: Array, normals: Float[Array, "d n"]) -> Int[Array, " d"]:
-    """The residual nearest to zero, then the nearest while that one stays zero, and so on."""
-    least = 1e-10 * (normals**2).sum(0)
+def _nearest_zeros(gaps: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The residual nearest to zero, then the nearest while that one stays zero, and so on.
 
-    def take_next(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        gaps, free = state
-        squares = (free**2).sum(0)
-        row = jnp.argmin(jnp.where(squares > least, gaps**2 / squares, jnp.inf))
-        along = ratio((free[:, row, None] * free).sum(0), squares[row])
-        return (gaps - gaps[row] * along, free - free[:, row, None] * along[None]), row
+    `gaps` are (points, n) residuals, and `normals` their (points, d, n) derivatives.
+    """
+    least, each, rows = 1e-10 * (normals**2).sum(1), np.arange(len(gaps)), []
+    for _ in range(normals.shape[1]):
+        squares = (normals**2).sum(1)
+        row = np.where(squares > least, gaps**2 / squares, np.inf).argmin(1)
+        chosen = normals[each, :, row]
+        along = np.nan_to_num((chosen[:, None] @ normals)[:, 0] / squares[each, row, None])
+        gaps, normals = (
+            gaps - gaps[each, row, None] * along,
+            normals - chosen[..., None] * along[:, None],
+        )
+        rows.append(row)
+    return np.stack(rows, 1)
 
-    return lax.scan(take_next, (values, normals), length=len(normals))[1]
 
-
-@bounded_program
-def _project(residuals: Partial, points: Array, frames: Array, counts: Array) -> Array:
-    values, jacobians = values_and_jacobians(residuals, points)
-    normals = frames.mT @ jacobians
-    rows = jax.vmap(_nearest_zeros)(values, normals)
-    wanted = jnp.arange(points.shape[1])[None] < counts[:, None]
-
-    def newton(_: Array, points: Array) -> Array:
-        values, jacobians = values_and_jacobians(residuals, points)
-        chosen = frames.mT @ jnp.take_along_axis(jacobians, rows[:, None], 2) * wanted[:, None]
-        gaps = jnp.take_along_axis(values, rows, 1) * wanted
-        return points - (frames @ jnp.linalg.pinv(chosen.mT) @ gaps[..., None])[..., 0]
-
-    return lax.fori_loop(0, 4, newton, points)
+def _project(residuals: Smooth, frame: np.ndarray, points: np.ndarray, counts: np.ndarray) -> Any:
+    values, slopes = residuals.linear_parts(points)
+    rows = _nearest_zeros(values, frame.T @ slopes)
+    wanted = np.arange(points.shape[1]) < counts[:, None]
+    for _ in range(4):  # Newton's steps.
+        chosen = frame.T @ np.take_along_axis(slopes, rows[:, None], 2) * wanted[:, None]
+        gaps = np.nan_to_num(np.take_along_axis(values, rows, 1) * wanted)
+        points = (
+            points - (frame @ np.linalg.pinv(np.nan_to_num(chosen.mT)) @ gaps[..., None])[..., 0]
+        )
+        values, slopes = residuals.linear_parts(points)
+    return points
 
 
 def onto_zeros(
-    residuals: Partial, frame: np.ndarray, points: np.ndarray, counts: np.ndarray
+    residuals: Smooth, frame: np.ndarray, points: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """Near each point, one with `counts` independent zero residuals. `frame` sets the distances."""
-    frames = np.broadcast_to(frame, (len(points), *frame.shape))
-    found = in_batches(_project, residuals, points, frames, counts)
+    project = functools.partial(_project, residuals, frame)
+    with np.errstate(all="ignore"):
+        found = in_parts(project, points_at_once(residuals, len(frame)), points, counts)
     # Rounding must not turn a 0 into 10⁻¹⁷, or a 3 into 3.0000000000000004.
     found = np.where(np.abs(found) < 1e-12 * np.linalg.norm(frame, axis=1), 0, found)
     with np.errstate(all="ignore"):
@@ -61,7 +60,7 @@ def onto_zeros(
         return np.where(np.abs(short - found) <= 4 * np.spacing(np.abs(found)), short, found)
 
 
-def at_vertex(residuals: Partial, estimate: np.ndarray) -> np.ndarray:
+def at_vertex(residuals: Smooth, estimate: np.ndarray) -> np.ndarray:
     """The nearest point with d zero residuals, if it fits as well and is all but the same."""
     values, jacobian = with_jacobian(residuals, estimate)
     loss = np.abs(values).sum()

@@ -1,7 +1,7 @@
 """What every front door returns."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...core.scalar import Interval
 from ...inputs.matching import contrast, parameter_points
 from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
-from .model import Endpoints, Model
+from .model import FOCUSED, JOINT_EXTENT, Endpoints, Model
 from .notes import diagnose
 from .summary import Report, figures, printable
 
@@ -121,19 +121,29 @@ class Fit:
         return np.asarray(self.region.p_value(parameter_points(theta, self.names, "theta")))[()]
 
     def interval(self, c: Any) -> Interval:
-        """An exact interval for cᵀθ alone. `c` is a name, {name: weight} or a vector.
+        """An interval for one quantity alone.
 
-        Where the design allows none, it warns and gives the joint extent, which is conservative.
+        `c` is a name, {name: weight} or a vector, for cᵀθ; or any function of {name: value}. For a
+        contrast of a least-squares fit the level is exact, and where the design does not allow that
+        it warns and is conservative. Any other interval is conservative, and comes from a search.
         """
-        return self._parts.model.interval(contrast(c, self.names))
+        return self._parts.model.interval(c if callable(c) else contrast(c, self.names))
 
     def test(self, c: Any, value: float = 0.0) -> float:
-        """The p-value for cᵀθ = `value`: above 1 - confidence just where `interval(c)` holds it."""
+        """The p-value for `c` = `value`: above 1 - confidence just where `interval(c)` holds it."""
         (number,) = parameter_points([value], ["value"], "value").ravel()
-        return self._parts.model.test(contrast(c, self.names), float(number))
+        return self._parts.model.test(c if callable(c) else contrast(c, self.names), float(number))
+
+    def __getitem__(self, index: int) -> NoReturn:
+        """Unpacking comes here too, as in a script written for SciPy's `curve_fit`."""
+        raise TypeError(
+            "A Fit is not (popt, pcov). Write f = fit_curve(...) and popt = f.estimate. SPS has no "
+            "covariance matrix: f.lower and f.upper are the intervals, and f.interval(g) gives one "
+            "for any function of the parameters."
+        )
 
     def _report(self) -> Report:
-        sample, model, _ = self._parts
+        sample, model, endpoints = self._parts
         level = f"{100 * self.confidence:.10g} %"
         facts = [
             ("Dep. variable", printable(sample.y.names[0])),
@@ -147,12 +157,13 @@ class Fit:
         rows = zip(self.names, self.estimate, self.lower, self.upper, strict=True)
         table = [["", "coef", "[lower", "upper]"]]
         table += [[printable(name), *figures(*numbers)] for name, *numbers in rows]
+        if endpoints.on_bounds is not None:
+            for side, parameter in np.argwhere(endpoints.on_bounds):
+                table[1 + parameter][2 + side] += " (bound)"
         if self.p_values is not None:
-            marked = (
-                f"{p:.4g}" + (" " if x else "*")
-                for p, x in zip(self.p_values, self._parts.endpoints.exact, strict=True)
-            )
-            table = [[*row, p] for row, p in zip(table, ["p-value ", *marked], strict=True)]
+            table[0].append("p-value ")
+            for row, p, holds in zip(table[1:], self.p_values, endpoints.holds, strict=True):
+                row.append(f"{p:.4g}" + ("*" if holds in (JOINT_EXTENT, FOCUSED) else " "))
         return Report(facts, table, [*model.guarantee(level), *self.notes])
 
     def summary(self) -> str:
@@ -166,12 +177,11 @@ class Fit:
 
     def _columns(self) -> dict[str, list[Any]]:
         found = {name: getattr(self, name).tolist() for name in ("estimate", "lower", "upper")}
+        endpoints = self._parts.endpoints
         if self.p_values is not None:
-            holds = [
-                "alone" if x else "alone, conservatively (joint extent)"
-                for x in self._parts.endpoints.exact
-            ]
-            found |= {"p_value": self.p_values.tolist(), "holds": holds}
+            found |= {"p_value": self.p_values.tolist(), "holds": list(endpoints.holds)}
+        if endpoints.on_bounds is not None:
+            found["lower_on_bound"], found["upper_on_bound"] = endpoints.on_bounds.tolist()
         return found
 
     def to_dict(self) -> dict[str, Any]:

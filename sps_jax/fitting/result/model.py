@@ -10,20 +10,27 @@ from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
 from ..common.level import Level
 
+# How an interval for one quantity holds, in the words of the JSON and the CSV.
+EXACT = "alone"
+JOINT_EXTENT = "alone, conservatively (joint extent)"
+FOCUSED = "alone, conservatively (focused)"
+SEARCHED = "alone, conservatively (focused, searched)"
+
 
 class Endpoints(NamedTuple):
     """Each parameter's interval, and how it was found.
 
-    Marginal intervals have `p_values`, and are `exact` or else conservative. Searched ones have
-    the `members` of the region that the search met, and a `remedy` if it ran on without end.
+    Marginal intervals have `p_values`, and a phrase on how each `holds`. Searched ones have a
+    `remedy` if one is infinite. `on_bounds` has a row for the lower and one for the upper
+    endpoints.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     kind: Literal["joint", "marginal", "searched", "none"]
     p_values: np.ndarray | None = None
-    exact: Sequence[bool] = ()
-    members: np.ndarray | None = None
+    holds: Sequence[str] = ()
+    on_bounds: np.ndarray | None = None
     notes: Sequence[str] = ()
     lost_to_rounding: bool = False
     remedy: str = ""
@@ -78,17 +85,26 @@ class Model(Protocol):
     def scenario(self) -> Scenario:
         """The fit as a system to simulate."""
 
+    def remedy_for_few_rows(self) -> str:
+        """What would bound an interval that is infinite for want of rows, as a clause."""
+
     def notes(self) -> list[str]:
         """Sentences on anything unusual that only this kind of model can tell."""
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         """The band at some `rows` of new data, or of the fitted data if `source` is None."""
 
+    def extents(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest cᵀθ over the region, for each row c."""
+
     def abscissa(self) -> Abscissa:
         """The horizontal axis of a plot of the data."""
 
-    def interval(self, c: np.ndarray) -> Interval:
-        """An interval for cᵀθ alone."""
+    def members(self) -> np.ndarray | None:
+        """Points of the region out to its endpoints, where a search finds those."""
 
-    def test(self, c: np.ndarray, value: float) -> float:
-        """The p-value for cᵀθ = `value`."""
+    def interval(self, c: Any) -> Interval:
+        """An interval for cᵀθ alone, or for c({name: value}) if c is a function."""
+
+    def test(self, c: Any, value: float) -> float:
+        """The p-value for that quantity's being `value`."""

@@ -4,15 +4,19 @@ import numpy as np
 
 from ...inputs.sample import Sample
 from ..common.identification import CENTRE, units_needed
+from ..common.level import Level
 from .model import Endpoints, Model
 
 
-def assumption(sample: Sample, loss: str = "squared") -> str:
+def assumption(sample: Sample, loss: str = "squared", *, iid: bool = False) -> str:
     """What the level rests on, to follow the word "if"."""
     if loss == "absolute" and sample.blocks is None:
         return "the noise is independent and has a median of zero"
     noise = "the noise is" if sample.blocks is None else "the blocks of noise are"
     symmetric = "symmetric in their signs" if loss == "absolute" else "symmetric about zero"
+    if iid:
+        scaled = "" if sample.weights is None else ", once weighted,"
+        noise = f"the noise{scaled} is identically distributed (iid=True),"
     weights = "" if sample.weights is None else ", and the weights do not depend on it"
     return f"{noise} independent and {symmetric}{weights}"
 
@@ -31,6 +35,8 @@ def _on_infinite_endpoints(sample: Sample, model: Model, endpoints: Endpoints) -
     infinite = np.isinf(endpoints.lower) | np.isinf(endpoints.upper)
     if not infinite.any():
         return []
+    if endpoints.empty and endpoints.remedy and sample.n >= units_needed(len(model.names), 0.5):
+        return [f"The search found no member of the region. {endpoints.remedy}."]
     if endpoints.empty:
         what = "The region is empty: too many sign patterns tie with the data, and lost the draw"
     else:
@@ -42,8 +48,9 @@ def _on_infinite_endpoints(sample: Sample, model: Model, endpoints: Endpoints) -
     miss = model.level.miss
     needed, needed_blocks = units_needed(len(model.names), miss), units_needed(1, miss)
     level, blocks = f"{100 * (1 - miss):.10g} % confidence", sample.block_count
-    if model.n < needed:
-        why = f"{level} needs at least {needed} rows here, and there are {model.n}. Add rows"
+    if model.n < needed and not (model.level.iid and endpoints.kind == "searched"):
+        why = f"{level} needs at least {needed} rows here, and there are {model.n}. "
+        why += model.remedy_for_few_rows()
     elif blocks is not None and blocks < needed_blocks:
         why = f"{level} needs at least {needed_blocks} blocks, and there are {blocks}. Add blocks"
     elif endpoints.kind == "searched":
@@ -72,3 +79,10 @@ def _on_dropped(sample: Sample) -> list[str]:
     if not sample.dropped:
         return []
     return [f"Dropped {sample.dropped} of {sample.total} rows for missing values."]
+
+
+def add_rows_or_permute(sample: Sample, level: Level) -> str:
+    """The remedy for too few rows under the squared loss."""
+    if level.iid or sample.blocks is not None:
+        return "Add rows"
+    return "Pass iid=True if the noise has one distribution in all rows. Otherwise add rows"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.polynomials import System, system_residuals
 from ...core.traces import settled
-from ..nonlinear.batches import with_jacobian
+from ..nonlinear.functions import Compiled, with_jacobian
 from ..nonlinear.optimise import Minimum, minimise
 
 Start = Literal["auto", "rest", "unknown"]
@@ -18,7 +18,7 @@ _FALSE_TRANSIENTS = 0.002  # How often "auto" takes Gaussian records at rest not
 
 def _best(system: System, starts: Iterable[np.ndarray]) -> Minimum | None:
     """The least of the minima that the optimiser converges to."""
-    misfit = settled(system_residuals, system)
+    misfit = Compiled(settled(system_residuals, system))
     defined = (x for x in starts if np.isfinite(with_jacobian(misfit, x)[0]).all())
     found = [x for x in (minimise(misfit, start) for start in defined) if x.converged]
     return min(found, key=lambda x: x.norm, default=None)

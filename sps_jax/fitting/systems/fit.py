@@ -29,6 +29,7 @@ def fit_system(
     experiments: Any = None,
     missing: Literal["raise", "drop"] = "raise",
     search: bool = True,
+    marginal: bool = False,
 ) -> Fit:
     """An SPS region for A(q) y = B(q)/F(q) u + C(q)/D(q) w, with u in open loop.
 
@@ -45,7 +46,7 @@ def fit_system(
     `predict()` gives the band of the one-step predictions, and `predict(u)` that of the response
     to a new input, from rest and without noise. m is by default the smallest valid one from 100.
     The endpoints are the extent of the part of the region that a search found, and not a guarantee.
-    `search=False` skips it, and leaves them NaN.
+    `search=False` skips it, and leaves them NaN. With `marginal`, each interval holds alone.
     """
     level = Level.of(confidence, m, key, at_least=100)
 
@@ -54,6 +55,8 @@ def fit_system(
     orders = checked_orders(
         len(sample.phi.names), intercept=intercept, na=na, nb=nb, nc=nc, nd=nd, nf=nf, delay=delay
     )
-    model = fit_polynomials(records, level, orders, start=start, search=bool(search))
+    model = fit_polynomials(
+        records, level, orders, start=start, search=bool(search), marginal=bool(marginal)
+    )
     endpoints = model.endpoints()
     return Fit.of(sample, model, endpoints)

@@ -19,13 +19,13 @@ from ...inputs import matching
 from ...inputs.records import RecordSample
 from ...kernels.platform import true_float64
 from ...search.problem import Problem, flat_metric
-from ..common.float64 import Float64ModelRegion
+from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.identification import check_identified
 from ..common.level import Level, random_numbers
-from ..nonlinear.batches import evaluate, with_jacobian
+from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
-from ..result.model import Abscissa
+from ..result.model import Abscissa, Endpoints
 from .batching import batched, split_records
 from .diagnostics import has_offset, is_far_from_zero, on_correlation, on_feedback, on_offset
 from .estimation import Start, estimate
@@ -58,10 +58,10 @@ class SystemModel(NonlinearModel):
             if len(x) > self.system.orders.known_rows
         ]
 
-    def predictor(self, source: Any) -> Partial:
+    def predictor(self, source: Any) -> Smooth:
         if source is None:
             rows = np.concatenate(self.residual_rows)
-            return Partial(_one_step, self.system, self.sample.outputs, rows)
+            return Compiled(Partial(_one_step, self.system, self.sample.outputs, rows))
         if not self.sample.phi.names:
             raise ValueError(
                 "This model has no input. Call predict() for its one-step predictions."
@@ -74,14 +74,15 @@ class SystemModel(NonlinearModel):
                 stacklevel=4,
             )
         inputs = matching.new_rows(source, self.sample.phi, "u").T
-        return Partial(Response(self.system.orders), inputs)
+        return Compiled(Partial(Response(self.system.orders), inputs))
 
-    def problem(self) -> Problem:
-        problem = super().problem()._replace(contains=self.region.membership_test(batch=1))
+    def problem(self, focus_at: FocusAt | None) -> Problem:
+        counts, q = self.region.counter(1, focus_at), self.level.q
+        problem = super().problem(focus_at)._replace(contains=lambda points: counts(points) >= q)
         if self.system.orders.is_arx:
             problem = problem._replace(linearised=flat_metric(problem))
         with np.errstate(all="ignore"):
-            shortlist = Shortlist(self.plain_region, self.level, problem)
+            shortlist = Shortlist(self.plain_region, self.level, problem, focus_at)
         hints = functools.partial(shortlist.hints, random_numbers(self.level.key))
         return problem._replace(contains=shortlist.contains, hints=hints)
 
@@ -99,7 +100,7 @@ class SystemModel(NonlinearModel):
     def outputs_without_noise(self) -> np.ndarray:
         """Each record's response to its input or, if there is none, the one-step predictions."""
         if not self.sample.phi.names:
-            return np.asarray(evaluate(self.predictor(None), self.estimate[None])[0])
+            return np.asarray(self.predictor(None).values(self.estimate[None])[0])
         data = (self.sample.outputs, self.sample.phi.values)
         records = zip(*(split_records(x, self.records.lengths) for x in data), strict=True)
         return np.concatenate([simulated(self.estimate, self.system, y, u) for y, u in records])
@@ -135,7 +136,9 @@ class SystemModel(NonlinearModel):
         notes = []
         if not orders.intercept:
             wider = dataclasses.replace(self.system, orders=orders._replace(intercept=True))
-            jacobian = with_jacobian(settled(system_residuals, wider), np.r_[0, self.estimate])[1]
+            jacobian = with_jacobian(
+                Compiled(settled(system_residuals, wider)), np.r_[0, self.estimate]
+            )[1]
             sample = self.sample
             if has_offset(residuals, jacobian) or is_far_from_zero(
                 sample.outputs, sample.phi.values
@@ -147,9 +150,9 @@ class SystemModel(NonlinearModel):
             notes += on_blocks(residuals, blocks[np.concatenate(self.residual_rows)])
         return notes + on_feedback(records, self.inputs_by_record())
 
-    def remedy_if_unbounded(self) -> str:
+    def remedy_if_unbounded(self, endpoints: Endpoints) -> str:
         orders = self.system.orders
-        if orders.intercept and orders.nd and np.isinf(self._extent[:2])[:, 0].any():
+        if orders.intercept and orders.nd and np.isinf(endpoints.upper[0] - endpoints.lower[0]):
             return (
                 "D may have a unit root, which leaves the level open. Subtract the means of y and "
                 "u, and leave out the intercept"
@@ -174,7 +177,13 @@ def _checked_start(start: Any, records: RecordSample, orders: Orders) -> Any:
 
 
 def fit_polynomials(
-    records: RecordSample, level: Level, orders: Orders, *, start: Start, search: bool
+    records: RecordSample,
+    level: Level,
+    orders: Orders,
+    *,
+    start: Start,
+    search: bool,
+    marginal: bool,
 ) -> SystemModel:
     """Minimise the prediction errors."""
     start = _checked_start(start, records, orders)
@@ -204,10 +213,11 @@ def fit_polynomials(
         method=model_name(orders),
         n=system.n,
         sample=sample,
-        misfit=settled(system_residuals, system),
+        misfit=Compiled(settled(system_residuals, system)),
         candidates=48 if len(names) < 3 else 16,
         smooth=found.smooth,
         search=search,
+        marginal=marginal,
         system=system,
         records=records,
         plain_region=region,

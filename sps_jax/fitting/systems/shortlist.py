@@ -4,14 +4,18 @@ Only the longest few of the m sums decide whether a point is a member, and they 
 θ. If q of those accept a point, it certainly is one. So a point costs a few rows, not all of them.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 
+from ...core.models import Focus
 from ...core.polynomial_regions import PolynomialRegion
 from ...kernels.loops import interruptible
 from ...kernels.platform import true_float64
 from ...search.extent import find_extent
 from ...search.problem import Metric, Problem, flat_metric
+from ..common.float64 import FocusAt
 from ..common.level import Level
 
 _AUDIT_EVERY = 16  # One in so many rejections is checked against all rows.
@@ -21,7 +25,10 @@ _SHRINKAGES = np.array([1.06, 1.03, 1, 0.985, 0.97, 0.94, 0.9, 0.8])
 class Shortlist:
     """A membership test that never errs outward, and gives way to `problem`'s if it errs inward."""
 
-    def __init__(self, region: PolynomialRegion, level: Level, problem: Problem) -> None:
+    def __init__(
+        self, region: PolynomialRegion, level: Level, problem: Problem, focus_at: FocusAt | None
+    ) -> None:
+        self._focus_at = focus_at
         self._problem, self._level, self._metric = problem, level, Metric(problem)
         self._rows = min(2 * level.q + 5, level.m - 1)
         self._rejected = self._audited = self._missed = 0
@@ -31,13 +38,24 @@ class Shortlist:
         self._batch = min(16, region.points_at_once(d) * level.m // self._rows)
         steps = 2 * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)]) @ self._metric.frame.T
         with true_float64():
-            sums = interruptible(self._region.sums_at, 1, problem.start + steps) / problem.scale
+            sums = (
+                interruptible(
+                    lambda x: self._region.sums_at(x, self._focus(x)), 1, problem.start + steps
+                )
+                / problem.scale
+            )
         self._at_start, self._slopes = sums[0], (sums[1 : d + 1] - sums[d + 1 :]) / 4
 
     @property
     def _is_trusted(self) -> bool:
         worthwhile = 2 * self._rows < self._level.m and np.isfinite(self._slopes).all()
         return bool(worthwhile) and self._missed <= 1 + self._audited / 50
+
+    def _focus(self, points: np.ndarray) -> Focus | None:
+        return None if self._focus_at is None else self._focus_at(points)
+
+    def _accepted_by(self, points: np.ndarray, rows: np.ndarray) -> Any:
+        return self._region.accepted_by(points, rows, self._focus(points))
 
     def _squared_lengths(self, points: np.ndarray) -> np.ndarray:
         """Those of the linearised sums, as (points, m)."""
@@ -55,7 +73,7 @@ class Shortlist:
         longest = np.argpartition(-self._squared_lengths(points)[:, 1:], self._rows, axis=1)
         with true_float64():
             rows = longest[:, : self._rows]
-            found = interruptible(self._region.accepted_by, self._batch, points, rows)
+            found = interruptible(self._accepted_by, self._batch, points, rows)
 
         rejected = np.flatnonzero(~found)
         audited = rejected[-self._rejected % _AUDIT_EVERY :: _AUDIT_EVERY]

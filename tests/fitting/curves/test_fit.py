@@ -67,8 +67,16 @@ def test_a_region_that_runs_on_is_infinite():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"f": lambda x, a, b: a * np.exp(-b * x)}, "jax.numpy"),
-        ({"f": lambda x, a, b: math.exp(a) * x + b}, "jax.numpy"),
+        ({"f": lambda x, a, b: a * math.exp(-b * x)}, "f raised TypeError.*all of x at once"),
+        ({"f": lambda x, a, b: np.ones(3) * a * b}, r"returned float64\[3\].*14 rows"),
+        ({"f": lambda x, a, b: 1j * a * x + b}, "must give a real number"),
+        ({"bounds": (0, [200, 1])}, "top = 250, outside its bounds"),
+        ({"bounds": (1, 0)}, "lower bound of 'top'"),
+        ({"fixed": {"tip": 1}}, "fixed names 'tip'"),
+        ({"fixed": {"top": 1, "rate": 1}}, "Every parameter is fixed"),
+        ({"sigma": np.ones((14, 14))}, "positive definite"),
+        ({"iid": True, "blocks": 2}, "Leave one out"),
+        ({"full_output": True}, "no argument 'full_output'"),
         ({"p0": [1, -9]}, "not finite at p0"),
         ({"p0": [1, 9]}, "did not converge.*p0"),
         ({"p0": [1]}, "p0 has 1"),

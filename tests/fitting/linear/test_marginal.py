@@ -125,7 +125,8 @@ def test_where_tiles_cannot_serve_the_joint_extent_is_given_and_named():
     assert "'rare': the joint extent" in f.notes[0]
     options = {"instruments": PHI**3}
     joint, alone = (sps.fit(Y, PHI, marginal=x, **options) for x in (False, True))
-    np.testing.assert_allclose(alone.upper, joint.upper)
+    assert (alone.upper - alone.lower < joint.upper - joint.lower).all()
+    assert set(alone.to_dict()["holds"]) == {"alone, conservatively (focused)"}
     with pytest.warns(UserWarning, match="instruments"):
         assert_agree(joint, "x2")
 
@@ -140,10 +141,10 @@ def test_tiles_are_kept_where_the_joint_extent_is_wider(key):
 
 
 @pytest.mark.slow
-def test_the_joint_extent_is_taken_where_it_is_narrower():
+def test_an_extent_is_taken_where_it_is_narrower():
     """Over many draws it is 0.3 times as wide as the tiles' for the parabola's first term."""
     f = sps.fit(Y[:18], np.vander(np.arange(18.0), 3), marginal=True)
-    assert f.to_dict()["holds"] == ["alone, conservatively (joint extent)", "alone", "alone"]
+    assert f.to_dict()["holds"] == ["alone, conservatively (focused)", "alone", "alone"]
 
 
 def test_every_output_says_that_the_intervals_hold_alone(tmp_path):

@@ -47,12 +47,11 @@ def test_median_regression():
     assert_ends(f, grid_members(f), 0.04)  # The search finds slivers that the grid misses.
     as_curve = sps.fit_curve(lambda x, a, b: a + b * x, x, y, loss="absolute", m=200)
     np.testing.assert_allclose(as_curve.estimate, expected, atol=1e-2)
-    for call in (lambda: f.interval("x"), lambda: f.test("x")):
-        with pytest.raises(ValueError, match="least squares"):
-            call()
-    for option in ({"marginal": True}, {"instruments": x}):
-        with pytest.raises(ValueError, match="cannot be used with"):
-            sps.fit(y, x, loss="absolute", **option)
+    lower, upper, _ = f.interval("x")
+    assert 0.5 < (upper - lower) / (f.upper[1] - f.lower[1]) < 1
+    assert f.test("x", upper + 0.01) <= 0.05 < f.test("x", f.estimate[1])
+    with pytest.raises(ValueError, match="cannot be used with"):
+        sps.fit(y, x, loss="absolute", instruments=x)
 
 
 def test_freeing_few_rows_at_a_time_gives_the_same_estimate(monkeypatch):

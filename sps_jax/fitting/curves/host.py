@@ -1,0 +1,111 @@
+"""A curve that JAX cannot trace. It runs on the host, and only its test is compiled."""
+
+import contextlib
+import dataclasses
+import functools
+import pickle
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.checks import Data
+from ...core.curves import Statistic
+from ...core.models import Cost, Focus, ModelRegion
+from ...core.perturbations import Perturbations
+from ...core.pickling import by_value
+from ...kernels.loops import interruptible
+from ...kernels.platform import eager_schedule, true_float64
+from ..nonlinear.differences import Differenced
+from .frozen import CHANGED
+from .function import Curve
+
+_BATCH = 32
+
+
+@jax.jit
+def _count(statistic: Statistic, *arguments: Any) -> Array:
+    return statistic.count_accepting(*arguments)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HostRegion(ModelRegion):
+    """`CurveRegion`'s test, on values and derivatives that come from the host."""
+
+    _statistic: Statistic
+    _predictor: Differenced = dataclasses.field(metadata={"static": True})
+
+    def _cost(self, d: int) -> Cost:
+        return self._statistic.cost(self._p, d)
+
+    def count_focused(self, points: Any, focus: Focus | None) -> Array:
+        found = self._predictor.linear_parts(points)
+        return _count(self._statistic, self._p, self._y, points, *found, focus)
+
+    def _accepting(self, theta: Data) -> Array:
+        if eager_schedule(theta) is None:
+            raise TypeError("This fit's f runs on the host, and so not under jit or vmap.")
+        points = np.asarray(theta, float)
+        flat, count = points.reshape(-1, points.shape[-1]), lambda x: self.count_focused(x, None)
+        size = 1 if len(flat) == 1 else min(_BATCH, self.points_at_once(flat.shape[1]))
+        return jnp.asarray(interruptible(count, size, flat).reshape(points.shape[:-1]))
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A search visits points at which a model overflows or its solver complains."""
+    with true_float64(), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+class HostCurve:
+    """A snapshot of a curve, with what it gave on the fitted rows `x` at the `start`."""
+
+    def __init__(self, curve: Curve, x: np.ndarray, start: np.ndarray, bounds: Any) -> None:
+        self._curve, self._x, self._start, self._bounds = curve, x, start, bounds
+        self._first = self._at_start(x)
+
+    def _at_start(self, x: np.ndarray) -> np.ndarray:
+        with _quietly():  # A model may write to its x.
+            return np.array(self._curve(x.copy(), 1.0, self._start))
+
+    def _values(self, x: np.ndarray, scales: Any, points: np.ndarray) -> np.ndarray:
+        """NaN outside the bounds, and where f fails."""
+        if not np.allclose(self._at_start(self._x), self._first, 1e-12, 0, equal_nan=True):
+            raise RuntimeError(CHANGED)
+        found = np.full((len(points), len(x) * (2 if self._curve.is_complex else 1)), np.nan)
+        allowed = np.isfinite(points).all(1)
+        if self._bounds is not None:
+            allowed &= ((self._bounds[0] <= points) & (points <= self._bounds[1])).all(1)
+        with _quietly():
+            for row in np.flatnonzero(allowed).tolist():
+                try:
+                    found[row] = self._curve(x.copy(), scales, points[row])
+                except (ArithmeticError, ValueError, RuntimeError, AssertionError, LookupError):
+                    continue
+        return found
+
+    def on(self, x: np.ndarray, scales: Any) -> Differenced:
+        """Its values on these rows, as a function of θ."""
+        self._at_start(x)  # If the rows are at fault, f's own error says how.
+        return Differenced(functools.partial(self._values, x, scales), len(x), self._bounds)
+
+    def region(
+        self, p: Perturbations, y: Array, predictor: Any, statistic: Statistic
+    ) -> ModelRegion:
+        return HostRegion(p, y, statistic, predictor)
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    def __getstate__(self) -> bytes:
+        return by_value(vars(self), "its model f")
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))

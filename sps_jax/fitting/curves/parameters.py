@@ -1,0 +1,118 @@
+"""A curve's parameters: their names, starting values and bounds, and those that are fixed."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core import checks
+from ...inputs import matching
+
+
+class Parameters(NamedTuple):
+    """The free ones. `bounds` has a row of lower and a row of upper ones, if any is finite.
+
+    `places` says where each of the `fixed` ones stands among f's arguments.
+    """
+
+    names: list[str]
+    start: np.ndarray
+    bounds: np.ndarray | None
+    fixed: dict[str, float]
+    places: tuple[tuple[int, float], ...]
+
+
+def _all_names(f: Callable[..., Any], p0: Any, fixed: Mapping[str, Any]) -> list[str]:
+    """Those after f's first argument. p0 may leave out fixed ones, and any with a default."""
+    if not callable(f):
+        raise TypeError(f"f must be a function f(x, *parameters), but is {f!r}.")
+    arguments = list(inspect.signature(f).parameters.values())
+    plain = [x for x in arguments if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)][1:]
+    star = next((x.name for x in arguments if x.kind is x.VAR_POSITIONAL), None)
+    needed = max(
+        (i for i, x in enumerate(plain, 1) if x.default is x.empty or x.name in fixed), default=0
+    )
+    if not star and set(fixed) - {x.name for x in plain}:  # The caller names the unknown one.
+        return [x.name for x in plain]
+    if p0 is None:
+        count = len(plain)
+    elif named := matching.labelled_parts(p0):
+        count = len({name for name, _ in named} | set(fixed))
+    else:
+        count = np.size(p0)
+        count += len(fixed) if count < needed else 0
+    if count < max(needed, 1) or (count > len(plain) and not star):
+        raise ValueError(
+            f"p0 has {count if p0 is None else np.size(p0)} value(s), but f takes "
+            f"{[x.name for x in plain]} after x. Give p0 one for each parameter."
+        )
+    return [x.name for x in plain[:count]] + [f"{star}{i}" for i in range(count - len(plain))]
+
+
+def _of_free(values: Any, names: list[str], free: list[str], argument: str) -> np.ndarray:
+    """From one value, or one for each of `names`, or one for each of the `free` ones."""
+    array = np.asarray(values, float).ravel()
+    if len(array) == len(names):
+        return array[[name in free for name in names]]
+    if len(array) not in (1, len(free)):
+        raise ValueError(f"{argument} has {len(array)} values. Give one for each of {free}.")
+    return np.broadcast_to(array, len(free))
+
+
+def _bounds(given: Any, names: list[str], free: list[str]) -> np.ndarray:
+    if hasattr(given, "lb"):  # scipy.optimize.Bounds
+        given = (given.lb, given.ub)
+    if isinstance(given, Mapping) or not np.iterable(given) or len(list(given)) != 2:
+        raise ValueError("bounds must be (lower, upper), each a number or one for each parameter.")
+    bounds = np.array([_of_free(side, names, free, "A side of bounds") for side in given])
+    if not (ordered := bounds[0] < bounds[1]).all():
+        raise ValueError(
+            f"The lower bound of {free[ordered.argmin()]!r} is not below its upper one. Correct "
+            "them or, to hold it at one value, pass fixed=."
+        )
+    return bounds
+
+
+def _default_start(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """SciPy's: between two bounds, one away from a single bound, and otherwise 1."""
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    with np.errstate(invalid="ignore"):
+        choices = [(lower + upper) / 2, lower + 1, upper - 1]
+    return np.select([has_lower & has_upper, has_lower, has_upper], choices, 1.0)
+
+
+def parameters_of(f: Callable[..., Any], p0: Any, bounds: Any, fixed: Any) -> Parameters:
+    """p0 and bounds may have entries for the fixed parameters, which are passed over."""
+    if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
+        raise TypeError(f"fixed must be {{name: value}}, but is {fixed!r}.")
+    names = _all_names(f, p0, fixed)
+    if unknown := [name for name in fixed if name not in names]:
+        raise ValueError(f"fixed names {unknown[0]!r}, but the parameters are {names}.")
+    free = [name for name in names if name not in fixed]
+    if not free:
+        raise ValueError("Every parameter is fixed. Leave at least one out of fixed.")
+    checks.values("fixed", list(fixed.values()), np.isfinite, "finite")
+    limits = _bounds((-np.inf, np.inf) if bounds is None else bounds, names, free)
+
+    if p0 is None:
+        start = _default_start(*limits)
+    else:
+        if named := matching.labelled_parts(p0):
+            p0 = {name: value for name, value in named if name not in fixed}
+        elif fixed:
+            p0 = _of_free(p0, names, free, "p0")
+        start = matching.parameter_points(p0, free, "p0").ravel()
+    for name, value, (lower, upper) in zip(free, start, limits.T, strict=True):
+        if not lower <= value <= upper:
+            raise ValueError(
+                f"p0 has {name} = {value:g}, outside its bounds [{lower:g}, {upper:g}]. Start "
+                "inside."
+            )
+    return Parameters(
+        names=free,
+        start=start,
+        bounds=limits if np.isfinite(limits).any() else None,
+        fixed={name: float(value) for name, value in fixed.items()},
+        places=tuple((i, float(fixed[name])) for i, name in enumerate(names) if name in fixed),
+    )

@@ -1,0 +1,49 @@
+"""A linear model as a curve, for what has no closed form: medians, and functions of θ."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ...core.curves import CurveRegion, Statistic
+from ...core.traces import settled
+from ...inputs.sample import Sample
+from ...kernels.floats import contract
+from ...kernels.platform import true_float64
+from ..common.float64 import Float64ModelRegion
+from ..common.level import Level
+from ..nonlinear.functions import Compiled, Misfit, Smooth
+from ..nonlinear.model import NonlinearModel
+
+
+def _linear(phi: jax.Array, theta: jax.Array) -> jax.Array:
+    return contract("nd,d->n", phi, theta)
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Searchable(NonlinearModel):
+    """A linear model whose endpoints come from a search."""
+
+    def predictor(self, source: Any) -> Smooth:
+        rows = self.sample.regressors if source is None else self.sample.regressors_for(source)
+        return Compiled(settled(_linear, rows))
+
+
+def searchable_parts(sample: Sample, level: Level, names: list[str], loss: str) -> dict[str, Any]:
+    """All that a `Searchable` needs but its estimate and its method's name."""
+    y, phi, _ = sample.weighted(loss)
+    predict = settled(_linear, phi.values)
+    statistic = Statistic(loss, sample.blocks is None, level.permutations(sample.n))
+    with true_float64():
+        p = level.perturbations(sample.n, sample.blocks)
+        region = CurveRegion(p, jnp.asarray(y), predict, statistic)
+    return {
+        "names": names,
+        "region": Float64ModelRegion(region, names),
+        "level": level,
+        "n": sample.observations,
+        "sample": sample,
+        "misfit": Misfit(y, Compiled(predict)),
+        "loss": loss,
+    }

@@ -1,0 +1,115 @@
+"""Vector functions of θ and their Jacobians, at many points from the host, in float64."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ...core.jacobians import values_and_jacobians
+from ...kernels.loops import interruptible
+from ...kernels.platform import true_float64
+from ...kernels.sharding import bounded_program
+from ...search.problem import Aim
+
+
+class Smooth(Protocol):
+    """A function of θ with about `size` values."""
+
+    @property
+    def size(self) -> int: ...
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """From (points, d) to (points, n). They are NaN where the function is undefined."""
+
+    def linear_parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and the (points, d, n) derivatives, which are all finite."""
+
+
+def points_at_once(function: Smooth, d: int) -> int:
+    """How many Jacobians take little memory and time."""
+    return int(np.clip(2**22 // (function.size * d), 1, 64))
+
+
+def with_jacobian(function: Smooth, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at one point, and their (n, d) Jacobian."""
+    values, slopes = function.linear_parts(theta[None])
+    return values[0], slopes[0].T
+
+
+def linearise(function: Smooth, points: np.ndarray, aim: Aim | None) -> Any:
+    """What a search's `Problem` asks of its metric, for the metric of `function`."""
+
+    def batch(points: np.ndarray, *aim: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = function.linear_parts(points)
+        if not aim:
+            return slopes @ slopes.mT, np.zeros_like(points)
+        bases, steps = aim
+        distinct, places = np.unique(bases, axis=0, return_inverse=True)
+        start, tangents = (x[places.ravel()] for x in function.linear_parts(distinct))
+        errors = values - start - (steps[:, None] @ tangents)[:, 0]
+        return slopes @ slopes.mT, (slopes @ errors[..., None])[..., 0]
+
+    return in_parts(batch, points_at_once(function, points.shape[1]), points, *(aim or ()))
+
+
+def in_parts(function: Callable[..., Any], most: int, *arrays: np.ndarray) -> Any:
+    """`function` of the rows of `arrays`, at `most` so many at a time."""
+    starts = range(0, len(arrays[0]), most)
+    parts = [function(*(x[start : start + most] for x in arrays)) for start in starts]
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+@bounded_program
+def _values(function: Partial, points: Array) -> Array:
+    return jax.vmap(function)(points)
+
+
+@bounded_program
+def _linear_parts(function: Partial, points: Array) -> tuple[Array, Array]:
+    return values_and_jacobians(function, points)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Compiled:
+    """A `Smooth` function that JAX traces. Its batches have one size, so each compiles once."""
+
+    function: Partial
+
+    @property
+    def size(self) -> int:
+        return max(np.size(x) for x in jax.tree.leaves(self.function))
+
+    def _run(self, program: Callable[..., Any], batch: int, points: np.ndarray) -> Any:
+        with true_float64():
+            return interruptible(functools.partial(program, self.function), batch, points)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self._run(_values, points_at_once(self, 1), points))
+
+    def linear_parts(self, points: np.ndarray) -> Any:
+        batch = 1 if len(points) == 1 else min(32, points_at_once(self, points.shape[1]))
+        return self._run(_linear_parts, batch, points)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Misfit:
+    """The `Smooth` residuals of a curve."""
+
+    outputs: np.ndarray
+    predictor: Smooth
+
+    @property
+    def size(self) -> int:
+        return self.predictor.size
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self.outputs - self.predictor.values(points))
+
+    def linear_parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = self.predictor.linear_parts(points)
+        return self.outputs - values, -slopes

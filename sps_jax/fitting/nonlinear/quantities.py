@@ -1,0 +1,115 @@
+"""One quantity of a fit: a contrast, or a caller's function of the named parameters."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...core.levels import p_value_table
+from ...core.scalar import Interval
+from ...kernels.platform import true_float64
+from ...search.extent import find_extent
+from ...search.problem import Problem
+from ...search.surfaces import best_on_surface
+from ..common.level import Level, random_numbers
+from .differences import Differenced
+from .functions import Smooth
+
+Function = Callable[[dict[str, Any]], Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Contrast:
+    weights: np.ndarray
+    size: int = 1
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return points @ self.weights[:, None]
+
+    def linear_parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.values(points), np.broadcast_to(self.weights[:, None], (*points.shape, 1))
+
+
+def _one_by_one(g: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray:
+    found = np.full((len(points), 1), np.nan)
+    for row, theta in zip(found, points, strict=True):
+        with contextlib.suppress(ArithmeticError, ValueError, TypeError):  # It is undefined there.
+            row[0] = g(theta)
+    return found
+
+
+def _is_elementwise(g: Callable[[np.ndarray], Any], points: np.ndarray) -> bool:
+    """Whether g takes a whole batch at once, as a function written with NumPy does."""
+    try:
+        together = np.asarray(g(points.T), float)
+    except Exception:
+        return False
+    apart = _one_by_one(g, points)[:, 0]
+    return together.shape == apart.shape and np.allclose(together, apart, 1e-12, 0)
+
+
+def quantity_of(
+    c: np.ndarray | Function, names: list[str], estimate: np.ndarray, constants: dict[str, float]
+) -> Smooth:
+    """`constants` are fixed parameters, which a function may read beside the fitted ones."""
+    if isinstance(c, np.ndarray):
+        return _Contrast(c)
+
+    def g(theta: np.ndarray) -> Any:
+        return c(constants | dict(zip(names, theta, strict=True)))
+
+    with true_float64(), np.errstate(all="ignore"):
+        try:
+            at_estimate = np.asarray(g(estimate))
+        except KeyError as error:
+            raise ValueError(
+                f"The function reads {error}, but the parameters are {names}."
+            ) from None
+        if at_estimate.shape or at_estimate.dtype.kind not in "iuf" or not np.isfinite(at_estimate):
+            raise ValueError(
+                f"The function gives {at_estimate} at the estimate. It must give one finite number."
+            )
+        together = _is_elementwise(g, estimate * (1 + np.arange(3)[:, None] / 1e6))
+
+    def values(points: np.ndarray) -> np.ndarray:
+        with true_float64(), np.errstate(all="ignore"):
+            return np.asarray(g(points.T), float)[:, None] if together else _one_by_one(g, points)
+
+    return Differenced(values, size=1)
+
+
+class Alone:
+    """The interval for one quantity, and its tests. `problem` and `counts` are focused on it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        quantity: Smooth,
+        counts: Callable[[np.ndarray], np.ndarray],
+        level: Level,
+    ) -> None:
+        self._problem, self._quantity, self._counts, self._level = problem, quantity, counts, level
+        (lower,), (upper,), self._members = find_extent(
+            problem, quantity.values, random_numbers(level.key)
+        )
+        estimate = quantity.values(problem.start[None])[0, 0]
+        if len(self._members):
+            lower, upper = min(lower, estimate), max(upper, estimate)
+        self.interval = Interval(lower, upper, estimate)
+
+    def p_value(self, value: float) -> float:
+        """The largest that is found among the θ that give `value`; NaN if none is found."""
+
+        def with_gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, slopes = self._quantity.linear_parts(points)
+            return values[:, 0], slopes[..., 0]
+
+        lower, upper, _ = self.interval
+        known, level = np.vstack([self._problem.start, self._members]), self._level
+        start = known[np.nanargmin(np.abs(self._quantity.values(known)[:, 0] - value))]
+        rng = random_numbers(level.key)
+        count = best_on_surface(self._problem, self._counts, with_gradient, value, start, rng)
+        count = max(count, level.q) if lower <= value <= upper else min(count, level.q - 1)
+        return float(p_value_table(level.m, level.q, np.float64)[int(max(count, -1)) + 1])
