@@ -1,7 +1,8 @@
 """The paper's experiments: its figures, the numbers behind them, and a report."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from matplotlib.figure import Figure
 
 from . import datasets, files, plot
 from .core.perturbations import initialize, key_from
@@ -17,6 +19,7 @@ from .core.scalar import interval, outer_interval
 from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
 from .kernels.words import WORD
 from .montecarlo.scenario import Scenario, draw
+from .printing import Images, printer
 from .records.applicable import bound_for
 from .records.bands import record_sweep
 
@@ -45,16 +48,36 @@ def _scenario(regressor: Distribution) -> Scenario:
     return Scenario(5.0, Uniform(1.0), regressor)
 
 
-def _write(stem: Path, axes: Any, table: dict[str, np.ndarray]) -> None:
-    for ending in _ENDINGS[:2]:
-        files.write_figure(stem.with_suffix(ending), axes)
-        axes.figure.set_layout_engine(None)  # Laying out takes as long as drawing: do it once.
-    files.write_csv(stem.with_suffix(_ENDINGS[2]), dict(table))
+Write = Callable[[Path, Any, dict[str, np.ndarray]], None]  # A stem, some axes and a table.
 
 
-def _parabolas(stem: Path, seed: int) -> None:
+@contextlib.contextmanager
+def _writer() -> Iterator[Write]:
+    """Writes each table at once, and the figures once they are rendered."""
+    rendering: dict[Path, Future[Images]] = {}
+    with printer() as render:
+
+        def write(stem: Path, axes: Any, table: dict[str, np.ndarray]) -> None:
+            rendering[stem] = render(axes.figure)
+            files.write_csv(stem.with_suffix(".csv"), dict(table))
+
+        yield write
+        for stem, images in rendering.items():
+            for kind, content in images.result().items():
+                with files.replacing(stem.with_suffix(f".{kind}")) as stream:
+                    stream.write(content)
+
+
+def _panels(count: int) -> Any:
+    """A row of axes with fixed margins: laying a figure out takes as long as drawing it."""
+    width = 1.4 + 5 * count
+    margins = {"left": 0.75 / width, "right": 1 - 0.2 / width, "top": 0.92, "wspace": 0.17}
+    return Figure(figsize=(width, 4.2)).subplots(1, count, squeeze=False, gridspec_kw=margins)[0]
+
+
+def _parabolas(write: Write, stem: Path, seed: int) -> None:
     p, y, phi = draw(key_from(seed), _scenario(Constant(1.0)), 20, m=2, q=1, pinned=True)
-    axes = plot.parabolas(p, y, phi, ax=files.new_panels(1)[0])
+    axes = plot.parabolas(p, y, phi, ax=_panels(1)[0])
     axes.set_title("A constant in noise, m = 2, n = 20")
     perturbed, reference = axes.lines[:2]
     theta = np.asarray(reference.get_xdata())
@@ -63,7 +86,7 @@ def _parabolas(stem: Path, seed: int) -> None:
         table |= {
             prefix + end: np.full(len(theta), getattr(found, end)) for end in ("lower", "upper")
         }
-    _write(stem, axes, {name: np.asarray(column) for name, column in table.items()})
+    write(stem, axes, {name: np.asarray(column) for name, column in table.items()})
 
 
 def _bounds(name: str) -> dict[str, np.ndarray]:
@@ -85,6 +108,7 @@ def _real_data(label: str, data: list[np.ndarray], seed: int) -> str:
 
 
 def _case(
+    write: Write,
     stem: Path,
     seed: int,
     trajectories: int,
@@ -106,7 +130,7 @@ def _case(
         threads=threads,
     )
     record = dataclasses.replace(record, scenario=scenario)
-    table, panels = record.columns() | bounds.result(), files.new_panels(len(theorems))
+    table, panels = record.columns() | bounds.result(), _panels(len(theorems))
     yield f"\n{title}"
     for outer, (theorem, axes) in enumerate(zip(theorems, panels, strict=True)):
         field = _FIELDS[outer]
@@ -119,7 +143,7 @@ def _case(
                 f"{_SIZES[at]:>6}{size:>14.4f}{published:>18.4f}{published / size:>8.2f}"
                 f"{tight:>10.4f}{tight / size:>8.2f}"
             )
-    _write(stem, axes, table)
+    write(stem, axes, table)
 
 
 def reproduce(
@@ -137,12 +161,12 @@ def reproduce(
         "Darwin's maize, eighths of an inch": [datasets.darwin(), np.ones(15)],
         "Hubble's constant, km/s/Mpc": [velocity, distance],
     }
-    # Most of the time goes to compiling, which a second thread can do while this one draws.
-    with ThreadPoolExecutor(1) as helper:
+    # Most of the time goes to compiling, which a second thread can do while this one plots.
+    with ThreadPoolExecutor(1) as helper, _writer() as write:
         bounds = {name: helper.submit(_bounds, name) for name in _CASES}
-        lines = [helper.submit(_real_data, label, data, seed) for label, data in real.items()]
-        _parabolas(folder / "parabolas", seed)
         for name in _CASES:
-            yield from _case(folder / name, seed, trajectories, threads, bounds[name])
-        yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
-        yield from (line.result() for line in lines)
+            yield from _case(write, folder / name, seed, trajectories, threads, bounds[name])
+        _parabolas(write, folder / "parabolas", seed)
+        lines = [_real_data(label, data, seed) for label, data in real.items()]
+    yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
+    yield from lines

@@ -190,9 +190,21 @@ def test_a_sweep_stays_on_its_keys_device():
 
 @pytest.mark.slow
 def test_long_work_goes_in_legs_that_change_nothing(monkeypatch):
-    arguments = (KEY, sps.Scenario(1.0, Normal(), Normal()), [300, 5, 64, 65, 200], 150)
-    expected = [f(*arguments, m=6, q=1) for f in (sps.sweep, sps.simulate)]
+    arguments = (KEY, sps.Scenario(1.0, Normal(), Normal()), [300, 5, *range(64, 200)], 150)
+    expected = jax.jit(lambda: [f(*arguments, m=6, q=1) for f in (sps.sweep, sps.simulate)])()
     monkeypatch.setattr(batches.Work, "words_in_a_leg", lambda *_: 2)
-    monkeypatch.setattr(batches.Work, "is_long", lambda *_: True)
     for f, whole in zip((sps.sweep, sps.simulate), expected, strict=True):
         np.testing.assert_array_equal(f(*arguments, m=6, q=1), whole)
+
+
+def test_editing_the_sizes_or_the_trajectories_compiles_nothing(caplog):
+    scenario = sps.Scenario(1.0, Normal())
+    sps.record_sweep(KEY, scenario, range(3, 200), 1000, m=6, q=1)
+    with jax.log_compiles():
+        for sizes, count in [(range(3, 401), 2000), ([10, 100, 30], 50), (range(9, 900, 7), 1)]:
+            found = sps.sweep(KEY, scenario, sizes, count, m=6, q=1)
+            assert found.sample_sizes.tolist() == list(sizes)
+    assert "Finished XLA compilation" not in caplog.text
+    with jax.log_compiles():
+        jax.jit(lambda x: x + 1)(1.0)
+    assert "Finished XLA compilation" in caplog.text

@@ -107,15 +107,7 @@ class Work(NamedTuple):
         room = int((budget - kept * stored) // (each + stored))
         if schedule is not Schedule.CPU or room < 16:
             return None
-        # Long series go in narrow chunks, so that the progress bar moves. Few widths are used, so
-        # that calls share programs, and no power of two, which would crowd the cache.
-        widest = min(
-            max(32, CPU_TILE // (self._breadth + 6)), 2**30 // ((self._breadth + 6) * n), room - 16
-        )
-        widest = min(widest, max(128, 2 * count - 1))
-        chunk = 16 + (1 << widest.bit_length() - 1 if widest >= 32 else 0)
-        if self.d is not None and self._breadth > CPU_TILE // 16:  # The sign rows fill the vectors.
-            chunk = max(2, CPU_TILE // self._breadth)
+        chunk = self.eager_chunk(count, n, room)
         threads = max(1, min(threads, room // chunk, -(-count // chunk)))
         spare = budget - kept * stored - threads * chunk * each
         rounds = max(
@@ -123,15 +115,39 @@ class Work(NamedTuple):
         )
         return Shares(threads, chunk, min(rounds * threads, -(-count // chunk)) * chunk, kept)
 
+    def eager_chunk(self, count: int, n: int, room: int) -> int:
+        """How many series a thread takes at once, of at most `room`.
+
+        Few widths are used, so that calls share programs: it follows `count` only where idle lanes
+        would cost more than a tenth of a second. No power of two is, as that would crowd the cache.
+        """
+        if self.d is not None and self._breadth > CPU_TILE // 16:  # The sign rows fill the vectors.
+            return max(2, CPU_TILE // self._breadth)
+        work = (self._breadth + 6) * n  # Long series go in narrow chunks, so that a bar moves.
+        widest = min(max(32, CPU_TILE // (self._breadth + 14)), 2**30 // work, room - 16)
+        if widest * work > 2**27:
+            widest = min(widest, max(128, 2 * count - 1))
+        return 16 + (1 << widest.bit_length() - 1 if widest >= 32 else 0)
+
     def words_in_a_leg(self, chunk: int) -> int:
         """How far a CPU takes a chunk in well under a second, which is what Ctrl-C waits for."""
-        visits = min(self.sizes, 2**26 // (chunk * (self._breadth + 6)))
-        budget = 2**27 if visits == self.sizes else 2**24  # A size costs as much as many rows.
-        return max(1, budget // (WORD * chunk * (self._breadth + 6)))
+        return max(1, 2**27 // (WORD * chunk * (self._breadth + 6)))
+
+    def sizes_in_a_leg(self, chunk: int) -> int:
+        """How many sizes a leg has room for: a word's at least, and few enough for Ctrl-C."""
+        return 4 * WORD if chunk * self._breadth <= 4 * CPU_TILE else WORD
 
     def is_long(self, count: int, n: int) -> bool:
         """Whether so many series of n rows take a CPU more than a second or so."""
         return count * (self._breadth + 6) * (n + 8 * self.sizes) > 2**32
+
+    def empty_prefix(self, like: Float[Array, " series"], schedule: Schedule) -> Any:
+        """The sums of no rows, in the form that the `schedule` keeps them."""
+        if self.d is None:
+            running = Running.zeros(like, self.m - 1)
+            return ScalarWord.zero(running) if schedule is Schedule.CPU else running
+        products = Products.zeros(like, self.m - 1, self.d)
+        return swap_leading(products) if schedule is Schedule.CPU else products
 
     @property
     def least_bytes(self) -> int:
@@ -183,9 +199,7 @@ def report_prefixes(
     def report_swapped(sums: Products) -> Any:
         return report(swap_leading(sums))
 
-    zero: Any = Running.zeros(like, work.m - 1)
-    if work.d is not None:
-        zero = Products.zeros(like, work.m - 1, work.d)
+    zero = work.empty_prefix(like, schedule)
     if schedule is Schedule.ACCELERATOR:
         assert work.cut is not None
         if work.d is None:
@@ -203,5 +217,5 @@ def report_prefixes(
         return VectorWord(signs.reshape(-1, len(like)), terms.reshape(WORD, -1, len(like)))
 
     if work.d is None:
-        return walk_prefixes(scalar_word, sizes, report, ScalarWord.zero(zero), leg)
-    return walk_prefixes(vector_word, sizes, report_swapped, swap_leading(zero), leg)
+        return walk_prefixes(scalar_word, sizes, report, zero, leg)
+    return walk_prefixes(vector_word, sizes, report_swapped, zero, leg)

@@ -46,7 +46,7 @@ def _from_edge(values: Array, sign: Array, edge: Array) -> Array:
     return jnp.where(sign * values >= edge, sign * values, jnp.inf)
 
 
-_counts, _nearest = _folded(lax.add, _at_most), _folded(lax.min, _from_edge)
+_counts, _nearest = _folded(lax.add, _at_most), _folded(smaller, _from_edge)
 
 
 def by_counting(values: Array, k: Any, total: int, axis_name: Any = None) -> Array:

@@ -13,6 +13,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # Without AVX-512 it has no effect.
+
 
 class Schedule(enum.Enum):
     """How work is cut up. Code outside this package only hands it on."""
@@ -129,3 +131,12 @@ def shortcut(known: T, safe: Array, in_full: Callable[[], T]) -> T:
     return lax.platform_dependent(
         cpu=lambda: lax.cond(safe, lambda: known, in_full), default=in_full
     )
+
+
+def compile_for_cpu(lowered: Any) -> Any:
+    """One program, with options that change its speed alone. Other threads can run it."""
+
+    try:
+        return lowered.compile(_CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # This JAX does not know an option.
+        return lowered.compile()

@@ -56,10 +56,24 @@ def kth_smallest_of_each(arrays: list[Array], k: int) -> list[Array]:
     def select(schedule: Schedule) -> list[Array]:
         if schedule is Schedule.ACCELERATOR and k <= _MERGE_MOST:
             return [kth_smallest(x, k) for x in arrays]  # XLA joins these reductions itself.
-        chosen = kth_smallest(jnp.stack(arrays, 1), k)
+        stacked = _side_by_side(arrays) if schedule is Schedule.CPU else jnp.stack(arrays, 1)
+        chosen = kth_smallest(stacked, k)
         return [chosen[i] for i in range(len(arrays))]
 
     return by_platform(select)
+
+
+def _side_by_side(arrays: list[Array]) -> Array:
+    """`jnp.stack(arrays, 1)` by selection, which a CPU vectorises better."""
+    if len(arrays) > 3:
+        return jnp.stack(arrays, 1)
+    shape = (len(arrays[0]), len(arrays), *arrays[0].shape[1:])
+    stacked = jnp.broadcast_to(arrays[0][:, None], shape)
+    for place, array in enumerate(arrays[1:], 1):
+        stacked = jnp.where(
+            lax.broadcasted_iota(jnp.int32, shape, 1) == place, array[:, None], stacked
+        )
+    return stacked
 
 
 def copies_held(k: int) -> int:
@@ -105,12 +119,20 @@ def by_digits(values: Array, k: Any, axis_name: Any = None) -> Array:
     return from_ordinal(known)
 
 
+def _smallest(values: list[Array], k: int) -> list[Array]:
+    """The k smallest, sorted. Of any pairs, at most k/2 of the larger members are among them."""
+    if len(values) == 1 or k == 1:
+        return [functools.reduce(smaller, values)]
+    pairs, odd = list(zip(values[::2], values[1::2], strict=False)), values[len(values) // 2 * 2 :]
+    smallest = _smallest([smaller(*pair) for pair in pairs] + odd, k)
+    for i, value in enumerate(_smallest([larger(*pair) for pair in pairs], k // 2)):
+        for place in range(2 * i + 1, len(smallest)):  # So many values are known to come first.
+            smallest[place], value = smaller(smallest[place], value), larger(smallest[place], value)
+        smallest = [*smallest, value][:k]
+    return smallest
+
+
 @functools.partial(cpu_kernel, static_argnums=1)
 def _by_network(values: Array, k: int) -> Array:
-    """Insert each row into a running k smallest. Unrolled, the list lives in registers."""
-    smallest: list[Array] = []
-    for value in values:
-        for place, held in enumerate(smallest):
-            smallest[place], value = smaller(held, value), larger(held, value)
-        smallest = [*smallest, value][:k]
-    return smallest[-1]
+    """A network of comparisons, which is unrolled so that its values live in registers."""
+    return _smallest(list(values), k)[-1]

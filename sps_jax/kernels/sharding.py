@@ -79,10 +79,9 @@ def bounded_program(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any, **options: Any) -> T:
         return for_structure(jax.tree.structure(arguments))(*arguments, **options)
 
-    def compiled(*arguments: Any, **options: Any) -> Any:
-        """The program for these arguments, which other threads can run."""
+    def lower(*arguments: Any, **options: Any) -> Any:
         jitted: Any = for_structure(jax.tree.structure(arguments))
-        return jitted.lower(*arguments, **options).compile()
+        return jitted.lower(*arguments, **options)
 
-    call.compiled = compiled  # type: ignore[attr-defined]
+    call.lower = lower  # type: ignore[attr-defined]
     return call

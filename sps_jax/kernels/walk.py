@@ -15,6 +15,8 @@ from .sharding import varying
 from .sums import StackedSums, Terms, split_word, word_total
 from .words import WORD
 
+NEVER = 2**31 - 1  # A sample size that no walk reaches.
+
 
 @cpu_kernel
 def _stacked(terms: Terms) -> Float[Array, "3 series"]:
@@ -30,7 +32,7 @@ def _at(values: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
 
 
-class Walk(NamedTuple):
+class _Walk(NamedTuple):
     """The sums so far, what their rounding has lost, how many sizes are done, and their reports."""
 
     sums: Any
@@ -40,11 +42,11 @@ class Walk(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """The words from `start` up to `stop`, after `walk`; None stands for the very beginning."""
+    """The words from `start` up to `stop`. `carried` are the sums before them, and their error."""
 
     start: Any
     stop: Any
-    walk: Walk | None
+    carried: tuple[Any, Any]
 
 
 class Word(Protocol):
@@ -92,10 +94,10 @@ def walk_prefixes(
     """`report` of the sums at each of the increasing `sizes`, stacked on a first axis.
 
     `source(w)` gives word w. Rows are added only within a word, so a result does not depend on the
-    other sizes. Given a `leg`, it goes only that far, and returns the `Walk`.
+    other sizes. Given a `leg`, it reports the sizes in that, and returns what to carry on too.
     """
 
-    def add_word(w: Array, state: Walk) -> Walk:
+    def add_word(w: Array, state: _Walk) -> _Walk:
         base, lost, first, out = state
         word = source(threaded(w))
 
@@ -114,14 +116,14 @@ def walk_prefixes(
         upcoming = lax.dynamic_slice_in_dim(padded_sizes, first, WORD, allow_negative_indices=False)
         last = first + (upcoming <= WORD * (w + 1)).sum(dtype=jnp.int32)
         out = lax.fori_loop(first, last, visit, (jnp.int32(0), base, out))[2]
-        return Walk(*add_compensated(base, word.whole(), lost), last, out)
+        return _Walk(*add_compensated(base, word.whole(), lost), last, out)
 
-    padded_sizes = jnp.pad(sizes, (0, WORD), constant_values=2**31 - 1)
+    padded_sizes = jnp.pad(sizes, (0, WORD), constant_values=NEVER)
     report = jax.jit(report)  # Traced once, for its shapes and for its work.
     shapes = jax.eval_shape(report, zero)
     out = varying(jax.tree.map(lambda x: jnp.zeros((len(sizes), *x.shape), x.dtype), shapes), zero)
-    words = (sizes[-1] + WORD - 1) // WORD
-    beginning = Walk(zero, zero, jnp.int32(0), out)
     if leg is None:
+        words, beginning = (sizes[-1] + WORD - 1) // WORD, _Walk(zero, zero, jnp.int32(0), out)
         return lax.fori_loop(jnp.int32(0), words, add_word, beginning).reports
-    return lax.fori_loop(leg.start, jnp.minimum(leg.stop, words), add_word, leg.walk or beginning)
+    end = lax.fori_loop(leg.start, leg.stop, add_word, _Walk(*leg.carried, jnp.int32(0), out))
+    return end.reports, (end.sums, end.lost)

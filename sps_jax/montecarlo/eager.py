@@ -1,11 +1,13 @@
 """An eager simulation on a CPU: threads run compiled chunks, and NumPy selects the quantiles.
 
+A program holds neither the sample sizes nor the number of trajectories, so edited calls share it.
 Order statistics are exact, so the result is the pure program's, whatever the number of threads.
 """
 
 import functools
+import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -16,12 +18,12 @@ from jax import Array
 
 from ..core.ends import Ends
 from ..kernels.batches import Shares
-from ..kernels.platform import Schedule, committed_device
+from ..kernels.platform import Schedule, committed_device, compile_for_cpu
 from ..kernels.sharding import bounded_program
 from ..kernels.threads import thread_map, usable_cores
-from ..kernels.walk import Leg
+from ..kernels.walk import NEVER, Leg
 from ..kernels.window import Window
-from ..kernels.words import word_count
+from ..kernels.words import WORD
 from .passes import measure
 from .trajectories import MEMORY_BUDGET, Inputs, Settings, run_chunk
 
@@ -33,52 +35,80 @@ Report = Callable[[Ends, Inputs], Any]
 
 @bounded_program
 def _chunk(
-    inputs: Inputs, first: Array, leg: Leg | None, *, report: Report, settings: Settings, chunk: int
+    inputs: Inputs, first: Array, leg: Leg, *, report: Report, settings: Settings, chunk: int
 ) -> Any:
     indices = first + jnp.arange(chunk, dtype=jnp.int32)
     return run_chunk(inputs, indices, lambda x: report(x, inputs), settings, Schedule.CPU, leg)
 
 
+def _legs(sizes: np.ndarray, most_words: int, most_sizes: int) -> Iterator[tuple[int, int, slice]]:
+    """Each leg's first word, the word after its last, and which of the `sizes` end in it."""
+    words, start, done = (sizes - 1) // WORD, 0, 0
+    while done < len(sizes):
+        beyond = words[done + most_sizes] if done + most_sizes < len(sizes) else words[-1] + 1
+        stop = min(start + most_words, int(beyond))
+        reached = int(np.searchsorted(words, stop))
+        yield start, stop, slice(done, reached)
+        start, done = stop, reached
+
+
 class _Chunks:
-    """The report on the chunk that starts at a given trajectory. Long series go in legs."""
+    """The reports on the chunk that starts at a given trajectory, leg by leg."""
 
     def __init__(self, inputs: Inputs, report: Report, settings: Settings, chunk: int) -> None:
-        self._words = word_count(int(np.asarray(inputs.sizes)[-1]))
-        self._leg = settings.work.words_in_a_leg(chunk)
+        work = settings.work._replace(sizes=settings.work.sizes_in_a_leg(chunk))
+        self._inputs, self._sizes = inputs, np.asarray(inputs.sizes)
+        self._words, self._room = work.words_in_a_leg(chunk), work.sizes
         self.cancelled = threading.Event()
-        # Compiled here, under the caller's settings; it serves any number of trajectories.
-        options = {"report": report, "settings": settings._replace(trajectories=0), "chunk": chunk}
-        self._inputs, self._beginning, leg = inputs, None, None
-        if self._words > self._leg:
-            nothing = Leg(np.int32(0), np.int32(0), None)
-            self._beginning = _chunk(inputs, np.int32(0), nothing, **options)
-            leg = nothing._replace(walk=self._beginning)
-        self._run = _chunk.compiled(inputs, np.int32(0), leg, **options)  # type: ignore[attr-defined]
 
-    def __call__(self, first: int) -> Any:
-        walk = self._beginning
-        if walk is None:
-            return jax.tree.map(np.asarray, self._run(self._inputs, np.int32(first), None))
-        for start in range(0, self._words, self._leg):
+        empty_prefix = functools.partial(work.empty_prefix, schedule=Schedule.CPU)
+        shapes = jax.eval_shape(empty_prefix, jax.ShapeDtypeStruct((chunk,), inputs.dtype))
+        zero = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
+        self._nothing = (zero, zero)
+        lowered = _chunk.lower(  # type: ignore[attr-defined]
+            *self._arguments(0, 0, 0, slice(0, 0), self._nothing),
+            report=report,
+            settings=settings._replace(trajectories=0, work=work),
+            chunk=chunk,
+        )
+        self._run = compile_for_cpu(lowered)
+
+    def _arguments(self, first: int, start: int, stop: int, which: slice, carried: Any) -> Any:
+        sizes = np.full(self._room, NEVER, np.int32)
+        sizes[: which.stop - which.start] = self._sizes[which]
+        leg = Leg(np.int32(start), np.int32(stop), carried)
+        return self._inputs._replace(sizes=sizes), np.int32(first), leg
+
+    def __call__(self, first: int) -> Iterator[tuple[slice, Any]]:
+        """Some of the sizes, and the reports on those."""
+        carried = self._nothing
+        for start, stop, which in _legs(self._sizes, self._words, self._room):
             if self.cancelled.is_set():
                 raise CancelledError
-            leg = Leg(np.int32(start), np.int32(start + self._leg), walk)
-            walk = jax.block_until_ready(self._run(self._inputs, np.int32(first), leg))
-        return jax.tree.map(np.asarray, walk.reports)
+            reports, carried = self._run(*self._arguments(first, start, stop, which, carried))
+            rows = operator.itemgetter(slice(which.stop - which.start))
+            yield which, jax.tree.map(rows, jax.tree.map(np.asarray, reports))
 
 
 def gather(inputs: Inputs, report: Report, settings: Settings, places: np.ndarray) -> Any:
     """The report on every trajectory at the sizes `places`, with the trajectories first."""
-    count = settings.trajectories
-    chunk = settings.work.chunk(count, MEMORY_BUDGET / usable_cores(), Schedule.CPU)
+    count, work = settings.trajectories, settings.work
+    room = int(MEMORY_BUDGET / usable_cores() // work.bytes_each(Schedule.CPU))
+    chunk = work.eager_chunk(count, int(np.asarray(inputs.sizes)[-1]), max(room, 16))
     chunks = _Chunks(inputs, report, settings, chunk)
+
+    def whole(first: int) -> Any:
+        def joined(*legs: np.ndarray) -> np.ndarray:
+            return np.moveaxis(
+                np.concatenate([x[..., : count - first] for x in legs])[places], -1, 0
+            )
+
+        return jax.tree.map(joined, *(reports for _, reports in chunks(first)))
+
     with thread_map(usable_cores(), chunks.cancelled) as each:
-        parts = list(each(chunks, range(0, count, chunk)))
-
-    def joined(*arrays: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.moveaxis(x[places], -1, 0) for x in arrays])[:count]
-
-    return jax.device_put(jax.tree.map(joined, *parts), committed_device(inputs))
+        parts = list(each(whole, range(0, count, chunk)))
+    found = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    return jax.device_put(found, committed_device(inputs))
 
 
 def _measure(ends: Ends, _: Inputs) -> Any:
@@ -93,14 +123,17 @@ def order_statistics(
     threads, chunk, block, kept = shares
     chunks = _Chunks(inputs, _measure, settings, chunk)
     values = np.empty((series, kept + block), inputs.dtype)
+    by_size = values.reshape(len(inputs.sizes), -1, kept + block)
     ordinals = values.view(f"i{values.itemsize}")  # In the same order, since none is negative.
     windows = [Window(x, ranks, count) for x in np.array_split(ordinals, min(series, 4 * threads))]
     hits, faulty = np.zeros(len(inputs.sizes), np.int64), np.zeros(len(inputs.sizes), bool)
 
     def draw(start: int, first: int) -> tuple[np.ndarray, np.ndarray]:
-        found, outcomes = (x[..., : count - first] for x in chunks(first))
-        place = windows[0].filled + first - start
-        values[:, place : place + found.shape[-1]] = found.reshape(series, -1)
+        place, real = windows[0].filled + first - start, min(chunk, count - first)
+        outcomes = np.empty((len(hits), real), np.int8)
+        for which, (found, outcome) in chunks(first):
+            by_size[which, :, place : place + real] = found[..., :real]
+            outcomes[which] = outcome[:, :real]
         covered = np.bitwise_count(np.packbits(outcomes == 1, -1)).sum(-1, dtype=np.int64)
         return covered, outcomes.max(-1) > 1
 

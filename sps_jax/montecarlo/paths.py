@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -88,7 +87,6 @@ def simulate(
     numbers = settings.work.quantities + (settings.work.d or 1)
     size = settings.trajectories * len(places) * (numbers * inputs.dtype.itemsize + 1)
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
-    longest = int(np.max(sample_sizes))
-    if settings.schedule is Schedule.CPU and settings.work.is_long(settings.trajectories, longest):
+    if settings.schedule is Schedule.CPU:
         return eager.gather(inputs, _report, settings, places)
     return _simulate(inputs, places, settings=settings)

@@ -93,7 +93,7 @@ def prepare(
     check_pinned(scenario, pinned)
     requested = checks.sample_sizes(sample_sizes, least=2 if pinned else 1)
     sizes, places = np.unique(requested, return_inverse=True)
-    inputs = Inputs(key, scenario, jnp.asarray(sizes), fingerprint_of(scenario))
+    inputs = Inputs(key, scenario, jax.device_put(sizes), fingerprint_of(scenario))
     schedule = eager_schedule(inputs, others)
     work = plan_work(
         sizes,

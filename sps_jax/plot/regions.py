@@ -131,7 +131,8 @@ def _projection(result: Region | Fit, parameters: Any, names: Any, ax: Axes | No
     # The directions are evenly spaced where the region is round, so that a thin one is resolved.
     root = np.linalg.cholesky(spread + 1e-12 * np.diag(np.diag(spread)))
     angles = np.linspace(0, np.pi, 32, endpoint=False)
-    normals = np.stack([np.cos(angles), np.sin(angles)], 1)
+    along_axes = root / np.linalg.norm(root, axis=1, keepdims=True)
+    normals = np.vstack([np.stack([np.cos(angles), np.sin(angles)], 1), along_axes])
     directions = normals @ np.linalg.inv(root) @ np.eye(len(estimate))[pair]
     extents = result.parts.model.extents if isinstance(result, Fit) else result.extent
     lower, upper = (np.array(x, float) - directions @ estimate for x in extents(directions)[:2])

@@ -2,6 +2,8 @@
 
 import math
 
+import jax
+
 from .. import bounds
 from ..distributions import Constant, Design, Distribution, Normal
 from ..montecarlo.scenario import Scenario, parameter_count
@@ -31,7 +33,7 @@ def bound_for(
         return bounds.design(sigma, law, m=m, q=q, normal=normal) if sharp and not outer else None
     assert isinstance(law, Distribution)
     try:
-        law.laplace(1.0)
+        jax.eval_shape(law.laplace, 1.0)
         transform = True
     except NotImplementedError:
         transform = False

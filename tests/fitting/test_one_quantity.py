@@ -44,7 +44,7 @@ def literal_count(f, theta, gradient=None):
     return (values[1:] > values[0]).sum()
 
 
-@pytest.mark.parametrize(("iid", "focused"), itertools.product([False, True], repeat=2))
+@pytest.mark.parametrize(("iid", "focused"), [*itertools.product([False, True], repeat=2)])
 def test_the_statistic_is_its_definition(iid, focused):
     f = sps.fit_curve(decay, T, Y, m=100, iid=iid, search=False)
     points, c = RNG.normal([2, 1], 0.08, (32, 2)), np.array([0.3, 1.0])

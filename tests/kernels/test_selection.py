@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from sps_jax.kernels import selection
 from sps_jax.kernels.counting import by_counting
 from sps_jax.kernels.selection import _by_merging, by_digits, kth_smallest
 
@@ -36,8 +37,20 @@ def test_counting_and_digits_equal_sorting(rows, dtype, x64):
         np.testing.assert_array_equal(select(values, np.int32(k)), [np.sort(values, 0)[k - 1]] * 2)
 
 
-@pytest.mark.parametrize(("rows", "k"), [(1, 1), (19, 1), (19, 17), (99, 5), (99, 50)])
+@pytest.mark.parametrize(
+    ("rows", "k"), [(1, 1), (19, 1), (19, 17), (12, 6), (33, 8), (99, 5), (99, 50)]
+)
 def test_every_method_equals_sorting(rows, k):
     values = awkward(rows, np.float32)
     found = jax.jit(lambda v: (kth_smallest(v, k), _by_merging(v, min(k, 12))))(values)
     np.testing.assert_array_equal(found, np.sort(values, 0)[[k - 1, min(k, 12) - 1]])
+
+
+@pytest.mark.parametrize("rows", range(1, 14))
+def test_the_network_selects_from_every_input_of_zeros_and_ones(rows, monkeypatch):
+    """By the zero-one principle, it then selects from any input."""
+    monkeypatch.setattr(selection, "smaller", np.minimum)
+    monkeypatch.setattr(selection, "larger", np.maximum)
+    values = np.arange(2**rows) >> np.arange(rows)[:, None] & 1
+    for k in range(1, rows + 1):
+        np.testing.assert_array_equal(selection._smallest(list(values), k), np.sort(values, 0)[:k])
