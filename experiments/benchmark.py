@@ -1,6 +1,6 @@
 """Time sps-jax and its peers on the same work, on whatever device JAX finds.
 
-    python experiments/benchmark.py [--only SECTION ...] [--repeats N] [--quick]
+    python experiments/benchmark.py [--only SECTION ...] [--repeats N] [--quick] [--against DIR]
 
 Each contestant lives in a process of its own, so that its peak memory is its own. They take
 turns, and the best time of each is kept: a busy machine then slows them all alike.
@@ -95,7 +95,7 @@ def check(what: str, holds: Any) -> None:
 def sweeps(repeats: int) -> None:
     for count, m, q in [(2000, 100, 5), (50_000, 2, 1), (400, 1000, 50)]:
         jobs = {
-            "sps-jax": (work.sweep, count, m, q),
+            **and_earlier((work.sweep, count, m, q)),
             "sps-jax, under jit": (work.sweep, count, m, q, range(3, 401), True),
             "NumPy": (work.peer_sweep, "numpy", count, m, q),
         }
@@ -112,6 +112,36 @@ def sweeps(repeats: int) -> None:
             for x in found.values()
         )
         check(f"quantiles and coverage, within {worst:.1f} standard errors", worst < 4)
+
+
+def and_earlier(job: Job) -> dict[str, Job]:
+    """The job, and the same by any checkout that `--against` names."""
+    folder = _state.get("against")
+    return {"sps-jax": job} | ({"earlier": (work.from_checkout, folder, *job)} if folder else {})
+
+
+def vectors(repeats: int) -> None:
+    for d, count in [(2, 500), (3, 500), (5, 500), (10, 200), (20, 100)]:
+        jobs = {
+            name: (work.vector_sweep, name != "NumPy", count, d) for name in ("sps-jax", "NumPy")
+        }
+        title = f"Sweep: d = {d}, m = 100, {count} trajectories, 20 sizes up to 480"
+        ours, theirs = (
+            np.array(x.answer)[:, -1] for x in race(title, jobs, repeats, "NumPy").values()
+        )
+        check("sizes at n = 480", np.allclose(ours, theirs, rtol=4 * 0.9 * (2 / count) ** 0.5))
+
+
+def systems(_: int) -> None:
+    for model, n in [("ARX", 1000), ("ARMAX", 1000), ("AR(9)", 300), ("Box-Jenkins", 296)]:
+        jobs = and_earlier((work.system_fit, model, n))
+        if model == "ARX":
+            jobs["10 x rows"] = (work.system_fit, model, 10 * n)
+        found = race(f"fit_system: {model}, {n:,} rows; time relative to the first row", jobs, 2)
+        if "earlier" in found:
+            ours, theirs = (np.diff(found[x].answer, axis=0) for x in ("sps-jax", "earlier"))
+            least = (ours / theirs).min()
+            check(f"widths are at least {least:.3f} of the earlier ones", least > 0.98)
 
 
 def intervals(repeats: int) -> None:
@@ -165,11 +195,9 @@ def first_calls(_: int) -> None:
         "fit, on groups of 23 to 185 rows", {f"{x} group(s)": (work.groups, x) for x in (1, 28)}, 3
     )
     lines = ("plan --noise normal:2 --epsilon 0.5", "reproduce")
-    race(
-        "Commands, with and without their cache",
-        {x.split()[0]: (work.command, x) for x in lines},
-        1,
-    )
+    for line in lines:
+        race(f"sps-jax {line}, without and with its cache", and_earlier((work.command, line)), 3)
+    race("Four edited sweeps, after a first at m = 60", and_earlier((work.edited_cell,)), 1)
 
 
 def fits(repeats: int) -> None:
@@ -177,9 +205,14 @@ def fits(repeats: int) -> None:
         "marginal: n = 1,000, d = 10": (work.marginal, 1000, 10),
         "isolate: n = 100,000, d = 10": (work.tiles, 10**5, 10),
         "isolate: n = 1,000,000, d = 10": (work.tiles, 10**6, 10),
-        "fit_curve: n = 100, d = 3": (work.curve_fit,),
     }
     race("Fits", jobs, 2)
+    jobs = {"in jax.numpy": (work.curve_fit,), "in NumPy": (work.curve_fit, True)}
+    traced, host = (np.array(x.answer) for x in race("fit_curve: n = 100, d = 3", jobs, 3).values())
+    check(
+        "endpoints, to 3 % of the width",
+        (abs(traced - host) < 0.03 * np.diff(traced, axis=0)).all(),
+    )
     for m in (100, 1000):
         jobs = {"sps-jax": (work.members, True, m), "NumPy": (work.members, False, m)}
         found = race(
@@ -252,13 +285,26 @@ def quick() -> None:
 def main() -> int:
     sections = {
         f.__name__: f
-        for f in (sweeps, cores, first_calls, intervals, regions, fits, scaling, memory)
+        for f in (
+            sweeps,
+            vectors,
+            cores,
+            first_calls,
+            intervals,
+            regions,
+            fits,
+            systems,
+            scaling,
+            memory,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--quick", action="store_true", help="check this device, in under a minute")
+    parser.add_argument("--against", type=os.path.abspath, help="also time this other checkout")
     arguments = parser.parse_args()
+    _state["against"] = arguments.against
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The processes share a GPU.
     import jax
 

@@ -154,6 +154,8 @@ ROWS = {
     "paper": _sweep(1000, 2, 1),
     "m100": _sweep(2000, 100, 5),
     "m1000": _sweep(400, 1000, 50),
+    "m300": _sweep(1333, 300, 15),
+    "m2000": _sweep(200, 2000, 100),
     "sparse": _sweep(2000, 20, 1, range(5000, 100_001, 5000)),
     "million": _sweep(10**6, 2, 1),
     "record": (_recorded,),

@@ -1,6 +1,6 @@
 """The same work written in NumPy, Numba and obvious JAX, for `benchmark.py` to time.
 
-Every sweep is a constant in U(-1, 1) noise with pinned signs, in float32, at sizes 3..n. It
+Every scalar sweep is a constant in U(-1, 1) noise with pinned signs, in float32, at sizes 3..n. It
 returns the 0.9 quantiles of deviation, width and outer width, and the coverage.
 """
 
@@ -53,6 +53,30 @@ def numpy_sweep(trajectories: int, n: int, m: int, q: int) -> Result:
         measured[..., first : first + count] = found.swapaxes(1, 2)
         hits += np.count_nonzero((lower <= 0) & (upper >= 0), axis=0)
     return (*_select(measured, _rank(trajectories)), hits / trajectories)
+
+
+def numpy_vector_sweep(trajectories: int, sizes: range, d: int, m: int, q: int) -> Result:
+    """Each coefficient's deviation and width, for Gaussian data at evenly spaced sizes.
+
+    A matrix product gives each stretch's sums, and batched inverses give the halves' estimates.
+    """
+    rng = np.random.default_rng(1)
+    measured = np.empty((2, len(sizes), d, trajectories), np.float32)
+    ridge = np.float32(1e-6) * np.eye(d, dtype=np.float32)
+    for j in range(trajectories):
+        data = rng.standard_normal((len(sizes), sizes.step, d + 1), np.float32)
+        products = (data[..., :d, None] * data[..., None, :]).reshape(len(sizes), sizes.step, -1)
+        mask = _signs(rng, (len(sizes), m - 1), sizes.step).astype(np.float32)
+        plus = (mask @ products).cumsum(0).reshape(len(sizes), m - 1, d, d + 1)
+        whole = products.sum(1).cumsum(0).reshape(len(sizes), 1, d, d + 1)
+        s = plus[..., d:] - plus[..., :d] @ np.linalg.solve(whole[..., :d], whole[..., d:])
+        first, second = (np.linalg.inv(x[..., :d] + ridge) for x in (plus, whole - plus))
+        shape = first + second
+        centre = (first @ plus[..., d:] + second @ (whole - plus)[..., d:])[..., 0] / 2
+        half = np.sqrt(abs(np.einsum("...ii->...i", shape) * (s * (shape @ s)).sum(-2))) / 2
+        lower, upper = _ends(*(x.swapaxes(1, 2).copy() for x in (centre - half, centre + half)), q)
+        measured[..., j] = np.maximum(upper, -lower), upper - lower
+    return tuple(_select(measured, _rank(trajectories)))
 
 
 def numpy_intervals(y: np.ndarray, phi: np.ndarray, m: int, q: int) -> Result:

@@ -66,9 +66,13 @@ for ax, (name, (loss, noise)) in zip(panels, NOISES.items(), strict=True):
         theirs = np.array([classical(t, y) for y in ys])
         table.append([covered(t, ys, loss), *theirs[:, :2].mean(0)])
         print(f"{name:34}n = {n:<4}", *(f"{100 * x:5.1f}" for x in table[-1]))
-    fits = [sps.fit_curve(decay, t, y, TRUTH, loss=loss) for y in ys[: max(1, RUNS // 200)]]
-    ratio = np.median([f.upper[1] - f.lower[1] for f in fits] / theirs[: len(fits), 2])
-    print(f"{'':34}the rate's searched interval at n = {n} is {ratio:.1f} times as wide")
+    for marginal, kind in [(False, "joint"), (True, "marginal")]:
+        some = ys[: RUNS // 200]
+        fits = [
+            sps.fit_curve(decay, t, y, TRUTH, loss=loss, marginal=marginal, m=200) for y in some
+        ]
+        ratio = np.median([f.upper[1] - f.lower[1] for f in fits] / theirs[: len(fits), 2])
+        print(f"{'':34}the rate's {kind} interval at n = {n} is {ratio:.1f} times as wide")
     labels = ("SPS region", "curve_fit's ellipse", "curve_fit's interval for the rate")
     for shares, label, colour, marker in zip(
         np.transpose(table), labels, sps.plot.COLOURS, "os^", strict=False

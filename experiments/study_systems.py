@@ -8,7 +8,7 @@ from scipy import signal
 
 import sps_jax as sps
 
-RUNS, ROWS = int(os.environ.get("RUNS", 1000)), 200
+RUNS, ROWS = int(os.environ.get("RUNS", 600)), 200
 RUNS = RUNS if RUNS > 200 else 2  # A small run only shows that the script works.
 # The orders; θ; and the filters of the input and of the noise, as (numerator, denominator).
 MODELS = {
@@ -58,15 +58,25 @@ def outcome(name: str, kind: str, start: str, run: int) -> tuple[bool, bool]:
     return bool(f.region.contains(truth)), f.to_dict()["start"] == "unknown"
 
 
-ax = pyplot.subplots(layout="constrained")[1]
+def both(name: str, kind: str, run: int) -> tuple[bool, bool, bool]:
+    """Whether "auto" and "unknown" hold θ, and whether they are the same fit."""
+    covered, same = outcome(name, kind, "auto", run)
+    return covered, covered if same else outcome(name, kind, "unknown", run)[0], same
+
+
+figure, panels = pyplot.subplots(1, 2, figsize=(11, 3.6), sharey=True, layout="constrained")
+print('Coverage in %: "auto", "unknown", and how often "auto" took the start as unknown')
 for name, colour in zip(MODELS, sps.plot.COLOURS, strict=False):
-    found = []
-    for kind in RECORDS:
-        covered, unknown = 100 * np.mean([outcome(name, kind, "auto", x) for x in range(RUNS)], 0)
-        print(f"{name:20}{kind:20}auto {covered:5.1f} (unknown in {unknown:5.1f})", flush=True)
-        found.append(covered)
-    ax.plot(RECORDS, found, "o", color=colour, label=name)
-ax.axhline(95, color="black", linestyle="--")
-ax.set_ylabel("coverage, %")
-ax.legend()
-ax.figure.savefig("systems.png", dpi=110)
+    # With a root on the unit circle the optimiser is slow, and so that model gets less.
+    kinds, runs = (RECORDS[:2], RUNS // 2) if "1/q" in name else (RECORDS, RUNS)
+    table = 100 * np.array([np.mean([both(name, x, run) for run in range(runs)], 0) for x in kinds])
+    for kind, row in zip(kinds, table, strict=True):
+        print(f"{name:20}{kind:20}", *(f"{x:6.1f}" for x in row), flush=True)
+    for ax, coverage in zip(panels, table.T, strict=False):
+        ax.plot(kinds, coverage, "o", color=colour, label=name)
+for ax, start in zip(panels, ("auto", "unknown"), strict=True):
+    ax.axhline(95, color="black", linestyle="--")
+    ax.set_title(f'start="{start}"')
+panels[0].set_ylabel("coverage, %")
+panels[1].legend()
+figure.savefig("systems.png", dpi=90)

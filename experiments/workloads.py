@@ -4,6 +4,8 @@ JAX is imported only by the jobs that use it, so that it does not count in the o
 """
 
 import functools
+import importlib
+import itertools
 import os
 import subprocess
 import sys
@@ -45,6 +47,16 @@ def on_cores(count: int, job: Callable[..., Prepared], *arguments: Any) -> Prepa
     return job(*arguments)
 
 
+def from_checkout(folder: str, job: Callable[..., Prepared], *arguments: Any) -> Prepared:
+    """The same job, by another version of the package."""
+    global sps
+    sys.path.insert(0, folder)
+    os.environ["PYTHONPATH"] = folder
+    del sys.modules["sps_jax"]
+    sps = importlib.import_module("sps_jax")
+    return job(*arguments)
+
+
 def _key() -> Any:
     import jax
 
@@ -71,6 +83,28 @@ def peer_sweep(peer: str, count: int, m: int, q: int) -> Prepared:
     function, start = getattr(peers, f"{peer}_sweep"), time.perf_counter()
     function(10, 8, m, q)
     return lambda: function(count, 400, m, q), time.perf_counter() - start
+
+
+def vector_sweep(ours: bool, count: int, d: int) -> Prepared:
+    sizes = range(24, 481, 24)
+    if not ours:
+        return functools.partial(peers.numpy_vector_sweep, count, sizes, d, 100, 5), 0.0
+    normal = sps.distributions.Normal(1.0)
+    key, scenario = _key(), sps.Scenario([0.0] * d, normal, normal)
+    return _eager(lambda: sps.sweep(key, scenario, sizes, count, m=100, q=5)[1:3])
+
+
+def edited_cell() -> Prepared:
+    """After a first sweep, four that no earlier call has seen."""
+    edits = itertools.count()
+
+    def four_more() -> list[Any]:
+        i = next(edits)
+        changes = [(range(3, 201 + i), 2000), (range(10, 1001, 10 + i), 2000)]
+        changes += [([10, 30, 100, *range(101, 101 + i)], 2000), (range(3, 401), 50 + i)]
+        return [sweep(count, 60, 3, sizes)[1] for sizes, count in changes]
+
+    return four_more, sweep(2000, 60, 3)[1]
 
 
 def obvious_sweep(count: int, m: int, q: int) -> Prepared:
@@ -185,8 +219,40 @@ def _curve() -> tuple[np.ndarray, np.ndarray]:
     return t, _decay(t, 3, 1, 1) + np.random.default_rng(0).normal(size=100) / 5
 
 
-def curve_fit() -> Prepared:
-    return _eager(lambda: [sps.fit_curve(_decay, *_curve(), [1, 1, 1]).upper])
+def curve_fit(on_host: bool = False) -> Prepared:
+    def with_numpy(t: Any, size: Any, rate: Any, level: Any) -> Any:
+        return size * np.exp(-rate * t) + level
+
+    def endpoints() -> list[np.ndarray]:
+        f = sps.fit_curve(with_numpy if on_host else _decay, *_curve(), [1, 1, 1])
+        return [f.lower, f.upper]
+
+    return _eager(endpoints)
+
+
+def system_fit(model: str, n: int) -> Prepared:
+    """A record from rest. Box-Jenkins has the orders that suit their gas furnace."""
+    from scipy import signal
+
+    poles = [1, -1.2, 0.5]
+    orders, plant, noise = {
+        "ARX": ({"na": 2, "nb": 2}, ([0, 1, 0.5], poles), ([1], poles)),
+        "ARMAX": ({"na": 2, "nb": 2, "nc": 1}, ([0, 1, 0.5], poles), ([1, 0.6], poles)),
+        "AR(9)": ({"na": 9}, ([0], [1]), ([1], poles)),
+        "Box-Jenkins": (
+            {"nb": 3, "nf": 1, "nd": 2, "delay": 3},
+            ([0, 0, 0, -0.53, -0.37, -0.51], [1, -0.57]),
+            ([0.24], [1, -1.53, 0.63]),
+        ),
+    }[model]
+    u, w = np.random.default_rng(0).normal(size=(2, n))
+    y = signal.lfilter(*plant, u) + signal.lfilter(*noise, w)
+
+    def endpoints() -> list[np.ndarray]:
+        f = sps.fit_system(y, u if "nb" in orders else None, **orders)
+        return [f.lower, f.upper]
+
+    return _eager(endpoints)
 
 
 def members(ours: bool, m: int) -> Prepared:

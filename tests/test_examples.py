@@ -81,7 +81,7 @@ def test_notebook(monkeypatch):
         for kind in x.get("data", {})
     ]
     assert shown.count("text/html") == 3
-    assert shown.count("image/png") == 3
+    assert shown.count("image/png") == 4
 
 
 @pytest.mark.slow

@@ -47,7 +47,7 @@ def _in_every_lane(matrix: Float[Array, "d d"], lanes: tuple[int, ...]) -> Array
 
 
 def _solve_all(totals: Float[Array, "packed *lanes"], d: int) -> _Whole:
-    sums, count = as_matrix(totals, d), totals[-1]
+    sums, count = as_matrix(totals, d), totals[-2]
     rounding = jnp.finfo(totals.dtype).eps * (8 + jnp.sqrt(jnp.sqrt(count)))
     least = 4 * rounding[None] * sums[np.arange(d), np.arange(d)]
     identity = _in_every_lane(jnp.eye(d, dtype=totals.dtype), count.shape)
@@ -82,9 +82,10 @@ def _solve_half(gram: Array, count: Array, s: Array, axes: Array, whole: _Whole)
 
 def _accepts_truth(moments: Array, totals: Array, whole: _Whole, tied: Array, wins: Array) -> Array:
     """Whether each row's sum beats the reference at θ*. |S₀|² - |Sᵢ|² is 4 plus·minus."""
-    plus, minus = whole.whitened(moments), whole.whitened(whole.sums[:, -1, ..., None] - moments)
+    plus = whole.whitened(moments)
+    minus = whole.whitened(whole.sums[:, -1, ..., None]) - plus
     product, squares = times_vector(plus[None], minus)[0], sum(plus**2 + minus**2)
-    sizes, noise = jnp.sqrt(squares), jnp.sqrt(len(moments) * ratio(totals[-2], totals[-1]))
+    sizes, noise = jnp.sqrt(squares), jnp.sqrt(len(moments) * ratio(totals[-1], totals[-2]))
     slack = whole.rounding[..., None] * (noise[..., None] + sizes)
     return jnp.where(tied | (jnp.abs(product) <= slack * sizes), wins, product < 0)
 
@@ -130,7 +131,7 @@ def box_of(
     gram, moments, count = own[:, :d], own[:, d], sums.plus[-1]
     s = moments - times_vector(gram, whole.estimate[..., None])
     plus = _solve_half(gram, count, s, axes, whole)
-    rest, remaining = whole.sums[:, :d, ..., None] - gram, sums.totals[-1][..., None] - count
+    rest, remaining = whole.sums[:, :d, ..., None] - gram, sums.totals[-2][..., None] - count
     minus = _solve_half(rest, remaining, s, axes, whole)
 
     # If the halves' spans meet only at zero, the two sums are equal at every θ.

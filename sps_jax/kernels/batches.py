@@ -83,7 +83,9 @@ class Work(NamedTuple):
         if schedule is Schedule.CPU:
             most = min(most, max(32, CPU_TILE // (self._breadth + 2)))
         even = -(-count // -(-count // most))
-        return min(-(-even // 16) * 16, affordable, count)  # Whole vectors.
+        if schedule is Schedule.CPU:
+            even = -(-even // 16) * 16  # Whole vectors.
+        return min(even, affordable, count)
 
     def all_at_once(self, count: int, budget: float, schedule: Schedule) -> bool:
         """Whether to walk all series together and store nothing: fastest, with few sign rows."""

@@ -1,6 +1,7 @@
 """The running sums for d parameters: of φφᵀ and φw, over each sign row's plus side and over all.
 
-They are packed by rows of the upper triangle: φₖφₖ, ..., φₖφ_d, φₖw for each k, then w², then 1.
+They are packed by rows of the upper triangle: φₖφₖ, ..., φₖφ_d, φₖw for each k, then 1, then w².
+The last is needed only over all rows, and so the plus side lacks it.
 """
 
 import functools
@@ -35,20 +36,21 @@ def as_matrix(packed: Float[Array, "packed *lanes"], d: int) -> Float[Array, "d 
 def packed_products(phi: Float[Array, "32 d series"], noise: Float[Array, "32 series"]) -> Array:
     """Each observation's terms, as (32, packed, series)."""
     rows = jnp.concatenate([phi, noise[:, None], jnp.ones_like(noise[:, None])], 1)
-    first, second = (np.r_[x, phi.shape[1] + 1] for x in np.triu_indices(phi.shape[1] + 1))
+    d = phi.shape[1]
+    first, second = (np.r_[x[:-1], d + 1, d] for x in np.triu_indices(d + 1))
     return rows[:, first] * rows[:, second]
 
 
 class Products(NamedTuple):
     """The packed sums of a prefix."""
 
-    plus: Float[Array, "packed *lanes rows"]
+    plus: Float[Array, "packed-1 *lanes rows"]
     totals: Float[Array, "packed *lanes"]
 
     @staticmethod
     def zeros(like: Float[Array, " series"], rows: int, d: int) -> "Products":
         totals = jnp.zeros((product_count(d), len(like)), like.dtype)
-        return varying(Products(jnp.zeros((*totals.shape, rows), like.dtype), totals), like)
+        return varying(Products(jnp.zeros((*totals[1:].shape, rows), like.dtype), totals), like)
 
 
 def first_products(
@@ -60,14 +62,13 @@ def first_products(
 
     # Words are broadcast before they are unpacked, or XLA would store every single sign.
     # A plain broadcast would be undone; these zeros, one for each sum, are not seen through.
-    words = (
-        signs[:, None] ^ (jnp.arange(terms.shape[2], dtype=jnp.uint32) >> 16)[None, :, None, None]
-    )
+    zeros = jnp.arange(terms.shape[2] - 1, dtype=jnp.uint32) >> 16
+    words = signs[:, None] ^ zeros[None, :, None, None]
 
     wanted = jnp.arange(terms.shape[1])[None] < jnp.reshape(counts, (-1, 1))
     terms = jnp.where(wanted[..., None, None], terms, 0)
     rows = (
-        jnp.where(words & np.uint32(1 << b) != 0, terms[:, b, ..., None], 0)
+        jnp.where(words & np.uint32(1 << b) != 0, terms[:, b, :-1, ..., None], 0)
         for b in range(terms.shape[1])
     )
     return Products(functools.reduce(jnp.add, rows), terms.sum(1))
@@ -84,7 +85,7 @@ class VectorWord:
         self._terms = terms.T
 
     def _sums(self, terms: Float[Array, "series packed 32"]) -> Products:
-        return Products(contract("skt,str->skr", terms, self._is_plus), terms.sum(2))
+        return Products(contract("skt,str->skr", terms[:, :-1], self._is_plus), terms.sum(2))
 
     def whole(self) -> Products:
         return self._sums(self._terms)

@@ -6,8 +6,11 @@ import gpu_counts
 
 LIMITS = {
     "paper": {"launches": 60, "written": 60},
-    "m100": {"launches": 200, "written": 1700, "sorted": 180},
-    "m1000": {"launches": 1500, "sorted": 180},
+    "m100": {"launches": 200, "written": 1300, "sorted": 180},
+    **{f"m{m}": {"launches": 400, "written": 6000, "sorted": 180} for m in (300, 1000, 2000)},
+    "record": {"launches": 200, "written": 1300},
+    "vector": {"launches": 150, "written": 1000},
+    "armax": {"launches": 300},
     "sparse": {"launches": 5000},
     "million": {"launches": 5000},
     "interval": {"launches": 15},
