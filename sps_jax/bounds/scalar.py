@@ -13,7 +13,8 @@ from jax import Array, lax
 from ..core import checks
 from ..core.checks import Data
 from ..core.traces import Fingerprint, fingerprint
-from ..distributions import Constant, Distribution, Normal, Rademacher, is_built_in
+from ..distributions import Constant, Distribution, Normal, Rademacher
+from ..distributions.base import is_built_in
 from ..kernels.sharding import bounded_program
 from .base import Bound, check_arguments, first_root, log_probability, noise_to_signal
 

@@ -87,7 +87,11 @@ class Statistic:
         blur = eps * jnp.abs(y)[None] + eps * jnp.abs(predictions)
         bases = jax.vmap(orthonormal_span)(jacobians)
         if focus is not None:
-            narrow = functools.partial(focused_basis, permuted=self.permutations is not None)
+            narrow = functools.partial(
+                focused_basis,
+                permuted=self.permutations is not None,
+                signs_only=self.loss == "absolute",
+            )
             bases = jax.vmap(narrow, (0, 0, 0, None))(bases, jacobians, *focus)
         if self.loss == "absolute":
             blur += (eps * jnp.abs(jacobians * points[..., None])).sum(1)

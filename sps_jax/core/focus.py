@@ -40,6 +40,7 @@ def focused_basis(
     least_leverage: Array,
     *,
     permuted: bool,
+    signs_only: bool,
 ) -> Float[Array, "d n"]:
     """M times an orthonormal `basis` of the Jacobian. λ follows the leverage at this θ alone."""
     powers = exponent(jacobian, axis=1)
@@ -51,4 +52,6 @@ def focused_basis(
     if not permuted:  # That of the rows which bear on the quantity. Permutations even it out.
         shares = contract("i,in->n", c, basis) ** 2
         leverage = jnp.maximum(leverage, (shares * (basis**2).sum(0)).sum())
+    if signs_only:  # Their sums level off far from θ*, so the other directions need more weight.
+        leverage *= 3
     return contract("ij,jn->in", focusing(c, weight_for(leverage)), basis)

@@ -31,7 +31,9 @@ def as_table(x: Any) -> tuple[Any, Form]:
     if np.ndim(x) < 2:
         return x, "vector"
     rows = x if isinstance(x, list | tuple) else np.asarray(x)
-    variables = {f"x{i}": row for i, row in enumerate(rows, 1)}
+    variables = {  # Those from `meshgrid` are flattened, as y must be.
+        f"x{i}": np.ravel(row) if np.ndim(row) > 1 else row for i, row in enumerate(rows, 1)
+    }
     check_aligned(x=variables)
     return variables, "rows"
 

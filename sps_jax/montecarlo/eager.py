@@ -74,7 +74,7 @@ class _Chunks:
         self._run = compile_for_cpu(lowered)
 
     def _arguments(self, first: int, start: int, stop: int, which: slice, carried: Any) -> Any:
-        sizes = np.full(self._room, NEVER, np.int32)
+        sizes: Any = np.full(self._room, NEVER, np.int32)
         sizes[: which.stop - which.start] = self._sizes[which]
         leg = Leg(np.int32(start), np.int32(stop), carried)
         return self._inputs._replace(sizes=sizes), np.int32(first), leg

@@ -15,7 +15,8 @@ from ..core import checks
 from ..core.perturbations import Perturbations, initialize
 from ..core.pytrees import register_record
 from ..core.traces import Fingerprint, fingerprint
-from ..distributions import Constant, Design, Distribution, Empirical, Noise, is_built_in
+from ..distributions import Constant, Design, Distribution, Empirical, Noise
+from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.floats import contract
 from ..kernels.sharding import bounded_program

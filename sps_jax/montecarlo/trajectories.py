@@ -15,7 +15,8 @@ from ..core.designs import whitening
 from ..core.ends import Ends, ends_of
 from ..core.perturbations import draw_priority, draw_word, wins_ties
 from ..core.traces import Fingerprint
-from ..distributions import Design, is_built_in
+from ..distributions import Design
+from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.batches import Work, plan_work, report_prefixes
 from ..kernels.floats import contract, exponent, power_of_two, rescale, times

@@ -14,7 +14,8 @@ def _curve(result: Fit) -> tuple[np.ndarray, str, np.ndarray, Any]:
     """The data's places on the horizontal axis, its label, and a grid with the band on it."""
     label, x, is_variable = result.parts.model.abscissa()
     if is_variable:
-        grid = np.linspace(x.min(), x.max(), 200)
+        even = np.linspace(0, 1, 120)  # The quantiles follow data that are spaced by ratios.
+        grid = np.sort(np.r_[np.linspace(x.min(), x.max(), 120), np.quantile(x, even)])
         return x, label, grid, result.predict({label: grid})
     rows = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 200).astype(int))]
     return x, label, x[rows], result.parts.model.band(None, rows)

@@ -47,6 +47,12 @@ class _Search:
         self.at_start = self.objectives(problem.start[None])[0]
         changes = self.objectives(problem.start + 1e-3 * self.metric.frame.T) - self.at_start
         self.unit = 1e3 * np.linalg.norm(np.nan_to_num(changes, posinf=0, neginf=0), axis=0)
+        # A function that is stationary at the start shows its scale only in whole steps.
+        whole = self.objectives(problem.start + self.directions[:9] @ self.metric.frame.T)
+        typical = np.median(
+            np.abs(np.nan_to_num(whole - self.at_start, posinf=0, neginf=0)), axis=0
+        )
+        self.unit = np.where(self.unit < typical / 10, typical, self.unit)
 
     def objectives(self, points: np.ndarray) -> np.ndarray:
         return two_sided(self.values(points))

@@ -62,6 +62,10 @@ def test_a_function_of_the_parameters():
     step = (upper - lower) / 20
     assert f.test(half_life, upper + step) <= 0.05 < f.test(half_life, upper - step) < 0.3
     assert f.test(half_life, estimate) == 1
+    square = f.interval(lambda theta: (theta["rate"] - f.estimate[1]) ** 2)
+    reach = max(f.upper[1] - f.estimate[1], f.estimate[1] - f.lower[1])
+    np.testing.assert_allclose(square[:2], [0, reach**2], rtol=0.03)
+    assert f.interval(lambda theta: max(theta["rate"], f.upper[1] - 0.002)).upper >= f.upper[1]
     with pytest.raises(ValueError, match="reads 'tau'"):
         f.interval(lambda theta: theta["tau"])
 

@@ -94,7 +94,11 @@ class HostCurve:
     def on(self, x: np.ndarray, scales: Any) -> Differenced:
         """Its values on these rows, as a function of θ."""
         self._at_start(x)  # If the rows are at fault, f's own error says how.
-        return Differenced(functools.partial(self._values, x, scales), len(x), self._bounds)
+        values, rounding = (
+            functools.partial(self._values, x, scales),
+            np.finfo(self._first.dtype).eps,
+        )
+        return Differenced(values, len(x), self._bounds, float(rounding))
 
     def region(
         self, p: Perturbations, y: Array, predictor: Any, statistic: Statistic

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-_STEP = np.finfo(float).eps ** (1 / 3)
 _RETRIES = 4
 
 
@@ -19,6 +18,7 @@ class Differenced:
     values: Callable[[np.ndarray], np.ndarray]
     size: int
     bounds: np.ndarray | None = None
+    rounding: float = float(np.finfo(float).eps)
 
     def _difference(
         self, points: np.ndarray, middle: np.ndarray, axes: np.ndarray, steps: np.ndarray
@@ -43,7 +43,7 @@ class Differenced:
     def linear_parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = self.values(points)
         slopes = np.zeros((*points.shape, values.shape[1]))
-        steps = _STEP * np.where(points == 0, 1, np.abs(points))
+        steps = self.rounding ** (1 / 3) * np.where(points == 0, 1, np.abs(points))
         rows, axes = np.nonzero(np.broadcast_to(np.isfinite(values).all(1)[:, None], points.shape))
         earlier = np.ones(len(rows))
         with np.errstate(all="ignore"):

@@ -80,6 +80,16 @@ def quantity_of(
     return Differenced(values, size=1)
 
 
+def _extent_if_flat(
+    problem: Problem, quantity: Smooth, rng: np.random.Generator
+) -> tuple[Any, Any, np.ndarray]:
+    """Nothing shows which way the quantity grows, so the parameters lead the search."""
+    lower, upper, members = find_extent(problem, lambda x: np.hstack([quantity.values(x), x]), rng)
+    if len(members) and not np.isfinite([lower, upper]).all():
+        return -np.inf, np.inf, members
+    return lower[0], upper[0], members
+
+
 class Alone:
     """The interval for one quantity, and its tests. `problem` and `counts` are focused on it."""
 
@@ -91,9 +101,11 @@ class Alone:
         level: Level,
     ) -> None:
         self._problem, self._quantity, self._counts, self._level = problem, quantity, counts, level
-        (lower,), (upper,), self._members = find_extent(
-            problem, quantity.values, random_numbers(level.key)
-        )
+        rng = random_numbers(level.key)
+        if quantity.linear_parts(problem.start[None])[1].any():
+            (lower,), (upper,), self._members = find_extent(problem, quantity.values, rng)
+        else:
+            lower, upper, self._members = _extent_if_flat(problem, quantity, rng)
         estimate = quantity.values(problem.start[None])[0, 0]
         if len(self._members):
             lower, upper = min(lower, estimate), max(upper, estimate)
@@ -111,5 +123,6 @@ class Alone:
         start = known[np.nanargmin(np.abs(self._quantity.values(known)[:, 0] - value))]
         rng = random_numbers(level.key)
         count = best_on_surface(self._problem, self._counts, with_gradient, value, start, rng)
+        # Like the interval, it passes over far pieces of the region, as at saddle points.
         count = max(count, level.q) if lower <= value <= upper else min(count, level.q - 1)
         return float(p_value_table(level.m, level.q, np.float64)[int(max(count, -1)) + 1])

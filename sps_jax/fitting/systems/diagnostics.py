@@ -76,3 +76,13 @@ def on_offset(orders: Orders) -> str:
     """The note for either. With D, an intercept is often all but undetermined."""
     remedy = "Subtract the means of y and u" + ("." if orders.nd else ", or pass intercept=True.")
     return f"The output has an offset that the model does not explain. {remedy}"
+
+
+def on_lasting_transient(c: np.ndarray) -> list[str]:
+    """A note for a record that was guessed to start at rest, if `c` makes that a poor guess."""
+    if np.abs(np.roots(c)).max(initial=0) < 0.95:
+        return []
+    return [
+        "C has a root near the unit circle, so a transient too small to detect would last, and "
+        'lower the level. Pass start="unknown", or start="rest" if that is known.'
+    ]

@@ -27,7 +27,14 @@ from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, Endpoints
 from .batching import batched, split_records
-from .diagnostics import has_offset, is_far_from_zero, on_correlation, on_feedback, on_offset
+from .diagnostics import (
+    has_offset,
+    is_far_from_zero,
+    on_correlation,
+    on_feedback,
+    on_lasting_transient,
+    on_offset,
+)
 from .estimation import Start, estimate
 from .orders import model_name, parameter_names
 from .responses import Response, polynomials_of, simulated
@@ -47,6 +54,7 @@ class SystemModel(NonlinearModel):
     system: System
     records: RecordSample
     plain_region: PolynomialRegion
+    rest_is_guessed: bool
 
     @property
     def residual_rows(self) -> list[np.ndarray]:
@@ -129,7 +137,10 @@ class SystemModel(NonlinearModel):
         return ", and ".join(conditions)
 
     def notes(self) -> list[str]:
-        return [*self.records.notes, *super().notes()]
+        notes = [*self.records.notes, *super().notes()]
+        if self.rest_is_guessed:
+            notes += on_lasting_transient(self.polynomials()["C"])
+        return notes
 
     def on_assumptions(self, residuals: np.ndarray) -> list[str]:
         orders, blocks, records = self.system.orders, self.sample.blocks, self.by_record(residuals)
@@ -221,4 +232,5 @@ def fit_polynomials(
         system=system,
         records=records,
         plain_region=region,
+        rest_is_guessed=start == "auto" and not system.unknown_start,
     )

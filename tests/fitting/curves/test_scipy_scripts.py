@@ -146,3 +146,19 @@ def test_a_long_thin_curved_valley_is_followed_to_its_ends():
     grid = np.stack(np.meshgrid(*np.linspace(line.lower, line.upper, 300).T), -1).reshape(-1, 2)
     first = grid[line.region.contains(grid), 0]
     np.testing.assert_allclose([f.lower[0], f.upper[0]], [first.min(), first.max()], atol=0.02)
+
+
+def test_a_model_in_single_precision(twin):
+    f = fit(lambda t, size, rate: decay(t, size, rate).astype(np.float32), search=False)
+    np.testing.assert_allclose(f.estimate, twin.estimate, rtol=1e-3)
+    np.testing.assert_allclose(f.p_value(POINTS), twin.p_value(POINTS), atol=0.011)
+
+
+def test_variables_from_meshgrid():
+    def bump(xy, height, width):
+        return (height * np.exp(-(xy[0] ** 2 + xy[1] ** 2) / width)).ravel()
+
+    grid = tuple(np.meshgrid(np.linspace(-2, 2, 6), np.linspace(-1, 1, 5)))
+    z = bump(grid, 2, 1) + Y - 2 * np.exp(-T)
+    expected = optimize.curve_fit(bump, grid, z)[0]
+    np.testing.assert_allclose(fit(bump, grid, z, search=False).estimate, expected, rtol=1e-5)

@@ -53,3 +53,12 @@ def test_a_regression_has_residuals_and_a_note_on_them():
     f = sps.fit(y, x, weights=1 + x**2)
     np.testing.assert_allclose(f.residuals, y - f.estimate * x)
     assert "blocks=" in f.notes[0] and f.polynomials is None
+
+
+@pytest.mark.slow
+def test_a_guessed_start_is_doubted_beside_a_unit_root():
+    w = np.random.default_rng(1).normal(size=200)
+    y = w - 0.99 * np.r_[0, w[:-1]]
+    guessed, known = (sps.fit_system(y, nc=1, start=x, search=False) for x in ("auto", "rest"))
+    assert guessed.to_dict()["start"] == "rest"
+    assert "unit circle" in guessed.notes[-1] and known.notes == []

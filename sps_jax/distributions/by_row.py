@@ -1,0 +1,121 @@
+"""Noise and regressors that differ from row to row."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import checks, designs
+from ..core.designs import checked_design
+from ..core.pytrees import register_record
+from ..kernels.floats import contract
+from .base import Noise, Scalar, check_scale, has_columns, random_signs
+
+
+def _check_base(base: Any) -> None:
+    if not isinstance(base, Noise):
+        raise TypeError(f"base must be a distribution, such as Normal(1.0), but is {base!r}.")
+
+
+class TimeVarying(Noise):
+    """`base` times 1 + depth · sin(2πt / period). Its `variance` is the mean over time."""
+
+    base: Noise
+    depth: Scalar = 0.9
+    period: Scalar = 20.0
+
+    def __post_init__(self) -> None:
+        _check_base(self.base)
+        check_scale("depth", self.depth)
+        checks.values("period", self.period, lambda x: x > 2, "more than 2 rows")
+
+    def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
+        phase = 2 * np.pi * (t.astype(phi.dtype) / self.period % 1)
+        return (1 + self.depth * jnp.sin(phase)) * self.base.sample_given(key, t, phi)
+
+    @property
+    def variance(self) -> Scalar:
+        return (1 + self.depth**2 / 2) * self.base.variance
+
+    @property
+    def variance_proxy(self) -> Scalar:
+        return (1 + self.depth) ** 2 * self.base.variance_proxy
+
+
+class Heteroscedastic(Noise):
+    """`base` times |φ|^power. With several columns, |φ| is the row's length.
+
+    Its `variance` is that at |φ| = 1; no proxy holds for every φ.
+    """
+
+    base: Noise
+    power: Scalar = 1.0
+
+    def __post_init__(self) -> None:
+        _check_base(self.base)
+        checks.values("power", self.power, np.isfinite, "finite")
+
+    def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
+        size = jnp.linalg.norm(phi, axis=1) if has_columns(t, phi) else jnp.abs(phi)
+        return size**self.power * self.base.sample_given(key, t, phi)
+
+    @property
+    def variance(self) -> Scalar:
+        return self.base.variance
+
+
+class Empirical(Noise):
+    """±`values[t]` in row t, repeated past their end: the sizes of a pilot study's residuals."""
+
+    values: Any
+
+    def __post_init__(self) -> None:
+        checks.values("values", self.values, np.isfinite, "finite")
+        values = (
+            jnp.asarray(self.values)
+            if checks.is_traced(self.values)
+            else np.array(self.values, float)
+        )
+        if values.ndim != 1 or not len(values):
+            raise ValueError(f"values has shape {values.shape}. Pass one for each row.")
+        object.__setattr__(self, "values", values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Empirical) and np.array_equal(self.values, other.values)
+
+    def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
+        return jnp.asarray(self.values)[t % len(self.values)] * random_signs(
+            key, t.shape, phi.dtype
+        )
+
+    @property
+    def variance(self) -> Scalar:
+        return (self.values**2).mean()
+
+    @property
+    def variance_proxy(self) -> Scalar:
+        return (self.values**2).max()
+
+
+@register_record
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """Your own regressors, for a vector θ: the rows of `phi` in order, repeated past their end.
+
+    They are whitened here, in float64, so that an ill-conditioned design survives float32.
+    """
+
+    phi: Any
+    whitened: Any = dataclasses.field(init=False, repr=False)
+    whitening: Any = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        phi: Any = jnp.asarray(self.phi) if checks.is_traced(self.phi) else checked_design(self.phi)
+        matrix = designs.whitening(phi)
+        whitened = contract("ti,ij->tj", phi, matrix) if checks.is_traced(phi) else phi @ matrix
+        vars(self).update(phi=phi, whitened=whitened, whitening=matrix)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Design) and np.array_equal(self.phi, other.phi)
