@@ -39,7 +39,7 @@ def test_the_region_is_that_of_whole_simulations(model):
     u, known = rng.normal(size=50), orders.known_rows
     y, points = (
         simulate(orders, truth, u, rng.normal(size=50)),
-        rng.normal(truth, 0.05, (30, len(truth))),
+        rng.normal(truth, np.geomspace(0.005, 0.2, 30)[:, None]),
     )
     p, literal = (
         sps.initialize(KEY, 50 - known, m=30, q=3),

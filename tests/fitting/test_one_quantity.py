@@ -65,7 +65,8 @@ def test_a_function_of_the_parameters():
     square = f.interval(lambda theta: (theta["rate"] - f.estimate[1]) ** 2)
     reach = max(f.upper[1] - f.estimate[1], f.estimate[1] - f.lower[1])
     np.testing.assert_allclose(square[:2], [0, reach**2], rtol=0.03)
-    assert f.interval(lambda theta: max(theta["rate"], f.upper[1] - 0.002)).upper >= f.upper[1]
+    flat = f.interval(lambda theta: max(theta["rate"], f.estimate[1] + reach / 2))
+    assert flat.upper == pytest.approx(f.upper[1], abs=0.03 * reach)
     with pytest.raises(ValueError, match="reads 'tau'"):
         f.interval(lambda theta: theta["tau"])
 
@@ -159,8 +160,15 @@ def test_two_parameters_of_a_larger_fit():
     for f in (linear, curve):
         ax = sps.plot.region(f, parameters=["c", "a"])
         outline, room = ax.patches[0].get_xy(), 0.04 * (f.upper - f.lower)[[2, 0]]
-        assert (abs(outline.min(0) - f.lower[[2, 0]]) < room).all()
-        assert (abs(outline.max(0) - f.upper[[2, 0]]) < room).all()
+        reach, own, outer = (
+            np.r_[-lower, upper]
+            for lower, upper in [
+                (outline.min(0), outline.max(0)),
+                (f.lower[[2, 0]], f.upper[[2, 0]]),
+                (linear.lower[[2, 0]], linear.upper[[2, 0]]),
+            ]
+        )
+        assert (own - np.tile(room, 2) < reach).all() and (reach < outer + 1e-9).all()
         assert ax.get_xlabel() == "c"
     with pytest.raises(ValueError, match="two of"):
         sps.plot.region(linear, parameters=["a", "z"])

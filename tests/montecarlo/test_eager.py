@@ -23,7 +23,7 @@ def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
     expected, used = jax.jit(run)(KEY), []
     monkeypatch.setattr(batches, "usable_cores", lambda: 5)
     monkeypatch.setattr(eager, "thread_map", lambda n, _: used.append(n) or threads.thread_map(n))
-    for options in [{"threads": 1}, {"threads": 3}, {"threads": 99}, {"memory_budget": 2**23}]:
+    for options in [{"threads": 1}, {"threads": 3}, {"threads": 99}, {"memory_budget": 2**22}]:
         np.testing.assert_array_equal(run(**options), expected)
     assert used == [1, 3, 5, 2]
 

@@ -11,7 +11,7 @@ from ...core.levels import p_value_table
 from ...core.scalar import Interval
 from ...kernels.platform import true_float64
 from ...search.extent import find_extent
-from ...search.problem import Problem
+from ...search.problem import Metric, Problem
 from ...search.surfaces import best_on_surface
 from ..common.level import Level, random_numbers
 from .differences import Differenced
@@ -102,11 +102,11 @@ class Alone:
     ) -> None:
         self._problem, self._quantity, self._counts, self._level = problem, quantity, counts, level
         rng = random_numbers(level.key)
-        if quantity.linear_parts(problem.start[None])[1].any():
+        estimate = quantity.values(problem.start[None])[0, 0]
+        if (quantity.values(problem.start + 1e-3 * Metric(problem).frame.T) != estimate).any():
             (lower,), (upper,), self._members = find_extent(problem, quantity.values, rng)
         else:
             lower, upper, self._members = _extent_if_flat(problem, quantity, rng)
-        estimate = quantity.values(problem.start[None])[0, 0]
         if len(self._members):
             lower, upper = min(lower, estimate), max(upper, estimate)
         self.interval = Interval(lower, upper, estimate)

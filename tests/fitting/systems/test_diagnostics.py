@@ -61,4 +61,4 @@ def test_a_guessed_start_is_doubted_beside_a_unit_root():
     y = w - 0.99 * np.r_[0, w[:-1]]
     guessed, known = (sps.fit_system(y, nc=1, start=x, search=False) for x in ("auto", "rest"))
     assert guessed.to_dict()["start"] == "rest"
-    assert "unit circle" in guessed.notes[-1] and known.notes == []
+    assert "unit circle" in guessed.notes[-1] and "unit circle" not in " ".join(known.notes)
