@@ -63,15 +63,19 @@ def _written_out(matrix: Array, blocks: list[Array], least: Array, room: Array) 
     return Eliminated(weights, rows)
 
 
+@kernel
+def _less_earlier(row: Array, rows: Array, factors: Array) -> Array:
+    """`times_vector` would do, but XLA would store the transposed rows at each step."""
+    multiples = (rows[i] * factors[i][None] for i in range(len(rows)))
+    return row - functools.reduce(jnp.add, multiples)
+
+
 def _in_a_loop(matrix: Array, blocks: list[Array], least: Array, room: Array) -> Eliminated:
     """Rows that are not yet done have a weight of 0, so every step is the same."""
-    less_earlier = kernel(
-        lambda row, rows, factors: row - times_vector(rows.swapaxes(0, 1), factors)
-    )
 
     def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, weights, room = state
-        row = less_earlier(rows[k], rows, rows[:, k] * weights)
+        row = _less_earlier(rows[k], rows, rows[:, k] * weights)
         weight, room = _weight(row[k], least[k], room)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
         return put(rows, row), put(weights, weight), room

@@ -16,6 +16,7 @@ from .floats import contract
 from .platform import kernel
 from .prefixes import added
 from .sharding import varying
+from .sums import word_total
 from .words import WORD
 
 
@@ -82,17 +83,19 @@ class VectorWord:
     ) -> None:
         shifts = jnp.arange(WORD, dtype=jnp.uint32)[None, :, None]
         self._is_plus = ((signs.T[:, None] >> shifts) & 1).astype(jnp.int32).astype(terms.dtype)
-        self._terms = terms.T
+        self._terms, self._by_series = terms, terms.T[:, :-1]
 
-    def _sums(self, terms: Float[Array, "series packed 32"]) -> Products:
-        return Products(contract("skt,str->skr", terms[:, :-1], self._is_plus), terms.sum(2))
+    def _sums(self, terms: Array, by_series: Float[Array, "series packed-1 32"]) -> Products:
+        # XLA's own sum would add in an order that depends on the number of series.
+        return Products(contract("skt,str->skr", by_series, self._is_plus), word_total(terms).T)
 
     def whole(self) -> Products:
-        return self._sums(self._terms)
+        return self._sums(self._terms, self._by_series)
 
     def up_to(self, stop: Array, done: Array, running: Products, base: Products) -> Products:
-        wanted = jnp.arange(WORD)[None, None] < stop
-        return added(base, self._sums(jnp.where(wanted, self._terms, 0)))
+        wanted = jnp.arange(WORD) < stop
+        terms = jnp.where(wanted[:, None, None], self._terms, 0)
+        return added(base, self._sums(terms, jnp.where(wanted[None, None], self._by_series, 0)))
 
 
 def swap_leading(sums: Products) -> Products:

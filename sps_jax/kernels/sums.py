@@ -81,7 +81,7 @@ def _heaviest(energy: Float[Array, "32 lanes"]) -> UInt32[Array, "..."]:
 
 
 @cpu_kernel
-def word_total(values: Float[Array, "32 lanes"]) -> Float[Array, " lanes"]:
+def word_total(values: Float[Array, "32 *lanes"]) -> Float[Array, "*lanes"]:
     """The sum over a word's rows, unrolled so that it vectorises."""
     return functools.reduce(lax.add, values)
 

@@ -10,7 +10,7 @@ import pytest
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels import platform
+from sps_jax.kernels import batches, platform
 
 import reference
 
@@ -122,8 +122,18 @@ def test_a_sweep_is_the_quantiles_of_simulate_however_it_runs():
     sharded = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
     results = [run(KEY), run(KEY, mesh=mesh), run(KEY, memory_budget=2**16), jax.jit(run)(KEY)]
     for found in [*results, jax.tree.map(lambda x: x[3], jax.jit(sharded)(keys))]:
-        np.testing.assert_allclose(found.deviation, np.sort(deviations, 0)[270], rtol=1e-5)
+        np.testing.assert_array_equal(found.deviation, np.sort(deviations, 0)[270])
         np.testing.assert_allclose(found.coverage, paths.covered.mean(0), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_width_of_a_chunk_changes_no_digit(monkeypatch):
+    def in_chunks_of(width):
+        monkeypatch.setattr(batches.Work, "eager_chunk", lambda *_: width)
+        paths = sps.simulate(KEY, sps.Scenario([0.0] * 5, NORMAL, NORMAL), [40, 90], 20, **LEVEL)
+        return np.array(paths[:3])
+
+    np.testing.assert_array_equal(in_chunks_of(1), in_chunks_of(20))
 
 
 @pytest.mark.parametrize(
