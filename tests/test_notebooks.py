@@ -193,6 +193,7 @@ def test_long_work_goes_in_legs_that_change_nothing(monkeypatch):
     arguments = (KEY, sps.Scenario(1.0, Normal(), Normal()), [300, 5, *range(64, 200)], 150)
     expected = jax.jit(lambda: [f(*arguments, m=6, q=1) for f in (sps.sweep, sps.simulate)])()
     monkeypatch.setattr(batches.Work, "words_in_a_leg", lambda *_: 2)
+    monkeypatch.setattr(batches.Work, "sizes_in_a_leg", lambda *_: 40)
     for f, whole in zip((sps.sweep, sps.simulate), expected, strict=True):
         np.testing.assert_array_equal(f(*arguments, m=6, q=1), whole)
 

@@ -19,6 +19,11 @@ def _half_estimates(sums: AnySums) -> Float[Array, "2 rows *lanes"]:
     return jnp.where(sums.energy == 0, jnp.nan, ratio(sums.moment, sums.energy))
 
 
+def _unless_tied(lows: Array, tied: Array, wins: Array) -> Array:
+    """Lower endpoints, which for a tied row are those of all of ℝ or of nothing."""
+    return jnp.where(tied, jnp.where(wins, -jnp.inf, jnp.inf), lows)
+
+
 def crossings(sums: AnySums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, Array]:
     """The endpoints (lower, upper) of the θ that each sign row accepts.
 
@@ -28,9 +33,9 @@ def crossings(sums: AnySums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, A
     """
     roots = _half_estimates(sums)
     plus, minus = roots[0], roots[1]
-    tied, reach = jnp.isnan(plus) | jnp.isnan(minus), jnp.where(wins, jnp.inf, -jnp.inf)
-    lower = jnp.where(tied, -reach, smaller(plus, minus))
-    return lower, jnp.where(tied, reach, larger(plus, minus))
+    tied = jnp.isnan(plus) | jnp.isnan(minus)
+    lower = _unless_tied(smaller(plus, minus), tied, wins)
+    return lower, -_unless_tied(-larger(plus, minus), tied, wins)
 
 
 class Ends(NamedTuple):
@@ -52,7 +57,7 @@ def ends_of(prefix: Running, wins: Bool[Array, "rows *lanes"], q: int) -> Ends:
     # would store those.
     plus, minus = _half_estimates(prefix.sums)
     farthest = jnp.maximum(abs(plus - estimate[None]), abs(minus - estimate[None]))
-    reaches = jnp.where(jnp.isnan(farthest), jnp.where(wins, -jnp.inf, jnp.inf), -farthest)
+    reaches = _unless_tied(-farthest, jnp.isnan(farthest), wins)
     chosen = kth_smallest_of_each([lows, -highs, reaches], q)
     lower, upper, radius = chosen[0], -chosen[1], -chosen[2]
 

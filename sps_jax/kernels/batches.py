@@ -104,7 +104,7 @@ class Work(NamedTuple):
         schedule: Schedule | None,
     ) -> Shares | None:
         """How threads share out an eager sweep; None off a CPU, or with too small a budget."""
-        each, stored = self.bytes_each(Schedule.CPU), self.quantities * self.sizes * self.itemsize
+        each, stored = self.bytes_in_a_leg, self.quantities * self.sizes * self.itemsize
         kept, threads = window_size(ranks, count), min(threads or usable_cores(), usable_cores())
         room = int((budget - kept * stored) // (each + stored))
         if schedule is not Schedule.CPU or room < 16:
@@ -137,7 +137,15 @@ class Work(NamedTuple):
 
     def sizes_in_a_leg(self, chunk: int) -> int:
         """How many sizes a leg has room for: a word's at least, and few enough for Ctrl-C."""
-        return 4 * WORD if chunk * self._breadth <= 4 * CPU_TILE else WORD
+        if chunk * self._breadth > 4 * CPU_TILE:
+            return WORD
+        return 16 * WORD if self.d is None else 2 * WORD
+
+    @property
+    def bytes_in_a_leg(self) -> int:
+        """A series' working memory in an eager call, which has room for a leg's results."""
+        results = self.quantities * self.sizes_in_a_leg(1) * self.itemsize
+        return self.bytes_each(Schedule.CPU, stored=False) + 2 * results + 2 * self.sizes
 
     def is_long(self, count: int, n: int) -> bool:
         """Whether so many series of n rows take a CPU more than a second or so."""

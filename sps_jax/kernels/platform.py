@@ -13,7 +13,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # Without AVX-512 it has no effect.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # Without AVX-512 it has no effect.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a chunk of its own.
+}
 
 
 class Schedule(enum.Enum):
@@ -135,7 +138,6 @@ def shortcut(known: T, safe: Array, in_full: Callable[[], T]) -> T:
 
 def compile_for_cpu(lowered: Any) -> Any:
     """One program, with options that change its speed alone. Other threads can run it."""
-
     try:
         return lowered.compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError:  # This JAX does not know an option.

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from ..core.ends import Ends
-from ..kernels.batches import Shares
+from ..kernels.batches import Shares, Work
 from ..kernels.platform import Schedule, committed_device, compile_for_cpu
 from ..kernels.sharding import bounded_program
 from ..kernels.threads import thread_map, usable_cores
@@ -28,8 +28,6 @@ from .passes import measure
 from .trajectories import MEMORY_BUDGET, Inputs, Settings, run_chunk
 
 Progress = Callable[[int, int], None]
-
-
 Report = Callable[[Ends, Inputs], Any]
 
 
@@ -39,6 +37,11 @@ def _chunk(
 ) -> Any:
     indices = first + jnp.arange(chunk, dtype=jnp.int32)
     return run_chunk(inputs, indices, lambda x: report(x, inputs), settings, Schedule.CPU, leg)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _empty_prefix(like: Array, work: Work) -> Any:
+    return work.empty_prefix(like, Schedule.CPU)
 
 
 def _legs(sizes: np.ndarray, most_words: int, most_sizes: int) -> Iterator[tuple[int, int, slice]]:
@@ -61,8 +64,7 @@ class _Chunks:
         self._words, self._room = work.words_in_a_leg(chunk), work.sizes
         self.cancelled = threading.Event()
 
-        empty_prefix = functools.partial(work.empty_prefix, schedule=Schedule.CPU)
-        shapes = jax.eval_shape(empty_prefix, jax.ShapeDtypeStruct((chunk,), inputs.dtype))
+        shapes = _empty_prefix.eval_shape(jax.ShapeDtypeStruct((chunk,), inputs.dtype), work)
         zero = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
         self._nothing = (zero, zero)
         lowered = _chunk.lower(  # type: ignore[attr-defined]
@@ -93,7 +95,7 @@ class _Chunks:
 def gather(inputs: Inputs, report: Report, settings: Settings, places: np.ndarray) -> Any:
     """The report on every trajectory at the sizes `places`, with the trajectories first."""
     count, work = settings.trajectories, settings.work
-    room = int(MEMORY_BUDGET / usable_cores() // work.bytes_each(Schedule.CPU))
+    room = int(MEMORY_BUDGET / usable_cores() // work.bytes_in_a_leg)
     chunk = work.eager_chunk(count, int(np.asarray(inputs.sizes)[-1]), max(room, 16))
     chunks = _Chunks(inputs, report, settings, chunk)
 

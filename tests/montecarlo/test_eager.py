@@ -23,7 +23,7 @@ def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
     expected, used = jax.jit(run)(KEY), []
     monkeypatch.setattr(batches, "usable_cores", lambda: 5)
     monkeypatch.setattr(eager, "thread_map", lambda n, _: used.append(n) or threads.thread_map(n))
-    for options in [{"threads": 1}, {"threads": 3}, {"threads": 99}, {"memory_budget": 2**22}]:
+    for options in [{"threads": 1}, {"threads": 3}, {"threads": 99}, {"memory_budget": 2**25}]:
         np.testing.assert_array_equal(run(**options), expected)
     assert used == [1, 3, 5, 2]
 
@@ -51,7 +51,7 @@ def test_threads_share_the_budget(budget, m, count, monkeypatch):
         assert budget < 2**29
     else:
         held = (shares.kept + shares.block) * 3 * 398 * 4
-        assert held + shares.threads * shares.chunk * work.bytes_each(cpu) <= budget
+        assert held + shares.threads * shares.chunk * work.bytes_in_a_leg <= budget
 
 
 def test_an_interrupt_drops_the_waiting_tasks():
