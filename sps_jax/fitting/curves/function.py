@@ -17,12 +17,12 @@ class WrongOutputError(ValueError):
 def side_by_side(values: Any) -> Any:
     """Complex values as their real parts and then their imaginary parts."""
     xp = values.__array_namespace__()
-    return xp.concatenate([values.real, values.imag])
+    return xp.concatenate([values.real, values.imag], axis=-1)
 
 
 def scaled(scales: Any, values: Any, is_complex: bool) -> Any:
-    """Real rows with like noise, from one value for each observation. `scales` may be a matrix."""
-    values = scales @ values if np.ndim(scales) == 2 else scales * values
+    """Real rows with like noise, from observations on the last axis. `scales` may be a matrix."""
+    values = values @ scales.T if np.ndim(scales) == 2 else scales * values
     return side_by_side(values) if is_complex else values
 
 
@@ -37,8 +37,12 @@ class Curve:
 
     def __call__(self, x: Any, scales: Any, theta: Any) -> Any:
         """In NumPy if `theta` is a NumPy array, and otherwise in JAX."""
+        return scaled(scales, self.unscaled(x, theta), self.is_complex)
+
+    def unscaled(self, x: Any, theta: Any) -> Any:
+        """What f gives, as one number for each row of x."""
         xp: Any = np if isinstance(theta, np.ndarray) else jnp
-        parameters = list(theta)
+        parameters = [theta[i] for i in range(len(theta))]  # Faster than iterating over an array.
         for place, value in self.fixed:
             parameters.insert(place, value)
         values = xp.asarray(self.f(in_form(x, self.form), *parameters))
@@ -50,4 +54,4 @@ class Curve:
                 f"f returned {values.dtype}{list(values.shape)}, but must give a {kind} number for "
                 f"each of {len(x)} rows."
             )
-        return scaled(scales, values if values.shape else xp.full(len(x), values), self.is_complex)
+        return values if values.shape else xp.full(len(x), values)

@@ -22,7 +22,7 @@ from ...kernels.loops import interruptible
 from ...kernels.platform import eager_schedule, true_float64
 from ..nonlinear.differences import Differenced
 from .frozen import CHANGED
-from .function import Curve
+from .function import Curve, scaled
 
 _BATCH = 32
 
@@ -44,7 +44,8 @@ class HostRegion(ModelRegion):
         return self._statistic.cost(self._p, d)
 
     def count_focused(self, points: Any, focus: Focus | None) -> Array:
-        found = self._predictor.linear_parts(points)
+        distinct, places = np.unique(points, axis=0, return_inverse=True)  # A batch is padded.
+        found = [x[places.ravel()] for x in self._predictor.linear_parts(distinct)]
         return _count(self._statistic, self._p, self._y, points, *found, focus)
 
     def _accepting(self, theta: Data) -> Array:
@@ -77,19 +78,20 @@ class HostCurve:
 
     def _values(self, x: np.ndarray, scales: Any, points: np.ndarray) -> np.ndarray:
         """NaN outside the bounds, and where f fails."""
-        if not np.allclose(self._at_start(self._x), self._first, 1e-12, 0, equal_nan=True):
-            raise RuntimeError(CHANGED)
-        found = np.full((len(points), len(x) * (2 if self._curve.is_complex else 1)), np.nan)
+        found = np.full((len(points), len(x)), np.nan, complex if self._curve.is_complex else float)
         allowed = np.isfinite(points).all(1)
         if self._bounds is not None:
             allowed &= ((self._bounds[0] <= points) & (points <= self._bounds[1])).all(1)
         with _quietly():
+            now = self._curve(self._x.copy(), 1.0, self._start)
+            if not np.allclose(now, self._first, 1e-12, 0, equal_nan=True):
+                raise RuntimeError(CHANGED)
             for row in np.flatnonzero(allowed).tolist():
                 try:
-                    found[row] = self._curve(x.copy(), scales, points[row])
+                    found[row] = self._curve.unscaled(x.copy(), points[row])
                 except (ArithmeticError, ValueError, RuntimeError, AssertionError, LookupError):
                     continue
-        return found
+            return np.asarray(scaled(scales, found, self._curve.is_complex))
 
     def on(self, x: np.ndarray, scales: Any) -> Differenced:
         """Its values on these rows, as a function of θ."""
