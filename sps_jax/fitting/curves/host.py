@@ -70,11 +70,11 @@ class HostCurve:
 
     def __init__(self, curve: Curve, x: np.ndarray, start: np.ndarray, bounds: Any) -> None:
         self._curve, self._x, self._start, self._bounds = curve, x, start, bounds
-        self._first = self._at_start(x)
+        with _quietly():
+            self._first = self._at_start(x)
 
     def _at_start(self, x: np.ndarray) -> np.ndarray:
-        with _quietly():  # A model may write to its x.
-            return np.array(self._curve(x.copy(), 1.0, self._start))
+        return np.array(self._curve(x.copy(), 1.0, self._start))  # A model may write to its x.
 
     def _values(self, x: np.ndarray, scales: Any, points: np.ndarray) -> np.ndarray:
         """NaN outside the bounds, and where f fails."""
@@ -83,8 +83,7 @@ class HostCurve:
         if self._bounds is not None:
             allowed &= ((self._bounds[0] <= points) & (points <= self._bounds[1])).all(1)
         with _quietly():
-            now = self._curve(self._x.copy(), 1.0, self._start)
-            if not np.allclose(now, self._first, 1e-12, 0, equal_nan=True):
+            if not np.allclose(self._at_start(self._x), self._first, 1e-12, 0, equal_nan=True):
                 raise RuntimeError(CHANGED)
             for row in np.flatnonzero(allowed).tolist():
                 try:
@@ -95,7 +94,8 @@ class HostCurve:
 
     def on(self, x: np.ndarray, scales: Any) -> Differenced:
         """Its values on these rows, as a function of θ."""
-        self._at_start(x)  # If the rows are at fault, f's own error says how.
+        with _quietly():
+            self._at_start(x)  # If the rows are at fault, f's own error says how.
         values, rounding = (
             functools.partial(self._values, x, scales),
             np.finfo(self._first.dtype).eps,
