@@ -20,7 +20,7 @@ from ..kernels.words import unpack, with_reference_row
 from .focus import focusing, unit_vector, weight_for
 from .jacobians import whiten
 from .models import Cost, Focus, ModelRegion, rows_accepting
-from .polynomials import Explained, Records, System, jacobian_change
+from .polynomials import Explained, Records, System, is_stable, jacobian_change
 
 
 class Sums(NamedTuple):
@@ -41,7 +41,7 @@ def _at(focus: Focus | None, i: Array) -> Focus | None:
 
 
 def _whitened(gram: Float[Array, "d+1 d+1"], focus: Focus | None) -> Float[Array, " d"]:
-    """One row's sum. λ is a constant: the leverages depend on past outputs, and so on the noise."""
+    """One row's sum. λ ignores the actual leverages, which depend on the noise through past y."""
     if focus is None:
         return whiten(gram[:-1, :-1], gram[-1:, :-1])[0]
     total, gradient = whiten(gram[:-1, :-1], jnp.stack([gram[-1, :-1], focus.gradients]))
@@ -79,6 +79,9 @@ class PolynomialRegion(ModelRegion):
         """For these sign rows. A `focus` has this one point's gradient."""
         batches, explained = self._system.batches, self._system.explain(theta)
         peak = jnp.abs(self._y).max()
+        if focus is not None:  # At an unstable θ the last few rows have all the leverage.
+            stable = is_stable(theta, self._system.orders)
+            focus = focus._replace(leverage=jnp.where(stable, focus.leverage, 1))
 
         def whitened_sums(words: Array) -> Array:
             minus = ~unpack(words.T).swapaxes(0, 1).reshape(-1, len(words))[: self._p.n]

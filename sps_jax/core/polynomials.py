@@ -111,6 +111,12 @@ def _is_stable(tail: Array) -> Array:
     return stable
 
 
+def is_stable(theta: Array, orders: Orders) -> Array:
+    """Whether neither the model's outputs nor its residuals can grow exponentially."""
+    parts = Coefficients.of(theta, orders)
+    return jnp.stack([_is_stable(tail) for tail in [parts.a, parts.c, parts.d, *parts.f]]).all()
+
+
 def _transients(parts: Coefficients, age: Array, states: int) -> Array:
     """A basis of what an initial state adds to the residuals: impulse responses of 1/(C F).
 

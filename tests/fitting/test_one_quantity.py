@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, signal, stats
 from statsmodels.datasets import stackloss
 
 import sps_jax as sps
@@ -69,6 +69,19 @@ def test_a_function_of_the_parameters():
     assert flat.upper == pytest.approx(f.upper[1], abs=0.03 * reach)
     with pytest.raises(ValueError, match="reads 'tau'"):
         f.interval(lambda theta: theta["tau"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "key"), [(0, 1), (5, 5)])
+def test_a_search_passes_the_bumps_of_a_ragged_boundary(seed, key):
+    y = decay(T, 2, 1) + np.random.default_rng(seed).normal(size=30) / 10
+    f = sps.fit_curve(decay, T, y, m=100, marginal=True, key=key)
+    grid = np.mgrid[1:3.5:250j, 0.6:1.6:250j].reshape(2, -1).T
+    counts = f.region.counter(256, lambda x: Focus(np.tile([0.0, 1.0], (len(x), 1)), 2 / 30))
+    rates = grid[counts(grid) >= f.q, 1]
+    through_exp = np.log(f.interval(lambda theta: np.exp(theta["rate"]))[:2])
+    for found in ([f.lower[1], f.upper[1]], through_exp):
+        np.testing.assert_allclose(found, [rates.min(), rates.max()], atol=0.03 * np.ptp(rates))
 
 
 def test_permutations_bound_an_interval_from_six_rows():
@@ -148,6 +161,19 @@ def test_a_systems_static_gain():
     assert (alone.upper - alone.lower < joint.upper - joint.lower).all()
     lower, upper, _ = alone.interval(lambda theta: theta["B1"] / (1 + theta["A1"]))
     assert 1.6 < lower < 2 < upper < 2.4
+
+
+@pytest.mark.slow
+def test_a_system_is_not_focused_where_it_is_unstable():
+    rng = np.random.default_rng(0)
+    u, noise = rng.normal(size=150), rng.laplace(size=150) / 3
+    y = signal.lfilter([0, 1], [1, -0.7], u) + signal.lfilter([1, 0.5], [1, -0.7], noise)
+    joint, alone = (sps.fit_system(y, u, na=1, nb=1, nc=1, marginal=x) for x in (False, True))
+    assert (alone.upper - alone.lower < joint.upper - joint.lower).all()
+
+    points = rng.uniform([-0.9, 0.8, 1.01], [-0.4, 1.2, 1.5], (32, 3))  # C is not invertible.
+    focused = joint.region.counter(1, lambda x: Focus(np.tile([0.0, 1, 0], (len(x), 1)), 3 / 150))
+    np.testing.assert_array_equal(focused(points), joint.region.counter(1, None)(points))
 
 
 @pytest.mark.slow
