@@ -111,10 +111,14 @@ def _is_stable(tail: Array) -> Array:
     return stable
 
 
+def _all_stable(tails: list[Array]) -> Array:
+    return jnp.stack([_is_stable(tail) for tail in tails]).all()
+
+
 def is_stable(theta: Array, orders: Orders) -> Array:
     """Whether neither the model's outputs nor its residuals can grow exponentially."""
     parts = Coefficients.of(theta, orders)
-    return jnp.stack([_is_stable(tail) for tail in [parts.a, parts.c, parts.d, *parts.f]]).all()
+    return _all_stable([parts.a, parts.c, parts.d, *parts.f])
 
 
 def _transients(parts: Coefficients, age: Array, states: int) -> Array:
@@ -124,7 +128,7 @@ def _transients(parts: Coefficients, age: Array, states: int) -> Array:
     which lowers the loss without fitting better.
     """
     response = functools.reduce(divide, [parts.c, *parts.f], (age == 0).astype(parts.a.dtype))
-    stable = jnp.stack([_is_stable(tail) for tail in [parts.c, *parts.f]]).all()
+    stable = _all_stable([parts.c, *parts.f])
     basis = jax.vmap(orthonormal_span, 2, 2)(jnp.stack(_lags(response, states, first=0)))
     return jnp.where(stable, jnp.moveaxis(basis, 0, -1), jnp.nan)
 
