@@ -19,8 +19,8 @@ import numpy as np
 from jax.experimental import topologies
 
 import sps_jax as sps
-from sps_jax.core.polynomial_regions import PolynomialRegion
-from sps_jax.core.polynomials import Orders, Records, System
+from sps_jax.core.armax.model import Orders, Records, System
+from sps_jax.core.armax.region import PolynomialRegion
 from sps_jax.montecarlo.sweep import sweeps_at_ranks
 from sps_jax.montecarlo.trajectories import MEMORY_BUDGET, prepare
 

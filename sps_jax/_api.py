@@ -1,13 +1,13 @@
 """The flat public namespace."""
 
-from .core.curves import curve_region
-from .core.dynamics import arx_regressors, fir_regressors, lagged_instruments
+from .core.armax.regressors import arx_regressors, fir_regressors, lagged_instruments
 from .core.levels import choose_m_q
-from .core.models import ModelRegion
+from .core.linear.region import Ellipsoid, Region, region
+from .core.models.curves import curve_region
+from .core.models.region import ModelRegion
+from .core.models.systems import system_region
 from .core.perturbations import Perturbations, initialize
-from .core.regions import Ellipsoid, Region, region
 from .core.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
-from .core.systems import system_region
 from .fitting.curves.fit import fit_curve
 from .fitting.linear.fit import fit
 from .fitting.linear.tiles import isolate

@@ -17,7 +17,7 @@ from . import datasets, files, plot
 from .core.perturbations import initialize, key_from
 from .core.scalar import interval, outer_interval
 from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
-from .kernels.words import WORD
+from .kernels.packed_signs import WORD
 from .montecarlo.scenario import Scenario, draw
 from .printing import Images, printer
 from .records.applicable import bound_for

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from sps_jax.core.polynomials import Orders
+from sps_jax.core.armax.model import Orders
 from sps_jax.kernels.sharding import varying
 
 

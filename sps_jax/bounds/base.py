@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
-from ..core.checks import Data
 from ..kernels.floats import from_ordinal, to_ordinal
+from ..support import checks
+from ..support.checks import Data
 
 
 class Bound:

@@ -1,6 +1,6 @@
 """A bound on the region's extent along each of d parameters, for given regressors.
 
-docs/bounds.md has the proof. Below, b is the norm of a sign row's QᵀDQ, and v its variance.
+docs/bounds.md has the proof. Below, b is the norm of a sign vector's QᵀDQ, and v its variance.
 """
 
 import dataclasses
@@ -15,12 +15,12 @@ from jax.scipy import special
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from ..core import checks
-from ..core.checks import Data
 from ..distributions import Design
 from ..kernels.floats import contract
 from ..kernels.loops import map_points
 from ..kernels.sharding import program
+from ..support import checks
+from ..support.checks import Data
 from .base import Bound, check_arguments, first_root, log_probability, noise_to_signal
 
 # b passes √(2v (log 2d + s)) with probability at most exp(-s). These s cut its range into steps.

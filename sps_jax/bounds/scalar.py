@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
-from ..core.checks import Data
-from ..core.traces import Fingerprint, fingerprint
 from ..distributions import Constant, Distribution, Normal, Rademacher
 from ..distributions.base import is_built_in
 from ..kernels.sharding import bounded_program
+from ..support import checks
+from ..support.checks import Data
+from ..support.fingerprints import Fingerprint, fingerprint
 from .base import Bound, check_arguments, first_root, log_probability, noise_to_signal
 
 # The slope s of the tangent in the sharp outer bound, from cφ² (docs/bounds.md). Any s >= 0 is
@@ -199,6 +199,6 @@ def normal_noise(sigma: Data, regressor: Distribution = _ONE, *, m: int, q: int)
 
 
 def half_tail(epsilon: Data, n: Data, *, sigma: Data, phi_min: Data = 1) -> Array:
-    """A bound on P(|U₊/A₊ - θ*| >= epsilon) for one sign row: Lemma 2, or 5 with `phi_min`."""
+    """A bound on P(|U₊/A₊ - θ*| >= epsilon) for one sign vector: Lemma 2, or 5 with `phi_min`."""
     ratio = noise_to_signal(sigma, phi_min=phi_min)
     return ScalarBound(ratio, Constant(1.0), math.log(2), 1 / 2, 1.0).tail(epsilon, n)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels.sharding import program
-from . import checks
+from ..support import checks
 
 
 def confidence_fraction(confidence: float) -> Fraction:

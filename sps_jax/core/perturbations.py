@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, UInt32
 
 from ..kernels import streams
+from ..kernels.packed_signs import WORD, in_words, pack, unpack, word_count
 from ..kernels.sharding import program
 from ..kernels.streams import Purpose, Seed
-from ..kernels.words import WORD, in_words, pack, unpack, word_count
-from . import checks
+from ..support import checks
 
 
 @jax.tree_util.register_dataclass

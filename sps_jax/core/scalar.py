@@ -7,19 +7,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from ..kernels.centring import centred, scaled_terms
 from ..kernels.floats import TIE_ROUNDINGS, ratio
 from ..kernels.loops import in_pieces, map_points
-from ..kernels.prefixes import Cut, Running, map_series, series_cuts
-from ..kernels.selection import kth_smallest
+from ..kernels.selection.smallest import kth_smallest
 from ..kernels.sharding import program
-from ..kernels.sums import Terms, split_sums
-from . import checks
-from .checks import Data
-from .ends import crossings, ends_of
-from .labels import check_aligned
+from ..kernels.sums.by_groups import Cut, Running, map_series, series_cuts
+from ..kernels.sums.centring import centred, scaled_terms
+from ..kernels.sums.scalar import Terms, split_sums
+from ..support import checks
+from ..support.checks import Data
+from ..support.labels import check_aligned
+from ..support.precision import warn_of_lost_digits
+from .endpoints import crossings, endpoints_of
 from .perturbations import Perturbations
-from .precision import warn_of_lost_digits
 
 
 class Interval(NamedTuple):
@@ -116,7 +116,7 @@ def _interval(p: Perturbations, y: Array, phi: Array, outer: bool) -> Interval:
 def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
     """The SPS confidence interval for θ in y = φθ + noise, in closed form.
 
-    Each sign row accepts an interval about the estimate, and θ is in the region when at least q
+    Each sign vector accepts an interval about the estimate, and θ is in the region when at least q
     rows accept it. So the endpoints are the q-th smallest lower endpoint and the q-th largest upper
     endpoint.
 
@@ -143,7 +143,7 @@ def _path(
     data, wins = centred(y, phi, for_prefixes=True), p.wins
 
     def report(prefixes: Running) -> Interval:
-        return Interval(*ends_of(prefixes, wins[:, None], p.q)[:3])
+        return Interval(*endpoints_of(prefixes, wins[:, None], p.q)[:3])
 
     path = map_series(p.words, data.terms, sizes, report, cuts)
     return Interval(*data.to_theta(*(x[places] for x in path)))

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..core import checks
-from ..core.pytrees import register_record
+from ..support import checks
+from ..support.pytrees import register_pytree
 
 Scalar = float | Array
 Shape = tuple[int, ...]
@@ -21,7 +21,7 @@ class Noise:
     """Noise that may depend on time and on the regressor. Subclasses become frozen pytrees."""
 
     def __init_subclass__(cls) -> None:
-        register_record(dataclasses.dataclass(frozen=True)(cls))
+        register_pytree(dataclasses.dataclass(frozen=True)(cls))
 
     def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
         """Independent noise for the rows t = 0, 1, ... whose regressors are `phi`.

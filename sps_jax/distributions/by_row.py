@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import checks, designs
-from ..core.designs import checked_design
-from ..core.pytrees import register_record
+from ..core.linear import designs
+from ..core.linear.designs import checked_design
 from ..kernels.floats import contract
+from ..support import checks
+from ..support.pytrees import register_pytree
 from .base import Noise, Scalar, check_scale, has_columns, random_signs
 
 
@@ -99,7 +100,7 @@ class Empirical(Noise):
         return (self.values**2).max()
 
 
-@register_record
+@register_pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:
     """Your own regressors, for a vector θ: the rows of `phi` in order, repeated past their end.

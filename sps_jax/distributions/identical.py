@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import erfc
 from jax.typing import DTypeLike
 
-from ..core import checks
+from ..support import checks
 from .base import Distribution, Scalar, Shape, check_scale, random_signs
 
 

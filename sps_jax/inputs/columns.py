@@ -10,8 +10,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.exceptions import DuplicateError
 
-from ..core import checks
-from ..core.labels import row_index
+from ..support import checks
+from ..support.labels import row_index
 
 
 class Columns(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..core import checks
-from ..core.labels import check_aligned
+from ..support import checks
+from ..support.labels import check_aligned
 from . import columns
 from .rows import kept_rows, read_tables, usable_rows
 from .sample import Sample

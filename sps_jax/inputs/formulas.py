@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.pickling import by_value
 from ..optional import library
 from ..reading import numerals
+from ..support.pickling import by_value
 from . import columns
 from .columns import Cells, Columns
 
@@ -166,7 +166,7 @@ def _series(name: str, cells: Cells, bare: bool, label: bool) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Design:
+class Encoder:
     """A formula on its data, with the state that turns new data into the same columns."""
 
     formula: Formula

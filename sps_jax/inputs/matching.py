@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.labels import check_aligned, row_index
+from ..support.labels import check_aligned, row_index
 from .columns import Columns, cells_of, named_parts, pick, read_columns, to_numbers
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.labels import row_index
+from ..support.labels import row_index
 from . import columns, times
 from .rows import kept_rows, read_tables, usable_rows
 from .sample import Sample

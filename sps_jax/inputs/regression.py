@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.snapshots import snapshot
+from ..support.snapshots import snapshot
 from . import columns, formulas
 from .columns import Cells, Columns
 from .rows import check_defined, kept_rows, read_tables, usable_rows
@@ -87,7 +87,7 @@ def _from_formula(
         )
 
     kept = {name: Cells(x.values[usable], x.categories) for name, x in cells.items()}
-    design = formulas.Design(formula, kept, known)
+    design = formulas.Encoder(formula, kept, known)
     y, phi = design.tables()
     if len(y.names) != 1:
         raise ValueError(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.labels import check_aligned
+from ..support.labels import check_aligned
 from . import columns
 from .columns import Columns
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..core.labels import check_aligned
+from ..support.labels import check_aligned
 from . import formulas, matching
 from .columns import Columns
 from .rows import check_defined
@@ -21,7 +21,7 @@ class Sample(NamedTuple):
     instruments: Columns | None = None
     blocks: np.ndarray | None = None
     weights: np.ndarray | None = None
-    formula: formulas.Design | None = None
+    formula: formulas.Encoder | None = None
 
     @property
     def n(self) -> int:

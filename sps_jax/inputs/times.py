@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.labels import row_index
 from ..optional import library
+from ..support.labels import row_index
 
 _TIME_TYPES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
 

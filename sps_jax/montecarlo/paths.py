@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..core import checks
-from ..core.ends import Ends
+from ..core.endpoints import Endpoints
 from ..kernels.platform import Schedule, differentiable
 from ..kernels.sharding import bounded_program, varying
-from . import eager
+from ..support import checks
+from .drivers import threaded
 from .scenario import Scenario
 from .trajectories import MEMORY_BUDGET, Inputs, Settings, prepare, run_chunk
 
@@ -31,7 +31,7 @@ class Paths(NamedTuple):
     covered: Bool[Array, "trajectories sizes"]
 
 
-def _report(ends: Ends, inputs: Inputs) -> Paths:
+def _report(ends: Endpoints, inputs: Inputs) -> Paths:
     theta = jnp.asarray(inputs.scenario.theta)[..., None]
     lower, upper, estimate = (jnp.broadcast_to(theta, x.shape) + x for x in ends[:3])
     return Paths(lower, upper, estimate, ends.radius, ends.covered)
@@ -88,5 +88,5 @@ def simulate(
     size = settings.trajectories * len(places) * (numbers * inputs.dtype.itemsize + 1)
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
     if settings.schedule is Schedule.CPU:
-        return eager.gather(inputs, _report, settings, places)
+        return threaded.gather(inputs, _report, settings, places)
     return _simulate(inputs, places, settings=settings)

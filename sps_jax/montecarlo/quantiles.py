@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
+from ..support import checks
 
 
 def quantile_rank(delta: Any, count: int) -> Any:

@@ -11,22 +11,22 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..core import checks
 from ..core.perturbations import Perturbations, initialize
-from ..core.pytrees import register_record
-from ..core.traces import Fingerprint, fingerprint
 from ..distributions import Constant, Design, Distribution, Empirical, Noise
 from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.floats import contract
+from ..kernels.packed_signs import WORD, word_count
 from ..kernels.sharding import bounded_program
 from ..kernels.streams import Purpose, Seed
-from ..kernels.words import WORD, word_count
+from ..support import checks
+from ..support.fingerprints import Fingerprint, fingerprint
+from ..support.pytrees import register_pytree
 
 MOST_PARAMETERS = 32
 
 
-@register_record
+@register_pytree
 @dataclasses.dataclass(frozen=True)
 class Scenario:
     """The system y = φ·theta + noise, with regressors φ that are independent of the noise.

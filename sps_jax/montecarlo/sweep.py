@@ -12,15 +12,15 @@ from jax import Array
 from jax.sharding import AxisType, Mesh
 from jaxtyping import Float, Int
 
-from ..core import checks
-from ..core.ends import Ends
+from ..core.endpoints import Endpoints
 from ..kernels.floats import from_ordinal, share
 from ..kernels.platform import Schedule, by_platform, committed_device
+from ..kernels.selection.tallies import Stored, nothing_known
 from ..kernels.sharding import bounded_program, program
-from ..kernels.tallies import Stored, nothing_known
-from . import eager
-from .eager import Progress
-from .passes import count_outcomes, measure, plan_passes
+from ..support import checks
+from .drivers import threaded
+from .drivers.compiled import count_outcomes, measure, plan_passes
+from .drivers.threaded import Progress
 from .quantiles import quantile_rank
 from .scenario import Scenario
 from .trajectories import MEMORY_BUDGET, Inputs, Settings, prepare, run_chunk
@@ -63,7 +63,7 @@ def _all_at_once(
     tally = Stored(settings.work.quantities, inputs.dtype, count, schedule)
     known = nothing_known(len(ranks), settings.work.quantities, inputs.dtype)
 
-    def report(ends: Ends) -> tuple[Array, Array]:
+    def report(ends: Endpoints) -> tuple[Array, Array]:
         values, outcome = measure(ends)
         return tally.settle(values, known, ranks, count, None), count_outcomes(outcome)
 
@@ -154,7 +154,7 @@ def _on_threads(
     """The sweeps from an eager call on a CPU, or None if the pure program must find them."""
     sizes, count = np.asarray(inputs.sizes), settings.trajectories
     shares = settings.work.shares(count, int(sizes[-1]), ranks, threads, budget, settings.schedule)
-    found = shares and eager.order_statistics(inputs, ranks, settings, shares, progress)
+    found = shares and threaded.order_statistics(inputs, ranks, settings, shares, progress)
     if not found:
         return None
     values, hits = found

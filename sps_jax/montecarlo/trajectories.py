@@ -9,24 +9,24 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
-from ..core import checks
-from ..core.boxes import box_of
-from ..core.designs import whitening
-from ..core.ends import Ends, ends_of
+from ..core.endpoints import Endpoints, endpoints_of
+from ..core.linear.designs import whitening
+from ..core.linear.extents import box_of
 from ..core.perturbations import draw_priority, draw_word, wins_ties
-from ..core.traces import Fingerprint
 from ..distributions import Design
 from ..distributions.base import is_built_in
 from ..kernels import streams
-from ..kernels.batches import Work, plan_work, report_prefixes
 from ..kernels.floats import contract, exponent, power_of_two, rescale, times
+from ..kernels.packed_signs import WORD
 from ..kernels.platform import Schedule, eager_schedule
-from ..kernels.prefixes import Running
-from ..kernels.products import Products, packed_products
 from ..kernels.sharding import varying
-from ..kernels.sums import Terms
-from ..kernels.walk import Leg
-from ..kernels.words import WORD
+from ..kernels.sums.by_groups import Running
+from ..kernels.sums.by_rows import Leg
+from ..kernels.sums.scalar import Terms
+from ..kernels.sums.vector import Products, packed_products
+from ..support import checks
+from ..support.fingerprints import Fingerprint
+from .memory import Work, plan_work, report_prefixes
 from .scenario import (
     Scenario,
     canonical,
@@ -113,7 +113,7 @@ class _Kernel(NamedTuple):
     """The terms of a word from its number, regressors and noise; and the endpoints from sums."""
 
     terms: Callable[[Array, Array, Array], Any]
-    ends: Callable[[Any], Ends]
+    ends: Callable[[Any], Endpoints]
 
 
 def _typical_rows(scenario: Scenario, word: int = 0) -> tuple[Array, Array]:
@@ -132,10 +132,10 @@ def _scalar_kernel(inputs: Inputs, wins: Array, settings: Settings) -> _Kernel:
         phi, noise = times(phi, units[0]), times(noise, units[1])
         return Terms(phi * noise, phi * phi)
 
-    def ends(prefix: Running) -> Ends:
-        found = ends_of(prefix, wins[:, None] if prefix.totals.ndim > 2 else wins, settings.q)
+    def ends(prefix: Running) -> Endpoints:
+        found = endpoints_of(prefix, wins[:, None] if prefix.totals.ndim > 2 else wins, settings.q)
         lower, upper, estimate, radius = (times(x, units[2]) for x in found[:4])
-        return Ends(lower, upper, estimate, jnp.maximum(radius, 0), found.covered)
+        return Endpoints(lower, upper, estimate, jnp.maximum(radius, 0), found.covered)
 
     return _Kernel(terms, ends)
 
@@ -168,12 +168,12 @@ def _vector_kernel(inputs: Inputs, wins: Array, settings: Settings) -> _Kernel:
             phi = contract("tis,ij->tjs", phi, matrix)
         return packed_products(phi, rescale(noise, -noise_power))
 
-    def ends(sums: Products) -> Ends:
+    def ends(sums: Products) -> Endpoints:
         found = box_of(sums, axes, wins.T, settings.q, settings.work.outer)
         powers = (noise_power + axis_powers)[:, None]
         lower, upper, estimate, radius = jax.tree.map(lambda x: rescale(x, powers), found[:4])
         radius = None if radius is None else jnp.maximum(radius, 0)
-        return Ends(lower, upper, estimate, radius, found.covered)
+        return Endpoints(lower, upper, estimate, radius, found.covered)
 
     return _Kernel(terms, ends)
 
@@ -181,7 +181,7 @@ def _vector_kernel(inputs: Inputs, wins: Array, settings: Settings) -> _Kernel:
 def run_chunk(
     inputs: Inputs,
     indices: Int[Array, " chunk"],
-    report: Callable[[Ends], Any],
+    report: Callable[[Endpoints], Any],
     settings: Settings,
     schedule: Schedule,
     leg: Leg | None = None,

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core import scalar
-from ..core.checks import Data, Sizes
 from ..core.perturbations import Perturbations
+from ..support.checks import Data, Sizes
 from .style import BLUE, GREEN, RED, SHADE, labelled_axes, limits_around, percent, shade, state_of
 
 

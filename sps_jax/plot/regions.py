@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..core.regions import Region
+from ..core.linear.region import Region
 from ..fitting.result.fit import Fit
 from .style import BLUE, RED, SHADE, labelled_axes, limits_around, state_of
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..core import checks
 from ..fitting.result.correlation import correlation
 from ..fitting.result.fit import Fit
 from ..fitting.systems.model import SystemModel
 from ..fitting.systems.responses import frequency_response
+from ..support import checks
 from .style import BLUE, RED, SHADE, labelled_axes, limits_around, panels, percent, shade
 
 

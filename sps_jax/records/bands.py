@@ -14,12 +14,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .. import __version__, files
-from ..core import checks
-from ..core.pickling import by_value, key_from_plain, plain_key
 from ..montecarlo.quantiles import quantile_rank
 from ..montecarlo.scenario import Scenario
 from ..montecarlo.sweep import Sweep, progress_bar, sweeps_at_ranks
 from ..montecarlo.trajectories import MEMORY_BUDGET, prepare
+from ..support import checks
+from ..support.pickling import by_value, key_from_plain, plain_key
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

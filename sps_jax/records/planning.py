@@ -10,12 +10,12 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
 from ..core.levels import level_for
 from ..core.perturbations import key_from
 from ..distributions import Distribution
 from ..kernels.platform import true_float64
 from ..montecarlo.scenario import Scenario, canonical, parameter_count
+from ..support import checks
 from .applicable import bound_for, why_no_bound
 from .bands import SweepRecord, record_sweep
 

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from .. import distributions, files
-from ..core import checks
 from ..distributions import Distribution, Noise
 from ..montecarlo.scenario import Scenario, parameter_count
 from ..montecarlo.sweep import Sweep
+from ..support import checks
 from .bands import SweepRecord
 
 FORMAT, VERSION = "sps-jax sweep", 2

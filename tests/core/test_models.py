@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.core.polynomials import Orders
+from sps_jax.core.armax.model import Orders
 
 import reference
 from literal_system import System

@@ -7,8 +7,8 @@ import pytest
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.core.polynomial_regions import PolynomialRegion
-from sps_jax.core.polynomials import Orders, system_residuals
+from sps_jax.core.armax.model import Orders, system_residuals
+from sps_jax.core.armax.region import PolynomialRegion
 from sps_jax.fitting.systems.batching import batched
 from sps_jax.fitting.systems.responses import polynomials_of
 from sps_jax.kernels import filters

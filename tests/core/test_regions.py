@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sps_jax as sps
-from sps_jax.core import quadrics
+from sps_jax.core.linear import quadrics
 
 import reference
 

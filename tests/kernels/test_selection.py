@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from sps_jax.kernels import selection
-from sps_jax.kernels.counting import by_counting
-from sps_jax.kernels.selection import _by_merging, by_digits, kth_smallest
+from sps_jax.kernels.selection import smallest as selection
+from sps_jax.kernels.selection.counting import by_counting
+from sps_jax.kernels.selection.smallest import _by_merging, by_digits, kth_smallest
 
 
 def awkward(rows, dtype):

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sps_jax.kernels.window import Window, window_size
+from sps_jax.kernels.selection.window import Window, window_size
 
 
 def select(values, ranks, block):

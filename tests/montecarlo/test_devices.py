@@ -14,7 +14,7 @@ from jax.sharding import AxisType
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.montecarlo import passes
+from sps_jax.montecarlo.drivers import compiled as passes
 
 KEY = jax.random.key(0)
 SCENARIO = sps.Scenario(5.0, laws.Uniform(1.0), laws.Normal(1.0))

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import sps_jax as sps
-from sps_jax.kernels import batches, threads, window
-from sps_jax.montecarlo import eager
+from sps_jax.kernels.selection import window
+from sps_jax.montecarlo import memory as batches
+from sps_jax.montecarlo.drivers import threaded as eager
+from sps_jax.support import threads
 
 KEY = jax.random.key(0)
 SCENARIO = sps.Scenario(0.0, sps.distributions.Uniform(1.0), sps.distributions.Normal(1.0))

@@ -10,7 +10,8 @@ import pytest
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels import batches, platform
+from sps_jax.kernels import platform
+from sps_jax.montecarlo import memory as batches
 
 import reference
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.checks import Data
-from ...core.models import Focus, ModelRegion
-from ...core.regions import Ellipsoid, Region
+from ...core.linear.region import Ellipsoid, Region
+from ...core.models.region import Focus, ModelRegion
 from ...core.scalar import Interval
 from ...inputs.matching import labelled_parts, parameter_points
 from ...kernels.loops import interruptible
 from ...kernels.platform import eager_schedule, true_float64
+from ...support.checks import Data
 
 FocusAt = Callable[[np.ndarray], Focus]  # For a batch of points.
 

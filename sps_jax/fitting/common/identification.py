@@ -11,7 +11,7 @@ CENTRE = "Centre x before taking its powers or products, or use poly(x, k) in a 
 
 
 def units_needed(d: int, miss: float) -> int:
-    """The fewest rows at which sign rows with under d rows on a side are safely rarer than q/m."""
+    """The fewest rows at which a half with under d of them is safely rarer than q/m."""
     n = 2 * d
     while 2 * sum(math.comb(n, k) for k in range(d)) / 2**n > 0.8 * miss:
         n += 1

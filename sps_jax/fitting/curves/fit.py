@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-from ...core.models import Loss, check_loss
+from ...core.models.region import Loss, check_loss
 from ...inputs.curves import curve_sample
 from ..common.level import Level, check_iid
 from ..result.fit import Fit

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...core.curves import CurveRegion, Statistic
-from ...core.jacobians import with_slopes
-from ...core.models import ModelRegion
+from ...core.models.curves import CurveRegion, Statistic
+from ...core.models.jacobians import with_slopes
+from ...core.models.region import ModelRegion
 from ...core.perturbations import Perturbations
-from ...core.pickling import by_value
-from ...core.traces import Fingerprint, Traced, fingerprint
 from ...kernels.platform import true_float64
+from ...support.fingerprints import Fingerprint, Traced, fingerprint
+from ...support.pickling import by_value
 from ..nonlinear.functions import Compiled
 from .function import Curve
 

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.checks import Data
-from ...core.curves import Statistic
-from ...core.models import Cost, Focus, ModelRegion
+from ...core.models.curves import Statistic
+from ...core.models.region import Cost, Focus, ModelRegion
 from ...core.perturbations import Perturbations
-from ...core.pickling import by_value
 from ...kernels.loops import interruptible
 from ...kernels.platform import eager_schedule, true_float64
+from ...support.checks import Data
+from ...support.pickling import by_value
 from ..nonlinear.differences import Differenced
 from .frozen import CHANGED
 from .function import Curve, scaled

@@ -9,13 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.curves import Statistic
-from ...core.models import Loss
+from ...core.models.curves import Statistic
+from ...core.models.region import Loss
 from ...core.scalar import Interval
-from ...core.snapshots import snapshot
 from ...inputs import matching
 from ...inputs.curves import CurveSample, as_table
 from ...kernels.platform import true_float64
+from ...support.snapshots import snapshot
 from ..common.float64 import Float64ModelRegion
 from ..common.identification import check_identified, check_rows
 from ..common.level import Level
@@ -23,7 +23,7 @@ from ..nonlinear.functions import Misfit, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..nonlinear.optimise import Limits, Minimum, minimise
 from ..nonlinear.vertices import at_vertex
-from ..result.model import Abscissa, Endpoints
+from ..result.model import Abscissa, ParameterIntervals
 from ..result.notes import add_rows_or_permute
 from .frozen import FrozenCurve
 from .function import Curve, WrongOutputError, scaled
@@ -91,7 +91,7 @@ class CurveModel(NonlinearModel):
     def on_assumptions(self, residuals: np.ndarray) -> list[str]:
         return super().on_assumptions(residuals[: self.sample.n])
 
-    def remedy_if_unbounded(self, endpoints: Endpoints) -> str:
+    def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         if endpoints.empty:
             return "The data reject every θ within the bounds: check those, and the model"
         return "Give bounds= for what is known of the parameters, simplify the model, add rows"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core import checks
 from ...inputs import matching
+from ...support import checks
 
 
 class Parameters(NamedTuple):

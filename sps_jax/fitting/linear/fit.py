@@ -3,12 +3,12 @@
 import sys
 from typing import Any, Literal
 
-from ...core import checks
-from ...core.models import Loss, check_loss
+from ...core.linear.region import check_size
+from ...core.models.region import Loss, check_loss
 from ...core.perturbations import check_signs_fit
-from ...core.regions import check_size
 from ...inputs.regression import regression_sample
 from ...inputs.sample import Sample
+from ...support import checks
 from ..common.identification import check_rows
 from ..common.level import Level, check_iid
 from ..result.fit import Fit

@@ -16,7 +16,7 @@ from ..common.float64 import Float64Region
 from ..common.identification import why_undefined
 from ..common.level import Level
 from ..result.correlation import on_neighbours
-from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, Endpoints
+from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, ParameterIntervals
 from ..result.notes import add_rows_or_permute, assumption, on_exact_fit
 from .marginal import Contrasts
 from .programs import pad_rows, padded_size, solve
@@ -40,15 +40,17 @@ class LeastSquares:
     contrasts: Contrasts
     marginal: bool
 
-    def endpoints(self) -> Endpoints:
+    def endpoints(self) -> ParameterIntervals:
         if self.marginal:
             found = self._one_by_one()
         else:
-            found = Endpoints(np.asarray(self.box.lower), np.asarray(self.box.upper), "joint")
+            found = ParameterIntervals(
+                np.asarray(self.box.lower), np.asarray(self.box.upper), "joint"
+            )
         bounded = np.isfinite([found.lower, found.upper]).all()
         return found._replace(lost_to_rounding=not bounded and self._bounded_if_orthonormal())
 
-    def _one_by_one(self) -> Endpoints:
+    def _one_by_one(self) -> ParameterIntervals:
         """An interval and a p-value for each coefficient alone."""
         from tqdm.auto import tqdm
 
@@ -60,7 +62,7 @@ class LeastSquares:
         for name, (holds, reason) in zip(self.names, methods, strict=True):
             if reason:
                 conservative[_EXTENTS[holds], reason].append(repr(name))
-        return Endpoints(
+        return ParameterIntervals(
             lower=lower,
             upper=upper,
             kind="marginal",

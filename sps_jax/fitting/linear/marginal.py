@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ...core.levels import p_value_table
-from ...core.regions import Region
+from ...core.linear.region import Region
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
 from ...kernels.platform import true_float64

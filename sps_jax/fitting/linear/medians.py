@@ -12,7 +12,7 @@ from ..common.level import Level
 from ..nonlinear.bands import Predictions, extremes
 from ..nonlinear.deviations import least_deviations
 from ..nonlinear.vertices import at_vertex
-from ..result.model import Endpoints
+from ..result.model import ParameterIntervals
 from .searchable import Searchable, searchable_parts
 
 
@@ -21,7 +21,7 @@ def _one_parameter(
 ) -> tuple[float, np.ndarray]:
     """The weighted median of y/φ, and the exact endpoints.
 
-    A sign row accepts the θ between its two halves' weighted medians. Those intervals all meet the
+    A sign vector accepts the θ between its halves' weighted medians. Those intervals all meet the
     estimate, and end at values of y/φ: so membership changes once on each side, at such a value.
     """
     ratios, places = np.unique(y[phi != 0] / phi[phi != 0], return_inverse=True)
@@ -51,8 +51,8 @@ class ScalarMedian(Searchable):
 
     exact: np.ndarray
 
-    def endpoints(self) -> Endpoints:
-        return Endpoints(self.exact[0], self.exact[1], "joint")
+    def endpoints(self) -> ParameterIntervals:
+        return ParameterIntervals(self.exact[0], self.exact[1], "joint")
 
     def guarantee(self, level: str) -> list[str]:
         return [f"The interval is {self.exactness()} {level} if {self.condition()}."]

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...core.linear.region import Region, reduce_rows
 from ...core.perturbations import block_labels, draw_perturbations
-from ...core.regions import Region, reduce_rows
 from ...core.scalar import Interval, interval, rank
 from ...kernels.platform import true_float64
 from ..common.level import Level

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...core.jacobians import values_and_jacobians
+from ...core.models.jacobians import values_and_jacobians
 from ...kernels.loops import interruptible
 from ...kernels.platform import true_float64
 from ...kernels.sharding import bounded_program

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.models import Focus
+from ...core.models.region import Focus
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
@@ -18,7 +18,7 @@ from ...search.problem import Problem
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.level import Level, random_numbers
 from ..result.correlation import on_neighbours
-from ..result.model import SEARCHED, Abscissa, Endpoints
+from ..result.model import SEARCHED, Abscissa, ParameterIntervals
 from ..result.notes import assumption, on_exact_fit
 from .bands import Predictions, searched_band
 from .functions import Smooth, linearise, with_jacobian
@@ -120,18 +120,18 @@ class NonlinearModel:
         lower, upper = np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
         return Extent(lower, upper, members if len(members) else self.estimate[None])
 
-    def endpoints(self) -> Endpoints:
+    def endpoints(self) -> ParameterIntervals:
         if not self.search:
             unknown = np.full(len(self.names), np.nan)
-            return Endpoints(unknown, unknown, "none")
+            return ParameterIntervals(unknown, unknown, "none")
         if self.marginal:
             alone = [self._alone(c) for c in np.eye(len(self.names))]
             lower, upper, _ = np.array([x.interval for x in alone]).T
             p_values = np.array([x.p_value(0.0) for x in alone])
-            found = Endpoints(lower, upper, "searched", p_values, [SEARCHED] * len(alone))
+            found = ParameterIntervals(lower, upper, "searched", p_values, [SEARCHED] * len(alone))
         else:
             lower, upper, _ = self._joint()
-            found = Endpoints(lower, upper, "searched")
+            found = ParameterIntervals(lower, upper, "searched")
         if self.bounds is not None and not found.empty:
             lower, upper = np.clip([lower, upper], *self.bounds)
             on_bounds = (np.array([lower, upper]) == self.bounds) & np.isfinite(self.bounds)
@@ -202,7 +202,7 @@ class NonlinearModel:
             )
         return notes
 
-    def remedy_if_unbounded(self, endpoints: Endpoints) -> str:
+    def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         return "Simplify the model, add more telling rows"
 
     def remedy_for_few_rows(self) -> str:

@@ -192,7 +192,10 @@ def _least_deviations(objective: _Objective, start: np.ndarray) -> Minimum:
 
 
 def minimise(
-    residuals: Smooth, start: np.ndarray, loss: str = "squared", limits: Limits | None = None
+    residuals: Smooth,
+    start: np.ndarray,
+    loss: str = "squared",
+    limits: Limits | None = None,
 ) -> Minimum:
     """A local minimum of the loss."""
     with np.errstate(all="ignore"):

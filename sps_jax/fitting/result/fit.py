@@ -10,7 +10,7 @@ from ...core.scalar import Interval
 from ...inputs.matching import contrast, parameter_points
 from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
-from .model import FOCUSED, JOINT_EXTENT, Endpoints, Model
+from .model import FOCUSED, JOINT_EXTENT, Model, ParameterIntervals
 from .notes import diagnose
 from .summary import Report, figures, printable
 
@@ -28,7 +28,7 @@ class Parts(NamedTuple):
 
     sample: Sample
     model: Model
-    endpoints: Endpoints
+    endpoints: ParameterIntervals
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,7 +56,7 @@ class Fit:
     _parts: Parts
 
     @classmethod
-    def of(cls, sample: Sample, model: Model, endpoints: Endpoints) -> Self:
+    def of(cls, sample: Sample, model: Model, endpoints: ParameterIntervals) -> Self:
         """The last step of every front door. It is not part of the public API."""
         return cls(
             names=list(model.names),

@@ -17,7 +17,7 @@ FOCUSED = "alone, conservatively (focused)"
 SEARCHED = "alone, conservatively (focused, searched)"
 
 
-class Endpoints(NamedTuple):
+class ParameterIntervals(NamedTuple):
     """Each parameter's interval, and how it was found.
 
     Marginal intervals have `p_values`, and a phrase on how each `holds`. Searched ones have a
@@ -67,7 +67,7 @@ class Model(Protocol):
     method: str
     n: int
 
-    def endpoints(self) -> Endpoints:
+    def endpoints(self) -> ParameterIntervals:
         """The parameters' intervals."""
 
     def guarantee(self, level: str) -> list[str]:

@@ -5,7 +5,7 @@ import numpy as np
 from ...inputs.sample import Sample
 from ..common.identification import CENTRE, units_needed
 from ..common.level import Level
-from .model import Endpoints, Model
+from .model import Model, ParameterIntervals
 
 
 def assumption(sample: Sample, loss: str = "squared", *, iid: bool = False) -> str:
@@ -21,7 +21,7 @@ def assumption(sample: Sample, loss: str = "squared", *, iid: bool = False) -> s
     return f"{noise} independent and {symmetric}{weights}"
 
 
-def diagnose(sample: Sample, model: Model, endpoints: Endpoints) -> list[str]:
+def diagnose(sample: Sample, model: Model, endpoints: ParameterIntervals) -> list[str]:
     """All of a fit's notes."""
     return [
         *endpoints.notes,
@@ -31,7 +31,9 @@ def diagnose(sample: Sample, model: Model, endpoints: Endpoints) -> list[str]:
     ]
 
 
-def _on_infinite_endpoints(sample: Sample, model: Model, endpoints: Endpoints) -> list[str]:
+def _on_infinite_endpoints(
+    sample: Sample, model: Model, endpoints: ParameterIntervals
+) -> list[str]:
     infinite = np.isinf(endpoints.lower) | np.isinf(endpoints.upper)
     if not infinite.any():
         return []

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.polynomials import Orders, Records, System
+from ...core.armax.model import Orders, Records, System
 
 
 def split_records(values: np.ndarray, lengths: Sequence[int]) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.polynomials import Orders
+from ...core.armax.model import Orders
 from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_clear, score
 
 _LAGS = 10

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from ...core.polynomials import System, system_residuals
-from ...core.traces import settled
+from ...core.armax.model import System, system_residuals
+from ...support.fingerprints import settled
 from ..nonlinear.functions import Compiled, with_jacobian
 from ..nonlinear.optimise import Minimum, minimise
 

@@ -12,20 +12,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...core.polynomial_regions import PolynomialRegion
-from ...core.polynomials import Orders, System, system_residuals
-from ...core.traces import settled
+from ...core.armax.model import Orders, System, system_residuals
+from ...core.armax.region import PolynomialRegion
 from ...inputs import matching
 from ...inputs.records import RecordSample
 from ...kernels.platform import true_float64
 from ...search.problem import Problem, flat_metric
+from ...support.fingerprints import settled
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.identification import check_identified
 from ..common.level import Level, random_numbers
 from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
-from ..result.model import Abscissa, Endpoints
+from ..result.model import Abscissa, ParameterIntervals
 from .batching import batched, split_records
 from .diagnostics import (
     has_offset,
@@ -161,7 +161,7 @@ class SystemModel(NonlinearModel):
             notes += on_blocks(residuals, blocks[np.concatenate(self.residual_rows)])
         return notes + on_feedback(records, self.inputs_by_record())
 
-    def remedy_if_unbounded(self, endpoints: Endpoints) -> str:
+    def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         orders = self.system.orders
         if orders.intercept and orders.nd and np.isinf(endpoints.upper[0] - endpoints.lower[0]):
             return (

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core import checks
-from ...core.polynomials import Orders
+from ...core.armax.model import Orders
+from ...support import checks
 
 PerInput = int | Sequence[int]
 

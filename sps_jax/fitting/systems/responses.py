@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ...core.polynomials import Coefficients, Orders, System
+from ...core.armax.model import Coefficients, Orders, System
 from ...kernels.filters import divide, weighted_past
 from .orders import input_labels
 

@@ -1,4 +1,4 @@
-"""A faster search of a system's region, from the linearisation of each sign row's sum.
+"""A faster search of a system's region, from the linearisation of each sign vector's sum.
 
 Only the longest few of the m sums decide whether a point is a member, and they change slowly with
 θ. If q of those accept a point, it certainly is one. So a point costs a few rows, not all of them.
@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core.models import Focus
-from ...core.polynomial_regions import PolynomialRegion
+from ...core.armax.region import PolynomialRegion
+from ...core.models.region import Focus
 from ...kernels.loops import interruptible
 from ...kernels.platform import true_float64
 from ...search.extent import find_extent

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.polynomials import Orders
+from ...core.armax.model import Orders
 from ...inputs.sample import Sample
 
 

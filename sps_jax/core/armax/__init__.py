@@ -1,0 +1,1 @@
+"""Polynomial models of dynamic systems, and their regions."""

@@ -1,0 +1,1 @@
+"""The region of several parameters that enter linearly."""

@@ -1,0 +1,1 @@
+"""The region of any model that JAX can differentiate."""

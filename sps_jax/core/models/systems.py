@@ -1,0 +1,99 @@
+"""The region of any dynamic system, from its residuals and its simulation."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from ...kernels.floats import contract, exponent, rescale
+from ...kernels.loops import map_points
+from ...kernels.packed_signs import unpack, with_reference_row
+from ...support import checks
+from ...support.checks import Data
+from ...support.fingerprints import as_it_is_now
+from ...support.precision import warn_of_lost_digits
+from ..perturbations import Perturbations
+from ..scalar import check_outputs
+from .jacobians import whiten, with_slopes
+from .region import Cost, Focus, ModelRegion, as_partial, checked_rows, rows_accepting
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SystemRegion(ModelRegion):
+    """Ψ depends on past outputs, so each row has the outputs that its own noise would give."""
+
+    _residuals: Partial
+    _simulate: Partial
+
+    def _cost(self, d: int) -> Cost:
+        numbers = (d + 1) * self._y.size * self._p.m
+        return Cost(memory=numbers, work=30 * numbers)
+
+    def _current(self, theta: Array) -> Self:
+        def slopes(residuals: Partial, theta: Array, y: Array) -> Any:
+            return with_slopes(lambda x: residuals(x, y), theta)
+
+        noise = jnp.zeros(self._p.n, self._y.dtype)
+        return dataclasses.replace(
+            self,
+            _residuals=as_it_is_now(self._residuals, slopes, theta, self._y),
+            _simulate=as_it_is_now(self._simulate, operator.call, theta, noise),
+        )
+
+    def _count(self, points: Array, focus: Focus | None) -> Array:
+        assert focus is None
+        return jax.vmap(self._count_at)(points)
+
+    def _count_at(self, theta: Array) -> Array:
+        p, y = self._p, self._y
+
+        def residuals_of(outputs: Array, at: Array) -> Array:
+            return checked_rows("residuals", self._residuals(at, outputs), jnp.zeros(p.n, y.dtype))
+
+        residuals = residuals_of(y, theta)
+        units = -exponent(residuals)
+
+        def length(words: Array) -> tuple[Array, Array]:
+            plus = unpack(words).T.ravel()[: p.n]
+            noise = jnp.where(plus, residuals, -residuals)
+            outputs = checked_rows("simulate", self._simulate(theta, noise), y)
+            # Unflipped noise gives back y. An unstable model would blow its rounding up instead.
+            defined, outputs = jnp.isfinite(outputs).all(), jnp.where(plus.all(), y, outputs)
+            jacobian = with_slopes(lambda x: rescale(residuals_of(outputs, x), units), theta)[1]
+            gram = contract("in,jn->ij", jacobian, jacobian)
+            sums = contract("in,n->i", jacobian, rescale(noise, units))
+            return jnp.linalg.norm(whiten(gram, sums[None])), defined
+
+        words = with_reference_row(p.words)
+        lengths, defined = map_points(length, words.T, cost=(len(theta) + 1) * y.size)
+        scale = jnp.linalg.norm(rescale(residuals, units)) + rescale(jnp.abs(y).max(), units)
+        slack = 8 * jnp.finfo(y.dtype).eps * scale * len(theta) ** 0.5
+        count = rows_accepting(p.wins, lengths[0] - lengths[1:], slack)
+        return jnp.where(defined.all() & jnp.isfinite(residuals).all(), count, -1)
+
+
+def system_region(
+    p: Perturbations,
+    y: Data,
+    residuals: Callable[[Array, Array], Array],
+    simulate: Callable[[Array, Array], Array],
+) -> ModelRegion:
+    """The SPS region for a dynamic system, with no instruments.
+
+    `residuals(theta, y)` gives the p.n noise terms that would explain outputs `y`, and
+    `simulate(theta, noise)` is its inverse. `y` may be longer, if it starts with known rows. The
+    level is exact if the initial state is known. In closed loop, put the controller inside both.
+    """
+    (outputs,) = checks.floats(y=y)
+    check_outputs(p, jnp.zeros(getattr(p, "n", 0)))
+    if outputs.ndim == 1 and outputs.size:
+        warn_of_lost_digits(y, None, outputs.dtype, depth=1)
+    return SystemRegion(
+        p, outputs, as_partial("residuals", residuals), as_partial("simulate", simulate)
+    )

@@ -1,0 +1,138 @@
+"""Exact order statistics. A sort is the slowest way to one, on a CPU and on a GPU."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..floats import from_ordinal, larger, smaller, to_ordinal
+from ..platform import Schedule, by_platform, cpu_kernel
+from ..sharding import varying
+from .counting import by_counting
+
+_NETWORK_ROWS, _NETWORK_SIZE = 256, 1100  # Past these a network is slow to compile.
+_MERGE_MOST = 12  # Merging costs k² operations a value, and digits about 240.
+_DIGIT = 4
+_SORT_MOST = 2**16  # So few values cost less to sort than the digits' launches do.
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def kth_smallest(values: Float[Array, "rows ..."], k: int) -> Array:
+    """The k-th smallest along the first axis, from k = 1. The values must hold no NaN."""
+    rows = len(values)
+    if rows == 1:
+        return values[0]
+    if 2 * k > rows + 1:
+        return -kth_smallest(-values, rows + 1 - k)
+
+    def select(schedule: Schedule) -> Array:
+        if schedule is Schedule.CPU:
+            small = rows <= _NETWORK_ROWS and rows * k <= _NETWORK_SIZE
+            return _by_network(values, k) if small else by_counting(values, k, rows)
+        if k <= _MERGE_MOST:
+            return _by_merging(values, k)
+        return jnp.sort(values, 0)[k - 1] if values.size <= _SORT_MOST else by_digits(values, k)
+
+    return by_platform(select)
+
+
+@kth_smallest.defjvp
+def _slope_of_the_chosen(k: int, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    chosen = kth_smallest(primals[0], k)
+    equal = primals[0] == chosen[None]
+    count = jnp.maximum(equal.sum(0, dtype=chosen.dtype), 1)
+    return chosen, jnp.where(equal, tangents[0], 0).sum(0) / count
+
+
+def kth_smallest_of_each(arrays: list[Array], k: int) -> list[Array]:
+    """`kth_smallest` of several arrays of one shape, in one search."""
+    if len(arrays[0]) == 1:
+        return [x[0] for x in arrays]
+
+    def select(schedule: Schedule) -> list[Array]:
+        if schedule is Schedule.ACCELERATOR and k <= _MERGE_MOST:
+            return [kth_smallest(x, k) for x in arrays]  # XLA joins these reductions itself.
+        stacked = _side_by_side(arrays) if schedule is Schedule.CPU else jnp.stack(arrays, 1)
+        chosen = kth_smallest(stacked, k)
+        return [chosen[i] for i in range(len(arrays))]
+
+    return by_platform(select)
+
+
+def _side_by_side(arrays: list[Array]) -> Array:
+    """`jnp.stack(arrays, 1)` by selection, which a CPU vectorises better."""
+    if len(arrays) > 3:
+        return jnp.stack(arrays, 1)
+    shape = (len(arrays[0]), len(arrays), *arrays[0].shape[1:])
+    stacked = jnp.broadcast_to(arrays[0][:, None], shape)
+    for place, array in enumerate(arrays[1:], 1):
+        stacked = jnp.where(
+            lax.broadcasted_iota(jnp.int32, shape, 1) == place, array[:, None], stacked
+        )
+    return stacked
+
+
+def copies_held(k: int) -> int:
+    """About how many numbers an accelerator holds for each row, to find an interval's endpoints."""
+    return 3 if k <= _MERGE_MOST else 5
+
+
+def _by_merging(values: Array, k: int) -> Array:
+    """One reduction whose state is a sorted list of the k smallest."""
+
+    def merge(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        # The j-th of the union is the best way to take i from one list and j - i from the other.
+        def entry(j: int) -> Array:
+            splits = (larger(left[i], right[j - 1 - i]) for i in range(j))
+            return functools.reduce(smaller, splits, smaller(left[j], right[j]))
+
+        return tuple(map(entry, range(k)))
+
+    far = varying(jnp.array(jnp.inf, values.dtype), values)
+    lists = (values, *[jnp.full_like(values, jnp.inf)] * (k - 1))
+    return lax.reduce(lists, (far,) * k, merge, (0,))[-1]
+
+
+def by_digits(values: Array, k: Any, axis_name: Any = None) -> Array:
+    """The k-th smallest along the first axis, four bits at a time, in a fixed number of steps.
+
+    With `axis_name` the values are spread over devices, which exchange only counts.
+    """
+    ordinals = to_ordinal(values)
+    info, digits = jnp.iinfo(ordinals.dtype), np.arange(1, 2**_DIGIT, dtype=ordinals.dtype)
+
+    def add(left: list[Array], right: list[Array]) -> list[Array]:
+        return [a + b for a, b in zip(left, right, strict=True)]
+
+    known = varying(jnp.full(values.shape[1:], info.min, ordinals.dtype), values, k)
+    for shift in range(info.bits - _DIGIT, -1, -_DIGIT):
+        # The first step wraps around, into order. Each digit has a count of its own, so that one
+        # kernel reads the values once: given an axis for them, XLA would transpose the values.
+        marks = [(ordinals < (known + x)[None]).astype(jnp.int32) for x in digits << shift]
+        counts = lax.reduce(marks, [varying(np.int32(0), marks)] * len(marks), add, (0,))
+        counts = counts if axis_name is None else lax.psum(counts, axis_name)
+        known += sum((count < k).astype(known.dtype) for count in counts) << shift
+    return from_ordinal(known)
+
+
+def _smallest(values: list[Array], k: int) -> list[Array]:
+    """The k smallest, sorted. Of any pairs, at most k/2 of the larger members are among them."""
+    if len(values) == 1 or k == 1:
+        return [functools.reduce(smaller, values)]
+    pairs, odd = list(zip(values[::2], values[1::2], strict=False)), values[len(values) // 2 * 2 :]
+    smallest = _smallest([smaller(*pair) for pair in pairs] + odd, k)
+    for i, value in enumerate(_smallest([larger(*pair) for pair in pairs], k // 2)):
+        for place in range(2 * i + 1, len(smallest)):  # So many values are known to come first.
+            smallest[place], value = smaller(smallest[place], value), larger(smallest[place], value)
+        smallest = [*smallest, value][:k]
+    return smallest
+
+
+@functools.partial(cpu_kernel, static_argnums=1)
+def _by_network(values: Array, k: int) -> Array:
+    """A network of comparisons, which is unrolled so that its values live in registers."""
+    return _smallest(list(values), k)[-1]

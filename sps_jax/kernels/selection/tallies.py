@@ -1,0 +1,120 @@
+"""Exact quantiles over trajectories, in bounded memory and across devices.
+
+A tally takes the trajectories chunk by chunk, in one or more passes. `Stored` keeps every value
+and selects among them. `Streamed` keeps histograms, and each pass over the redrawn trajectories
+fixes more bits of the answer. Both give the same bits. An accelerator takes all the series in
+one step; on a CPU they go one at a time, and stay in the cache.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..floats import to_ordinal
+from ..platform import Schedule
+from .counting import by_counting
+from .smallest import by_digits
+
+_SORT_MOST = 2**12  # A row this short is sorted within one launch.
+_MOST_BITS = 11  # A histogram of 2^11 counts stays in the fastest cache.
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """Keeps `slots` values of each of `series` quantities on each device."""
+
+    series: int
+    dtype: np.dtype
+    slots: int
+    schedule: Schedule
+
+    def start(self) -> Float[Array, "series slots"]:
+        return jnp.zeros((self.series, self.slots), self.dtype)
+
+    def add(self, state: Array, values: Array, real: Array, start: Array, known: Array) -> Array:
+        values = jnp.where(real[None], values, jnp.inf)
+        return lax.dynamic_update_slice_in_dim(state, values, start, axis=1)
+
+    def settle(self, state: Array, known: Array, ranks: Array, count: int, axis: Any) -> Array:
+        """The values at `ranks`, as ordinals of shape (ranks, series)."""
+        if self.schedule is Schedule.ACCELERATOR:
+            if axis is None and self.slots <= _SORT_MOST:
+                return to_ordinal(jnp.sort(state, stable=False)[:, ranks - 1].T)
+            return to_ordinal(lax.map(lambda rank: by_digits(state.T, rank, axis), ranks))
+
+        def select(index: Array) -> Array:
+            row = state[index % self.series]
+            return by_counting(row, ranks[index // self.series], count, axis)
+
+        return to_ordinal(lax.map(select, jnp.arange(known.size)).reshape(known.shape))
+
+
+@dataclasses.dataclass(frozen=True)
+class Streamed:
+    """Keeps histograms of `bits` bits of the values, which are never negative."""
+
+    series: int
+    dtype: np.dtype
+    ranks: int
+    bits: int
+    schedule: Schedule
+    done: int = 0
+
+    @property
+    def passes(self) -> int:
+        return math.ceil((8 * self.dtype.itemsize - 1) / self.bits)
+
+    @property
+    def _shift(self) -> int:
+        return (self.passes - 1 - self.done) * self.bits
+
+    def start(self) -> Int[Array, "ranks*series bins"]:
+        return jnp.zeros((self.ranks * self.series, 2**self.bits + 2), jnp.int32)
+
+    def add(
+        self, state: Array, values: Array, real: Bool[Array, " chunk"], start: Array, known: Array
+    ) -> Array:
+        def count(row: Array, values: Array, known: Array) -> Array:
+            # The first bin takes all that is below the known bits, and the last all above.
+            bins = jnp.clip((to_ordinal(values) - known) >> self._shift, -1, 2**self.bits)
+            return row.at[bins.astype(jnp.int32) + 1].add(
+                real.astype(jnp.int32), mode="promise_in_bounds"
+            )
+
+        def update(index: Array, state: Array) -> Array:
+            row = count(state[index], values[index % self.series], known.ravel()[index])
+            return lax.dynamic_update_index_in_dim(state, row, index, 0)
+
+        if self.schedule is Schedule.ACCELERATOR:
+            return jax.vmap(count)(state, jnp.tile(values, (self.ranks, 1)), known.ravel())
+        return lax.fori_loop(0, len(state), update, state)
+
+    def settle(self, state: Array, known: Array, ranks: Array, count: int, axis: Any) -> Array:
+        """`known` with the bits that this pass has found."""
+        counts = (state if axis is None else lax.psum(state, axis)).reshape(*known.shape, -1)
+        digit = (counts.cumsum(-1) < ranks[:, None, None]).sum(-1, dtype=known.dtype) - 1
+        return known + (digit << self._shift)
+
+
+def choose_passes(
+    series: int, dtype: np.dtype, ranks: int, slots: int, budget: float, schedule: Schedule
+) -> tuple[list[Stored] | list[Streamed], int]:
+    """The tally of each pass, and its bytes: stored values if they fit, or else histograms."""
+    size = (series + 3 if schedule is Schedule.CPU else 2 * series) * slots * dtype.itemsize
+    if size <= budget:
+        return [Stored(series, dtype, slots, schedule)], size
+    bin_bytes = 3 * 4 * ranks * series
+    bits = int(np.clip(np.log2(max(budget / bin_bytes, 1)), 2, _MOST_BITS))
+    first = Streamed(series, dtype, ranks, bits, schedule)
+    return [dataclasses.replace(first, done=x) for x in range(first.passes)], bin_bytes * 2**bits
+
+
+def nothing_known(ranks: int, series: int, dtype: np.dtype) -> Int[Array, "ranks series"]:
+    """The ordinals before the first pass."""
+    return to_ordinal(jnp.zeros((ranks, series), dtype))

@@ -1,0 +1,1 @@
+"""Sums over the two halves of each sign vector."""

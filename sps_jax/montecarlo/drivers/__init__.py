@@ -1,0 +1,1 @@
+"""What takes the trajectories through the three stages, chunk by chunk."""

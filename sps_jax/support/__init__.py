@@ -1,0 +1,1 @@
+"""What the package needs of Python and JAX, with no statistics: checks, pytrees and pickles."""
