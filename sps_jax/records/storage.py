@@ -2,8 +2,6 @@
 
 import dataclasses
 import json
-import zipfile
-import zlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +13,7 @@ from ..distributions import Distribution, Noise
 from ..montecarlo.scenario import Scenario, parameter_count
 from ..montecarlo.sweep import Sweep
 from ..support import checks
+from .archives import read_arrays
 from .bands import SweepRecord
 
 FORMAT, VERSION = "sps-jax sweep", 2
@@ -28,11 +27,9 @@ _SETTINGS = {
     "dtype": str,
     "environment": dict,
 }
-_MOST_BYTES = 2**30
 _DAMAGE = (
     ArithmeticError,
     AttributeError,
-    EOFError,
     LookupError,
     RuntimeError,
     TypeError,
@@ -142,15 +139,13 @@ def load(path: files.PathLike, *, laws: Iterable[type[Noise]] = ()) -> SweepReco
     """Read a file that `save` wrote. To replay it, pass its custom distributions as `laws`."""
     with open(path, "rb") as stream:
         try:
-            if sum(x.file_size for x in zipfile.ZipFile(stream).infolist()) > _MOST_BYTES:
-                raise ValueError("it unpacks to more than 1 GiB")
-            with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:
-                header = json.loads(arrays["header"].item()) if "header" in arrays else {}
-                if header.get("format") != FORMAT or not header["version"] >= 1:
-                    raise ValueError("it has no sps-jax header")
-                if header["version"] <= VERSION:
-                    return _record(header, arrays, {law.__name__: law for law in laws})
-        except (*_DAMAGE, OSError, zipfile.BadZipFile, zlib.error) as error:
+            arrays = read_arrays(stream)
+            header = json.loads(arrays["header"].item()) if "header" in arrays else {}
+            if header.get("format") != FORMAT or not header["version"] >= 1:
+                raise ValueError("it has no sps-jax header")
+            if header["version"] <= VERSION:
+                return _record(header, arrays, {law.__name__: law for law in laws})
+        except _DAMAGE as error:
             raise ValueError(
                 f"{path} is not a sweep saved by sps-jax, or is truncated or damaged ({error}). "
                 "Check the name, or copy the file again."
