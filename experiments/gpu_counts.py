@@ -19,7 +19,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import sps_jax as sps
-from sps_jax.core.armax.model import Orders, Records, System
+from sps_jax.core.armax.model import Experiments, Orders, System
 from sps_jax.core.armax.region import PolynomialRegion
 from sps_jax.montecarlo.sweep import sweeps_at_ranks
 from sps_jax.montecarlo.trajectories import MEMORY_BUDGET, prepare
@@ -140,7 +140,7 @@ def _recorded(key: jax.Array) -> Any:
 def _polynomial_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax.Array:
     """`fit_system`'s region for ARMAX, at a batch of points as its search tests them."""
     orders, rows = Orders(False, 2, (2,), 1, 0, (0,), (1,)), np.arange(len(y))[:, None]
-    system = System((Records(y[:, None], u[None, :, None], rows, rows),), orders, len(y))
+    system = System((Experiments(y[:, None], u[None, :, None], rows, rows),), orders, len(y))
     return PolynomialRegion(p, y, system).contains(jax.numpy.resize(y, (96, 5)))
 
 

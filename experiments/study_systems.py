@@ -1,4 +1,4 @@
-"""How often `fit_system`'s 95 % region holds the truth, on records that do not start at rest."""
+"""How often `fit_system`'s 95 % region holds the truth, on series that do not start at rest."""
 
 import os
 
@@ -32,12 +32,12 @@ MODELS = {
         ([1, -1], [1, -0.5]),
     ),
 }
-RECORDS = ("at rest", "cut from a run", "operating point", "near the threshold")
+KINDS = ("at rest", "cut from a run", "operating point", "near the threshold")
 
 
-def record(kind: str, plant: tuple, noise: tuple, rng: np.random.Generator) -> tuple:
+def experiment(kind: str, plant: tuple, noise: tuple, rng: np.random.Generator) -> tuple:
     """(y, u). Near the threshold, the transient is worth about 3.3 standard deviations."""
-    lead = 200 if kind in RECORDS[1:3] else 0
+    lead = 200 if kind in KINDS[1:3] else 0
     u, w = rng.normal(size=(2, lead + ROWS))
     u += 5 * (kind == "operating point")
     y = signal.lfilter(*plant, u) + signal.lfilter(*noise, w / 2)
@@ -50,7 +50,7 @@ def record(kind: str, plant: tuple, noise: tuple, rng: np.random.Generator) -> t
 def outcome(name: str, kind: str, start: str, run: int) -> tuple[bool, bool]:
     """Whether the region holds θ, and whether the start was taken as unknown."""
     orders, truth, plant, noise = MODELS[name]
-    y, u = record(kind, plant, noise, np.random.default_rng(run))
+    y, u = experiment(kind, plant, noise, np.random.default_rng(run))
     try:
         f = sps.fit_system(y, u, **orders, start=start, key=run, m=20, search=False)
     except RuntimeError:  # A fit that does not converge counts as a miss.
@@ -68,7 +68,7 @@ figure, panels = pyplot.subplots(1, 2, figsize=(11, 3.6), sharey=True, layout="c
 print('Coverage in %: "auto", "unknown", and how often "auto" took the start as unknown')
 for name, colour in zip(MODELS, sps.plot.COLOURS, strict=False):
     # With a root on the unit circle the optimiser is slow, and so that model gets less.
-    kinds, runs = (RECORDS[:2], RUNS // 2) if "1/q" in name else (RECORDS, RUNS)
+    kinds, runs = (KINDS[:2], RUNS // 2) if "1/q" in name else (KINDS, RUNS)
     table = 100 * np.array([np.mean([both(name, x, run) for run in range(runs)], 0) for x in kinds])
     for kind, row in zip(kinds, table, strict=True):
         print(f"{name:20}{kind:20}", *(f"{x:6.1f}" for x in row), flush=True)

@@ -231,7 +231,7 @@ def curve_fit(on_host: bool = False) -> Prepared:
 
 
 def system_fit(model: str, n: int) -> Prepared:
-    """A record from rest. Box-Jenkins has the orders that suit their gas furnace."""
+    """A series from rest. Box-Jenkins has the orders that suit their gas furnace."""
     from scipy import signal
 
     poles = [1, -1.2, 0.5]

@@ -104,14 +104,16 @@ def validation(result: Fit, *, input: str | int | None = None, ax: Any = None) -
     axes[0].plot(rows, model.outputs_without_noise(), color=RED, linewidth=0.8, label=label)
     axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
 
-    residuals = model.by_record(result.residuals - result.residuals.mean())
+    residuals = model.by_experiment(result.residuals - result.residuals.mean())
     most = int(np.clip(max(map(len, residuals)) // 4, 1, 25))
     found = [correlation(residuals, residuals, lag) for lag in range(1, most + 1)]
     _correlogram(axes[1], range(1, most + 1), found, result.n, "residuals' autocorrelation")
     axes[1].legend(loc="best")
     if source is not None:
         name, lags = sample.phi.names[source], range(-most, most + 1)
-        centred = [x - sample.phi.values[:, source].mean() for x in model.inputs_by_record()[name]]
+        centred = [
+            x - sample.phi.values[:, source].mean() for x in model.inputs_by_experiment()[name]
+        ]
         found = [correlation(residuals, centred, lag) for lag in lags]
         _correlogram(axes[2], lags, found, result.n, f"correlation with {name}")
     return axes

@@ -57,7 +57,7 @@ def test_the_region_is_that_of_whole_simulations(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_coverage_on_records_cut_from_a_run_about_an_operating_point(model):
+def test_coverage_on_experiments_cut_from_a_run_about_an_operating_point(model):
     (orders, truth), rng, lengths = MODELS[model], np.random.default_rng(0), [100, 70, 20]
     u = 5 + rng.normal(size=600)
     rows = np.r_[100:200, 300:370, 500:520]

@@ -76,25 +76,25 @@ class Coefficients(NamedTuple):
         return self.constant / jnp.where(self.constant == 0, 1, 1 + self.a.sum(0))
 
 
-class Records(NamedTuple):
-    """Records that end together, with zeros before each one starts. Time is the first axis.
+class Experiments(NamedTuple):
+    """Experiments that end together, with zeros before each one starts. Time is the first axis.
 
-    `age` is the time since a record's start, and is negative before it. `rows` gives each
-    residual's place among those of all records, and is -1 where there is none.
+    `age` is the time since an experiment's start, and is negative before it. `rows` gives each
+    residual's place among those of all experiments, and is -1 where there is none.
     """
 
-    y: Float[Array, "time records"]
-    inputs: Float[Array, "inputs time records"]
-    age: Int[Array, "time records"]
-    rows: Int[Array, "time records"]
+    y: Float[Array, "time experiments"]
+    inputs: Float[Array, "inputs time experiments"]
+    age: Int[Array, "time experiments"]
+    rows: Int[Array, "time experiments"]
 
 
 class Explained(NamedTuple):
     """Residuals and their derivatives, both free of the orthonormal `transients`, if any."""
 
-    residuals: Float[Array, "time records"]
-    jacobian: Float[Array, "time records d"]
-    transients: Float[Array, "time records states"]
+    residuals: Float[Array, "time experiments"]
+    jacobian: Float[Array, "time experiments d"]
+    transients: Float[Array, "time experiments states"]
 
 
 def _lags(signal: Array, count: int, first: int = 1) -> list[Array]:
@@ -133,33 +133,33 @@ def _transients(parts: Coefficients, age: Array, states: int) -> Array:
     return jnp.where(stable, jnp.moveaxis(basis, 0, -1), jnp.nan)
 
 
-def _along(basis: Float[Array, "time records states"], columns: Array) -> Array:
-    """The part of each of the (time, records, k) `columns` that lies in its record's span."""
+def _along(basis: Float[Array, "time experiments states"], columns: Array) -> Array:
+    """The part of each of the (time, experiments, k) `columns` in its experiment's span."""
     return contract("tes,esk->tek", basis, contract("tes,tek->esk", basis, columns))
 
 
 @functools.partial(jax.jit, static_argnames=("orders", "unknown_start"))
-def explain(theta: Array, records: Records, orders: Orders, *, unknown_start: bool) -> Explained:
-    """The noise that explains the records. The Jacobian's filters are written out.
+def explain(theta: Array, batch: Experiments, orders: Orders, *, unknown_start: bool) -> Explained:
+    """The noise that explains the experiments. The Jacobian's filters are written out.
 
     An unknown initial state is fitted by least squares, and held at that value in the Jacobian.
     """
-    parts, started = Coefficients.of(theta, orders), (records.age >= 0).astype(theta.dtype)
+    parts, started = Coefficients.of(theta, orders), (batch.age >= 0).astype(theta.dtype)
     is_arx = orders.is_arx
 
     def whitened(signal: Array) -> Array:
         return divide(multiply(parts.d, signal), parts.c)
 
-    over_f = [divide(u, f) for u, f in zip(records.inputs, parts.f, strict=True)]
+    over_f = [divide(u, f) for u, f in zip(batch.inputs, parts.f, strict=True)]
     drives = [weighted_past(*x) for x in zip(parts.b, over_f, orders.delay, strict=True)]
-    y = records.y if is_arx else records.y - parts.level * started
+    y = batch.y if is_arx else batch.y - parts.level * started
     disturbance = multiply(parts.a, y) - sum(drives) - (parts.constant * started if is_arx else 0)
     over_c = divide(disturbance, parts.c)
     residuals = multiply(parts.d, over_c)
 
     basis, transient = jnp.zeros((*y.shape, 0), theta.dtype), jnp.zeros_like(y)
     if unknown_start:
-        basis = _transients(parts, records.age, orders.states)
+        basis = _transients(parts, batch.age, orders.states)
         transient = _along(basis, residuals[..., None])[..., 0]
         residuals -= transient
 
@@ -175,7 +175,7 @@ def explain(theta: Array, records: Records, orders: Orders, *, unknown_start: bo
         by_f += _lags(divide(weighted_past(b, filtered, delay) + transient, f), len(f))
     columns += _lags(-divide(residuals, parts.c), orders.nc) + _lags(over_c, orders.nd) + by_f
 
-    counts = records.rows >= 0
+    counts = batch.rows >= 0
     jacobian = jnp.where(counts[..., None], jnp.stack(columns, -1), 0)
     if unknown_start:
         jacobian -= _along(basis, jacobian)
@@ -202,28 +202,28 @@ def jacobian_change(theta: Array, change: Array, orders: Orders) -> list[Lagged 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
-    """The model on some batches of records, which have `n` residuals in all."""
+    """The model on some batches of experiments, which have `n` residuals in all."""
 
-    batches: tuple[Records, ...]
+    batches: tuple[Experiments, ...]
     orders: Orders = dataclasses.field(metadata={"static": True})
     n: int = dataclasses.field(metadata={"static": True})
     unknown_start: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def explain(self, theta: Array) -> list[Explained]:
         options = {"unknown_start": self.unknown_start}
-        return [explain(theta, records, self.orders, **options) for records in self.batches]
+        return [explain(theta, batch, self.orders, **options) for batch in self.batches]
 
     def in_order(self, arrays: Iterable[Array]) -> Array:
-        """Each batch's (time, records, ...) array, as one with a row for each residual."""
+        """Each batch's (time, experiments, ...) array, as one with a row for each residual."""
         joined = jnp.concatenate([lax.collapse(x, 0, 2) for x in arrays])
         if len(self.batches) == 1 and self.batches[0].y.shape[1] == 1:
             return joined[len(joined) - self.n :]
-        rows = jnp.concatenate([records.rows.ravel() for records in self.batches])
+        rows = jnp.concatenate([batch.rows.ravel() for batch in self.batches])
         return joined[jnp.argsort(rows)[len(rows) - self.n :]]
 
 
 def system_residuals(system: System, theta: Array) -> Float[Array, " n"]:
-    """The residuals of all records. Derivatives are by θ alone."""
+    """The residuals of all experiments. Derivatives are by θ alone."""
     return _residuals(system, theta)  # A plain function can be pickled by its name.
 
 

@@ -1,4 +1,4 @@
-"""The region of a polynomial model. It is `system_region`'s, without simulating whole records.
+"""The region of a polynomial model. It is `system_region`'s, without simulating whole series.
 
 The model is linear in its noise. So a sign vector's Jacobian is the data's, plus the change in
 the noise after one filter for each of A, C and D. The sign vectors are the innermost axis of those.
@@ -20,7 +20,7 @@ from ...kernels.sums.grams import Lagged, lagged_gram
 from ..linear.focus import focusing, unit_vector, weight_for
 from ..models.jacobians import whiten
 from ..models.region import Cost, Focus, ModelRegion, rows_accepting
-from .model import Explained, Records, System, is_stable, jacobian_change
+from .model import Experiments, Explained, System, is_stable, jacobian_change
 
 
 class _WhitenedSums(NamedTuple):
@@ -60,18 +60,16 @@ class PolynomialRegion(ModelRegion):
         numbers = (d + 1) * sum(x.y.size for x in self._system.batches) * self._p.m
         return Cost(memory=numbers, work=30 * numbers)
 
-    def _gram(self, theta: Array, records: Records, found: Explained, minus: Array) -> Array:
+    def _gram(self, theta: Array, batch: Experiments, found: Explained, minus: Array) -> Array:
         """For each sign vector, the Gram matrix of its Jacobian's columns and its noise."""
-        if records.y.size == self._p.n == len(records.y):
-            flipped = minus[:, None]
-        else:
-            flipped = minus[records.rows]
+        rows_are_in_order = batch.y.size == self._p.n == len(batch.y)
+        flipped = minus[:, None] if rows_are_in_order else minus[batch.rows]
         change = jnp.where(flipped, -2 * found.residuals[..., None], 0)
         own = [*jacobian_change(theta, change, self._system.orders), Lagged(change, 0)]
         shared = jnp.concatenate([found.jacobian, found.residuals[..., None], found.transients], -1)
         count, states = len(own), found.transients.shape[-1]
         grams = lagged_gram(jnp.moveaxis(shared, -1, 0), own + [None] * states)
-        along = grams[count:, :count]  # The parts that lie in each record's transients.
+        along = grams[count:, :count]  # The parts that lie in each experiment's transients.
         projected = grams[:count, :count] - (along[:, :, None] * along[:, None]).sum(0)
         return jnp.moveaxis(projected.sum(2), -1, 0)
 

@@ -17,7 +17,7 @@ def is_clear(scores: Any, false_alarms: float = FALSE_ALARMS) -> bool:
 
 
 def _products(first: Sequence[np.ndarray], second: Sequence[np.ndarray], lag: int) -> np.ndarray:
-    """first[t] · second[t + lag], within each record, in units of their root mean squares."""
+    """first[t] · second[t + lag], within each experiment, in units of their root mean squares."""
     if lag < 0:
         return _products(second, first, -lag)
     joined = [np.concatenate(x) for x in (first, second)]
@@ -45,11 +45,11 @@ def block_sums(residuals: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     return np.bincount(labels, residuals)[np.argsort(first)]
 
 
-def block_length(records: Sequence[np.ndarray]) -> int:
+def block_length(series: Sequence[np.ndarray]) -> int:
     """Twice the time over which residuals stay correlated, but leaving at least a dozen blocks."""
-    n, memory = sum(map(len, records)), 1.0
+    n, memory = sum(map(len, series)), 1.0
     for lag in range(1, min(n // 4, 1000)):
-        if (found := abs(correlation(records, records, lag))) < 2 / n**0.5 and lag > 2:
+        if (found := abs(correlation(series, series, lag))) < 2 / n**0.5 and lag > 2:
             break
         memory += 2 * found
     return max(2, min(5 * math.ceil(2 * memory / 5), n // 12))

@@ -8,12 +8,12 @@ from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_cle
 _LAGS = 10
 
 
-def _innovations(records: list[np.ndarray]) -> list[np.ndarray]:
-    """What a short autoregression leaves of centred records; zero where it lacks a past."""
-    order, mean = min(5, max(map(len, records)) // 10), np.concatenate(records).mean()
+def _innovations(series: list[np.ndarray]) -> list[np.ndarray]:
+    """What a short autoregression leaves of centred series; zero where it lacks a past."""
+    order, mean = min(5, max(map(len, series)) // 10), np.concatenate(series).mean()
     windows = [
         np.lib.stride_tricks.sliding_window_view(np.pad(x - mean, (order, 0)), order + 1)
-        for x in records
+        for x in series
     ]
     whole = np.vstack([x[order:] for x in windows])
     weights = np.r_[-np.linalg.lstsq(whole[:, :-1], whole[:, -1])[0], 1]
@@ -21,7 +21,7 @@ def _innovations(records: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def on_correlation(residuals: list[np.ndarray], orders: Orders) -> list[str]:
-    """A note if the residuals of each record are clearly not white."""
+    """A note if the residuals of each experiment are clearly not white."""
     lags = range(1, 1 + min(_LAGS, max(1, max(map(len, residuals)) // 5)))
     scores = [score(residuals, residuals, lag) for lag in lags]
     if not is_clear(scores):
@@ -44,8 +44,8 @@ def on_correlation(residuals: list[np.ndarray], orders: Orders) -> list[str]:
 def on_feedback(residuals: list[np.ndarray], inputs: dict[str, list[np.ndarray]]) -> list[str]:
     """A note if the noise clearly shows in later values of an input."""
     noise = _innovations(residuals)
-    for name, records in inputs.items():
-        later = _innovations(records)
+    for name, series in inputs.items():
+        later = _innovations(series)
         scores = [score(noise, later, lag) for lag in range(_LAGS)]
         if is_clear(scores, FALSE_ALARMS / len(inputs)):
             return [
@@ -79,7 +79,7 @@ def on_offset(orders: Orders) -> str:
 
 
 def on_lasting_transient(c: np.ndarray) -> list[str]:
-    """A note for a record that was guessed to start at rest, if `c` makes that a poor guess."""
+    """A note for a series that was guessed to start at rest, if `c` makes that a poor guess."""
     if np.abs(np.roots(c)).max(initial=0) < 0.95:
         return []
     return [

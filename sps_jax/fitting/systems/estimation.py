@@ -1,4 +1,4 @@
-"""The estimate of least prediction error, and whether the records start at rest."""
+"""The estimate of least prediction error, and whether the experiments start at rest."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from ..nonlinear.optimise import Minimum, minimise
 
 Start = Literal["auto", "rest", "unknown"]
 
-_FALSE_TRANSIENTS = 0.002  # How often "auto" takes Gaussian records at rest not to be.
+_FALSE_TRANSIENTS = 0.002  # How often "auto" takes Gaussian experiments at rest not to be.
 
 
 def _best(system: System, starts: Iterable[np.ndarray]) -> Minimum | None:
@@ -44,7 +44,7 @@ def estimate(system: System, starts: list[np.ndarray], start: Start) -> tuple[Sy
     if start == "unknown" and not system.orders.is_arx and not can_tell:
         raise ValueError(
             f"Too few rows: {system.n}, for {len(starts[0])} parameters and {states} initial "
-            "values. Lower the orders, or use longer records."
+            "values. Lower the orders, or use longer experiments."
         )
     found = _best(system, starts)
     if start != "rest" and not system.orders.is_arx and can_tell:

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from ...inputs.records import record_sample
+from ...inputs.series import series_sample
 from ..common.level import Level
 from ..result.fit import Fit
 from .estimation import Start
@@ -41,7 +41,7 @@ def fit_system(
     ARX takes its first rows as given, and is exact. So is any other model with `start="rest"`,
     where u and w were 0 before the data. `"unknown"` fits the initial state, and is approximate;
     `"auto"` takes that only if it clearly fits better. `experiments` labels the rows of several
-    records. Rows are put in the order of a time index, and `missing="drop"` cuts a record at gaps.
+    experiments. Rows are put in the order of a time index, and `missing="drop"` cuts at gaps.
 
     `predict()` gives the band of the one-step predictions, and `predict(u)` that of the response
     to a new input, from rest and without noise. m is by default the smallest valid one from 100.
@@ -50,13 +50,13 @@ def fit_system(
     """
     level = Level.of(confidence, m, key, at_least=100)
 
-    records = record_sample(y, u, experiments=experiments, blocks=blocks, missing=missing)
-    sample = records.sample
+    series = series_sample(y, u, experiments=experiments, blocks=blocks, missing=missing)
+    sample = series.sample
     orders = checked_orders(
         len(sample.phi.names), intercept=intercept, na=na, nb=nb, nc=nc, nd=nd, nf=nf, delay=delay
     )
     model = fit_polynomials(
-        records, level, orders, start=start, search=bool(search), marginal=bool(marginal)
+        series, level, orders, start=start, search=bool(search), marginal=bool(marginal)
     )
     endpoints = model.endpoints()
     return Fit.of(sample, model, endpoints)

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from ...core.armax.model import Orders, System, system_residuals
 from ...core.armax.region import PolynomialRegion
 from ...inputs import matching
-from ...inputs.records import RecordSample
+from ...inputs.series import SeriesSample
 from ...kernels.platform import true_float64
 from ...search.problem import Problem, flat_metric
 from ...support.fingerprints import settled
@@ -26,7 +26,7 @@ from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, ParameterIntervals
-from .batching import batched, split_records
+from .batching import batched, split_experiments
 from .diagnostics import (
     has_offset,
     is_far_from_zero,
@@ -49,17 +49,17 @@ def _one_step(system: System, y: Array, rows: Array, theta: Array) -> Array:
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class SystemModel(NonlinearModel):
-    """A `system`, fitted to `records`. `plain_region` is `region` without its wrapping."""
+    """A `system`, fitted to `series`. `plain_region` is `region` without its wrapping."""
 
     system: System
-    records: RecordSample
+    series: SeriesSample
     plain_region: PolynomialRegion
     rest_is_guessed: bool
 
     @property
     def residual_rows(self) -> list[np.ndarray]:
-        """For each record, the rows of the sample that have a residual."""
-        rows = split_records(np.arange(self.sample.n), self.records.lengths)
+        """For each experiment, the rows of the sample that have a residual."""
+        rows = split_experiments(np.arange(self.sample.n), self.series.lengths)
         return [
             x[self.system.orders.known_rows :]
             for x in rows
@@ -97,27 +97,27 @@ class SystemModel(NonlinearModel):
     def residuals(self) -> np.ndarray:
         return with_jacobian(self.misfit, self.estimate)[0].copy()
 
-    def by_record(self, residuals: np.ndarray) -> list[np.ndarray]:
-        return split_records(residuals, [len(rows) for rows in self.residual_rows])
+    def by_experiment(self, residuals: np.ndarray) -> list[np.ndarray]:
+        return split_experiments(residuals, [len(rows) for rows in self.residual_rows])
 
-    def inputs_by_record(self) -> dict[str, list[np.ndarray]]:
+    def inputs_by_experiment(self) -> dict[str, list[np.ndarray]]:
         """Each input, at the rows that have a residual."""
         columns = zip(self.sample.phi.names, self.sample.phi.values.T, strict=True)
         return {name: [u[rows] for rows in self.residual_rows] for name, u in columns}
 
     def outputs_without_noise(self) -> np.ndarray:
-        """Each record's response to its input or, if there is none, the one-step predictions."""
+        """Each experiment's response to its input or, without one, the one-step predictions."""
         if not self.sample.phi.names:
             return np.asarray(self.predictor(None).values(self.estimate[None])[0])
         data = (self.sample.outputs, self.sample.phi.values)
-        records = zip(*(split_records(x, self.records.lengths) for x in data), strict=True)
-        return np.concatenate([simulated(self.estimate, self.system, y, u) for y, u in records])
+        experiments = zip(*(split_experiments(x, self.series.lengths) for x in data), strict=True)
+        return np.concatenate([simulated(self.estimate, self.system, y, u) for y, u in experiments])
 
     def details(self) -> dict[str, Any]:
         start = "unknown" if self.system.unknown_start else "rest"
         found: dict[str, Any] = {"start": "given" if self.system.orders.is_arx else start}
-        if len(self.records.lengths) > 1:
-            found["records"] = len(self.records.lengths)
+        if len(self.series.lengths) > 1:
+            found["records"] = len(self.series.lengths)
         return found
 
     def polynomials(self) -> dict[str, np.ndarray]:
@@ -137,13 +137,14 @@ class SystemModel(NonlinearModel):
         return ", and ".join(conditions)
 
     def notes(self) -> list[str]:
-        notes = [*self.records.notes, *super().notes()]
+        notes = [*self.series.notes, *super().notes()]
         if self.rest_is_guessed:
             notes += on_lasting_transient(self.polynomials()["C"])
         return notes
 
     def on_assumptions(self, residuals: np.ndarray) -> list[str]:
-        orders, blocks, records = self.system.orders, self.sample.blocks, self.by_record(residuals)
+        orders, blocks = self.system.orders, self.sample.blocks
+        experiments = self.by_experiment(residuals)
         notes = []
         if not orders.intercept:
             wider = dataclasses.replace(self.system, orders=orders._replace(intercept=True))
@@ -156,10 +157,10 @@ class SystemModel(NonlinearModel):
             ):
                 notes.append(on_offset(orders))
         if blocks is None or orders.na or orders.nc or orders.nd:
-            notes += on_correlation(records, orders)
+            notes += on_correlation(experiments, orders)
         else:
             notes += on_blocks(residuals, blocks[np.concatenate(self.residual_rows)])
-        return notes + on_feedback(records, self.inputs_by_record())
+        return notes + on_feedback(experiments, self.inputs_by_experiment())
 
     def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         orders = self.system.orders
@@ -168,27 +169,27 @@ class SystemModel(NonlinearModel):
                 "D may have a unit root, which leaves the level open. Subtract the means of y and "
                 "u, and leave out the intercept"
             )
-        return "Lower the orders, use a richer input or a longer record"
+        return "Lower the orders, use a richer input or a longer series"
 
     def abscissa(self) -> Abscissa:
         return Abscissa("row", np.arange(1, self.sample.n + 1))
 
 
-def _checked_start(start: Any, records: RecordSample, orders: Orders) -> Any:
+def _checked_start(start: Any, series: SeriesSample, orders: Orders) -> Any:
     if start not in ("auto", "rest", "unknown"):
         raise ValueError(f'start is {start!r}. Use "auto", "rest" or "unknown".')
-    if orders.is_arx or not records.is_cut:
+    if orders.is_arx or not series.is_cut:
         return start
     if start == "rest":
         raise ValueError(
-            'A record that is cut at a gap does not start at rest. Use start="unknown", or fill '
+            'A series that is cut at a gap does not start at rest. Use start="unknown", or fill '
             "the gaps."
         )
     return "unknown"
 
 
 def fit_polynomials(
-    records: RecordSample,
+    series: SeriesSample,
     level: Level,
     orders: Orders,
     *,
@@ -197,21 +198,21 @@ def fit_polynomials(
     marginal: bool,
 ) -> SystemModel:
     """Minimise the prediction errors."""
-    start = _checked_start(start, records, orders)
-    sample, names = records.sample, parameter_names(orders, records.sample.phi.names)
-    if sum(max(x - orders.known_rows, 0) for x in records.lengths) <= len(names):
+    start = _checked_start(start, series, orders)
+    sample, names = series.sample, parameter_names(orders, series.sample.phi.names)
+    if sum(max(x - orders.known_rows, 0) for x in series.lengths) <= len(names):
         raise ValueError(
             f"Too few rows: {sample.n}, for {len(names)} parameters and {orders.known_rows} past "
             "values. Lower the orders."
         )
-    system = batched(sample.outputs, sample.phi.values, records.lengths, orders)
-    system, found = estimate(system, list(starting_values(orders, sample, records.lengths)), start)
+    system = batched(sample.outputs, sample.phi.values, series.lengths, orders)
+    system, found = estimate(system, list(starting_values(orders, sample, series.lengths)), start)
     check_identified(names, found.jacobian, "Lower the orders, or use a richer input")
 
     blocks = sample.blocks
     if blocks is not None:
         blocks = np.concatenate(
-            [x[orders.known_rows :] for x in split_records(blocks, records.lengths)]
+            [x[orders.known_rows :] for x in split_experiments(blocks, series.lengths)]
         )
     with true_float64():
         p = level.perturbations(system.n, blocks)
@@ -230,7 +231,7 @@ def fit_polynomials(
         search=search,
         marginal=marginal,
         system=system,
-        records=records,
+        series=series,
         plain_region=region,
         rest_is_guessed=start == "auto" and not system.unknown_start,
     )

@@ -37,7 +37,7 @@ class Response:
 
 
 def simulated(theta: np.ndarray, system: System, y: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """One record's output without noise, from rest or from the state that fits it best."""
+    """One experiment's output without noise, from rest or from the state that fits it best."""
     from scipy.signal import lfilter
 
     orders = system.orders

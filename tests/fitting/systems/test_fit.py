@@ -74,7 +74,7 @@ def test_autoregression_is_that_of_statsmodels():
 
 
 @pytest.mark.slow
-def test_the_start_is_told_from_the_record():
+def test_the_start_is_told_from_the_experiment():
     u, w = np.random.default_rng(1).normal(size=(2, 300))
     y = signal.lfilter([0, 1], [1, -0.9], 3 + u) + w / 3
     run = functools.partial(sps.fit_system, nb=1, nf=1, search=False)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sps_jax.inputs.records import record_sample
+from sps_jax.inputs.series import series_sample
 
 Y = np.sin(np.arange(60.0) ** 2)
 REGULAR = {
@@ -22,7 +22,7 @@ REGULAR = {
 
 
 def read(y, u=None, experiments=None, missing="raise", blocks=None):
-    return record_sample(y, u, experiments=experiments, blocks=blocks, missing=missing)
+    return series_sample(y, u, experiments=experiments, blocks=blocks, missing=missing)
 
 
 @pytest.mark.parametrize("kind", REGULAR)

@@ -1,4 +1,4 @@
-"""The sample of a dynamic system: unbroken records of its output and inputs, in time order."""
+"""The sample of a dynamic system: unbroken series of its output and inputs, in time order."""
 
 from typing import Any, NamedTuple
 
@@ -10,10 +10,10 @@ from .rows import kept_rows, read_tables, usable_rows
 from .sample import Sample
 
 
-class RecordSample(NamedTuple):
-    """The rows of `sample` are those of one record after another, of these `lengths`.
+class SeriesSample(NamedTuple):
+    """The rows of `sample` are those of one experiment after another, of these `lengths`.
 
-    `is_cut` says if some record starts after a gap. `notes` are on the order and on gaps.
+    `is_cut` says if some experiment starts after a gap. `notes` are on the order and on gaps.
     """
 
     sample: Sample
@@ -34,7 +34,7 @@ def _in_time_order(moments: Any, experiments: np.ndarray, notes: list[str]) -> n
     if repeated.any():
         raise ValueError(
             f"The rows are not in time order, and {moments[order[repeated.argmax()]]} comes twice. "
-            "If these are several records, label each row's with experiments=."
+            "If these are several experiments, label each row's with experiments=."
         )
     notes.append("The rows were put in the order of their time index.")
     return order
@@ -50,7 +50,7 @@ def _gaps(moments: Any, continues: np.ndarray, cut: bool, notes: list[str]) -> n
     if usual == 0 or np.mean(steps[continues] < 0.75 * usual) > 0.1:
         notes.append(
             "The time index is not evenly spaced, but the model takes each row as one step. "
-            "Resample the record."
+            "Resample the series."
         )
         return none
     gaps = continues & (steps > 1.5 * usual)
@@ -60,7 +60,7 @@ def _gaps(moments: Any, continues: np.ndarray, cut: bool, notes: list[str]) -> n
         remedy = (
             'The rows on both sides are taken as neighbours. To cut there, pass missing="drop".'
         )
-        notes.append(f"The time index has {where}. {'The record is cut there.' if cut else remedy}")
+        notes.append(f"The time index has {where}. {'The series is cut there.' if cut else remedy}")
     return gaps if cut else none
 
 
@@ -73,8 +73,8 @@ def _on_falling_index(y: Any) -> list[str]:
     return ["The index of y falls from row to row. If the newest row is first, call sort_index()."]
 
 
-def record_sample(y: Any, u: Any, *, experiments: Any, blocks: Any, missing: str) -> RecordSample:
-    """With `missing="drop"`, a record is cut wherever a value or a row is missing."""
+def series_sample(y: Any, u: Any, *, experiments: Any, blocks: Any, missing: str) -> SeriesSample:
+    """With `missing="drop"`, a series is cut wherever a value or a row is missing."""
     if times.time_index(y) is not None:
         u, experiments, blocks = (
             times.in_order_of(row_index(y), x) for x in (u, experiments, blocks)
@@ -97,10 +97,10 @@ def record_sample(y: Any, u: Any, *, experiments: Any, blocks: Any, missing: str
     gaps = _gaps(None if moments is None else moments[order], continues, missing == "drop", notes)
     usable = usable[order]
     after_gap = np.r_[False, continues & (gaps | ~usable[:-1])]
-    record = np.cumsum(np.r_[False, ~continues] | after_gap)[usable]
+    experiment = np.cumsum(np.r_[False, ~continues] | after_gap)[usable]
 
     sample = Sample.of(kept_rows(tables, order[usable]), total=len(order))
     if blocks is not None and np.ndim(blocks) == 0:  # A length counts rows in time order.
         sample = sample._replace(blocks=np.arange(sample.n) // blocks)
-    lengths = np.unique(record, return_counts=True)[1].tolist()
-    return RecordSample(sample, lengths, bool(after_gap[usable].any()), notes)
+    lengths = np.unique(experiment, return_counts=True)[1].tolist()
+    return SeriesSample(sample, lengths, bool(after_gap[usable].any()), notes)
