@@ -8,10 +8,10 @@ import io
 import lzma
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..optional import library
-from .layout import matches, position
+from .layout import Layout, find_column
 
 MAX_BYTES, MAX_LINES = 256 * 2**20, 10**7
 _PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
@@ -68,43 +68,44 @@ def as_lines(rows: Iterable[Sequence[Any]]) -> list[str]:
     return text.getvalue().split("\n")
 
 
-def parquet_lines(data: bytes, wanted: Sequence[str]) -> tuple[list[str], dict[str, list[str]]]:
-    """The names and then the rows, and the levels of each ordered categorical column.
+class Excerpt(NamedTuple):
+    """Some columns of a table: their lines, each wanted one's number, and any ordered levels."""
 
-    Columns that are not wanted are not unpacked, and stay empty.
-    """
+    lines: list[str]
+    wanted: list[str]
+    orders: dict[str, list[str]]
+
+
+def parquet_excerpt(data: bytes, wanted: Sequence[str]) -> Excerpt:
+    """The names and then the rows of the `wanted` columns. No other column is unpacked."""
     orders: dict[str, list[str]] = {}
     arrow, parquet = (library(name, "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
 
-    def rows() -> Iterator[Sequence[Any]]:
-        file = parquet.ParquetFile(io.BytesIO(data))
-        names = file.schema_arrow.names
-        places = {i for x in wanted for i in (*matches(x, names), position(x))}
-        read = [name for i, name in enumerate(names) if i in places] or names[:1]
+    def rows(file: Any, read: list[str]) -> Iterator[Sequence[Any]]:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
-        chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
+        chunks = (group.column(i) for group in groups for i in range(group.num_columns))
         sizes = (
             max(x.total_uncompressed_size, 8 * x.num_values)
             for x in chunks
             if x.path_in_schema in read
         )
         check_unpacked(sum(sizes), file.metadata.num_rows)
-        yield names
+        yield read
         for batch in file.iter_batches(1024, columns=read):
             for name in read:
                 if getattr(batch.column(name).type, "ordered", False):
                     levels = map(_text, batch.column(name).dictionary.to_pylist())
                     orders[name] = list(dict.fromkeys([*orders.get(name, []), *levels]))
-            cells = [
-                batch.column(x).to_pylist() if x in read else [None] * len(batch) for x in names
-            ]
-            for row in zip(*cells, strict=True):  # A row of nulls is missing, not blank.
-                yield [
-                    "NA" if x is None and name in read else x
-                    for name, x in zip(names, row, strict=True)
-                ]
+            for row in zip(*(batch.column(name).to_pylist() for name in read), strict=True):
+                yield ["NA" if x is None else x for x in row]  # Nulls are missing, not blank.
 
     try:
-        return as_lines(rows()), orders
+        file = parquet.ParquetFile(io.BytesIO(data))
+        names = file.schema_arrow.names
+        whole = Layout("\t", start=1, names=list(map(_text, names)), width=len(names))
+        places = [find_column(name, whole) for name in wanted]
+        kept = sorted(set(places))
+        lines = as_lines(rows(file, [names[i] for i in kept]))
     except (arrow.ArrowException, OSError, KeyError) as error:
         raise ValueError(f"The Parquet file cannot be read ({error}). Write it again.") from None
+    return Excerpt(lines, [f"@{kept.index(i) + 1}" for i in places], orders)

@@ -36,7 +36,8 @@ def reader(lines: Iterable[str], delimiter: str) -> Any:
     """A CSV reader. With a space as the delimiter, any run of blanks is one."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" ") for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    ended = (line + "\n" for line in lines)  # Or a quoted cell's two lines would run together.
+    return csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -12,6 +12,7 @@ _MISSING = {"", "na", "n/a", "nan", "null", "none"} | _ERRORS
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(_MISSING, np.nan)
 _WORDS |= {sign + word: np.inf for sign in ("", "+", "-") for word in ("inf", "infinity")}
 _SPACES = " \u00a0\u202f\u2009'’"
+_TO_ASCII = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 
 
 def _pattern(mark: str, groups: str) -> re.Pattern[str]:
@@ -24,6 +25,7 @@ _PLAIN = {mark: re.compile(rf"[0-9eE+\- {mark}]*") for mark in ".,"}
 _DATE = re.compile(
     r"(\d{4}-\d\d(-\d\d)?|\d{1,4}([/.-])\w{1,3}\3\d{2,4}|\d\d?:\d\d(:[\d.]+)?)([T ]|$)"
 )
+_DEBIT = re.compile(r"\((\d.*)\)|(\d.*)-")  # As accounts write a negative number.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -35,7 +37,7 @@ class Column(NamedTuple):
 
 
 def _clean(cell: str) -> str:
-    return cell.strip().replace("−", "-").replace("–", "-")
+    return (cell if cell.isascii() else cell.translate(_TO_ASCII)).strip()
 
 
 def parse(cell: str, mark: str) -> float | None:
@@ -130,6 +132,8 @@ def to_numbers(column: Column, lines: Sequence[int], mark: str, allow_missing: b
             fault = f"is a date, not a number. {first} a --formula, write days({name})"
         elif is_number(cell):
             fault = f"does not use the file's decimal mark, {mark!r}. Correct it, or set --decimal"
+        elif (debit := _DEBIT.fullmatch(cell)) and is_number(amount := debit[1] or debit[2]):
+            fault = f"is not a number. If it is a negative one, write it as -{amount}"
         else:
             fault = "is not a number. Correct it or, if it stands for a missing value, pass "
             fault += f"--na {shlex.quote(cell[:40])} --missing drop"

@@ -26,12 +26,16 @@ class Options(NamedTuple):
 
 
 class Opened(NamedTuple):
-    """A file's lines, notes on them, the options that its format settles, and ordered levels."""
+    """A file's lines, notes on them, the options that its format settles, and ordered levels.
+
+    `wanted` says how to find the wanted columns in the lines, which may hold no others.
+    """
 
     lines: list[str]
     notes: list[str]
     options: Options
     orders: dict[str, list[str]]
+    wanted: Sequence[str]
 
 
 def open_lines(path: str, wanted: Sequence[str], options: Options) -> Opened:
@@ -53,10 +57,11 @@ def open_lines(path: str, wanted: Sequence[str], options: Options) -> Opened:
     elif options.sheet is not None:
         raise ValueError("--sheet is for a workbook, and this file is not one. Leave it out.")
     elif containers.is_parquet(data):
-        (lines, orders), notes, delimiter = containers.parquet_lines(data, wanted), [], "\t"
+        lines, wanted, orders = containers.parquet_excerpt(data, wanted)
+        notes, delimiter = [], "\t"
         options = options._replace(header_line=1, comment="", decimal=options.decimal or ".")
     else:
         lines, notes = decode_lines(data, options.encoding)
     lines = lines[: options.last_line]
     lines[: options.skip] = [""] * min(options.skip, len(lines))
-    return Opened(lines, notes, options._replace(delimiter=delimiter), orders)
+    return Opened(lines, notes, options._replace(delimiter=delimiter), orders, wanted)

@@ -178,8 +178,8 @@ def read_table(
     One that is in `words` may hold text instead. Its value there says if it is declared
     categorical.
     """
-    wanted = [*numeric, *([] if label is None else [label])]
-    lines, notes, options, orders = open_lines(path, wanted, options)
+    wanted: Sequence[str] = [*numeric, *([] if label is None else [label])]
+    lines, notes, options, orders, wanted = open_lines(path, wanted, options)
     comment = "#" if options.comment is None else options.comment
     layout = find_layout(
         lines, wanted, options.delimiter, options.decimal, options.header_line, comment

@@ -1,7 +1,8 @@
 """Rows of means or totals under a table, which must not be fitted as observations.
 
 Labels vary with the language and the author, so a summary is known by its numbers: they are
-statistics of the rows above, to more digits than chance would give.
+statistics of the rows above, to more digits than chance would give. Numbers may be out of date,
+so it is known by its labels too.
 """
 
 import itertools
@@ -17,7 +18,9 @@ TAIL = 12  # The most rows that a summary is taken to have.
 
 _SURE_LABEL = re.compile(r"((grand |sub)?totals?|sum|average|mean|summe|gesamt):?", re.I)
 _LIKELY_LABEL = re.compile(
-    r"(avg|median|min(imum)?|max(imum)?|s\.?d|st\.? ?dev|std|sem?|var(iance)?|n|count|all)\W*", re.I
+    r"(avg|ave|average|mean|median|sum|total|min(imum)?|max(imum)?|range|n|count|all|var(iance)?"
+    r"|s\.?[de]|sem|std|(st|std|standard)[. _]*(dev(iation)?|err(or)?))\W*(\(.*\))?",
+    re.I,
 )
 # How unlikely a coincidence must be: with nothing else amiss, and in a row that stands apart.
 _BY_NUMBERS_ALONE, _WITH_SUPPORT = 1e-6, 0.02
@@ -56,13 +59,16 @@ def _shape(cell: str) -> str:
     return "with digits" if any(x.isdigit() for x in cell) else "words"
 
 
+def _follows_gap(row: Row, earlier: Sequence[Row]) -> bool:
+    steps = {below.line - above.line for above, below in itertools.pairwise(earlier)}
+    return steps == {1} and row.line > earlier[-1].line + 1
+
+
 def _stands_apart(row: Row, earlier: Sequence[Row]) -> bool:
     """Whether a gap comes before the row, or one of its cells is unlike all those above it."""
-    steps = {below.line - above.line for above, below in itertools.pairwise(earlier)}
-    if steps == {1} and row.line > earlier[-1].line + 1:
-        return True
     columns = zip(row.cells, *(x.cells for x in earlier), strict=False)
-    return any(_shape(cell) not in map(_shape, above) for cell, *above in columns)
+    unlike = any(_shape(cell) not in map(_shape, above) for cell, *above in columns)
+    return unlike or _follows_gap(row, earlier)
 
 
 def _by_numbers(
@@ -103,13 +109,33 @@ def _by_label(rows: Sequence[Row], body: Sequence[str]) -> Row | None:
     return None
 
 
+def _label(row: Row) -> tuple[int, str]:
+    """The place and the text of a row's first filled cell."""
+    return next(((i, x.strip()) for i, x in enumerate(row.cells) if x.strip()), (0, ""))
+
+
+def _is_labelled_block(block: Sequence[Row], earlier: Sequence[Row]) -> bool:
+    """Whether the last rows, whatever their numbers, have two signs of being a summary.
+
+    The signs are a gap above them, words where the table has none, and each name of a statistic.
+    """
+    places, labels = zip(*map(_label, block), strict=True)
+    above = [row.cells[places[0]].strip() for row in earlier]
+    if any(map(is_value, labels)) or len(set(labels) - set(above)) < len(block):
+        return False
+    names = len(list(itertools.takewhile(_LIKELY_LABEL.fullmatch, labels)))
+    new_words = _shape(labels[0]) == "words" and "words" not in map(_shape, above)
+    return _follows_gap(block[0], earlier) + new_words + names >= 2
+
+
 def check_no_summary(
     rows: Sequence[Row], columns: Sequence[tuple[int, np.ndarray]], lines: list[str], start: int
 ) -> None:
     """Refuse a table whose last `rows` hold a summary. `columns` are (place, all its values)."""
-    lengths = range(min(TAIL, len(rows) - 4), 0, -1) if columns else ()
+    lengths = range(min(TAIL, len(rows) - 4), 0, -1)
     with np.errstate(all="ignore"):
         found = [rows[-length] for length in lengths if _by_numbers(rows, columns, length)]
+    found += [rows[-x] for x in lengths if _is_labelled_block(rows[-x:], rows[:-x])]
     if labelled := _by_label(rows, lines[start : rows[-3:][0].line - 1]):
         found.append(labelled)
     if found:

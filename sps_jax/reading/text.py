@@ -65,7 +65,13 @@ def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str
         if len(text) - len(text.encode("ascii", "ignore")) <= 2 * strays:
             text, read_as = data.decode("cp1252", errors="replace"), "cp1252"
         notes.append(f"The file was read as {read_as}. If names look wrong, set --encoding.")
-    if "\0" in text:
-        raise binary
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\0") > len(text) // 1000 + 1:
+        raise binary
+    if "\0" in text:
+        line = 1 + text.count("\n", 0, text.index("\0"))
+        raise ValueError(
+            f"Line {line} holds a zero byte, so the file is damaged or is not text. Correct the "
+            "line, or save the table as CSV."
+        )
     return text.split("\n"), notes

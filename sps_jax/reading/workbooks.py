@@ -1,28 +1,28 @@
 """One sheet of a workbook, as tab-separated lines that are numbered as its rows are."""
 
-import functools
 import io
 import re
+import struct
 import zipfile
 import zlib
-from collections.abc import Iterable
 from typing import Any
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 from ..optional import library
-from . import containers
+from . import containers, far_cells
 from .layout import matches, position
 
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _OLD_EXCEL = (b"\x09\x00\x04\x00", b"\x09\x02\x06\x00", b"\x09\x04\x06\x00")  # Versions 2 to 4.
 _LOCKED = "The workbook is protected by a password. Remove the password, or save the table as CSV."
 
-_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,9})["'][^>]*(?<!/)>""")
 _ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["'])e(["'])""")
 _UNCALCULATED = re.compile(
     rb"""<c (r="\w+")(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>"""
 )
 _HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*\bhidden=["'](?:1|true)""")
+_MALFORMED = (ElementTree.ParseError, expat.ExpatError, struct.error, LookupError)
 
 
 def is_workbook(data: bytes) -> bool:
@@ -52,45 +52,36 @@ def _members(data: bytes) -> dict[str, bytes]:
 
 
 def _sheet_files(members: dict[str, bytes]) -> dict[str, str]:
-    """The member that holds each sheet of an .xlsx file; nothing for another format."""
-    if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= set(members):
+    """The member that holds each sheet of an .xlsx or .xlsb file; nothing for another format."""
+    if "xl/_rels/workbook.xml.rels" in members:
+        links = ElementTree.fromstring(members["xl/_rels/workbook.xml.rels"])
+        identifiers = {
+            sheet.attrib["name"]: value
+            for sheet in ElementTree.fromstring(members["xl/workbook.xml"]).iterfind(".//{*}sheet")
+            for attribute, value in sheet.attrib.items()
+            if attribute.endswith("}id")
+        }
+    elif "xl/_rels/workbook.bin.rels" in members:
+        links = ElementTree.fromstring(members["xl/_rels/workbook.bin.rels"])
+        identifiers = far_cells.xlsb_sheets(members["xl/workbook.bin"])
+    else:
         return {}
-    links = ElementTree.fromstring(members["xl/_rels/workbook.xml.rels"])
     targets = {x.get("Id"): x.get("Target", "").lstrip("/").removeprefix("xl/") for x in links}
-    return {
-        sheet.attrib["name"]: f"xl/{targets.get(value)}"
-        for sheet in ElementTree.fromstring(members["xl/workbook.xml"]).iterfind(".//{*}sheet")
-        for attribute, value in sheet.attrib.items()
-        if attribute.endswith("}id")
-    }
+    return {name: f"xl/{targets.get(identifier)}" for name, identifier in identifiers.items()}
 
 
-def _with_errors_as_text(members: dict[str, bytes], sheets: Iterable[str]) -> bytes:
-    """The workbook again. Calamine would read an error, or a formula without a value, as empty."""
-    stream, sheets = io.BytesIO(), set(sheets)
+def _with_errors_as_text(sheet: bytes) -> bytes:
+    """Calamine would read an error, or a formula without a value, as empty."""
+    sheet = _ERROR_TYPE.sub(rb"\1str\2", sheet)
+    return _UNCALCULATED.sub(rb'<c \1 t="str"><v>#N/A</v></c>', sheet)
+
+
+def _zipped(members: dict[str, bytes]) -> bytes:
+    stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
         for name, content in members.items():
-            if name in sheets:
-                content = _ERROR_TYPE.sub(rb"\1str\2", content)
-                content = _UNCALCULATED.sub(rb'<c \1 t="str"><v>#N/A</v></c>', content)
             archive.writestr(name, content)
     return stream.getvalue()
-
-
-def _check_compact(name: str, xml: bytes) -> None:
-    """Refuse a sheet that is nearly all empty, since every cell up to its last would be stored."""
-    count, lowest, rightmost = 0, (0, b""), (0, b"", 0)
-    for cell in _FILLED_CELL.finditer(xml):
-        letters, row = cell[1], int(cell[2])
-        count, lowest = count + 1, max(lowest, (row, letters))
-        rightmost = max(rightmost, (len(letters), letters, row))
-    width = functools.reduce(lambda number, letter: 26 * number + letter - 64, rightmost[1], 0)
-    if lowest[0] * width > max(10**6, 20 * count):
-        cells = {f"{lowest[1].decode()}{lowest[0]}", f"{rightmost[1].decode()}{rightmost[2]}"}
-        raise ValueError(
-            f"The sheet {name!r} has only {count:,} filled cells, but reaches out to cell "
-            f"{' and '.join(sorted(cells))}. Delete what lies far from the table."
-        )
 
 
 def _why_unreadable(data: bytes, error: Exception) -> str:
@@ -130,31 +121,38 @@ def workbook_lines(data: bytes, sheet: str | None) -> tuple[list[str], list[str]
     """The rows of `sheet`, or of the first visible sheet that has any, and notes on them."""
     members = _members(data) if data.startswith(_ZIP) else {}
     calamine = library("python_calamine", "A workbook")
-    name, xml, rows = "", b"", []
+    is_xlsx = "xl/workbook.xml" in members
+    name, content, rows = "", b"", []
+    reaches: dict[str, far_cells.Reach] = {}
     try:
         sheet_files = _sheet_files(members)
-        if sheet_files:
-            data = _with_errors_as_text(members, sheet_files.values())
+        if is_xlsx:
+            sheets = members.keys() & sheet_files.values()
+            data = _zipped(members | {x: _with_errors_as_text(members[x]) for x in sheets})
+        elif "content.xml" in members:
+            reaches, members["content.xml"] = far_cells.of_ods(members["content.xml"])
+            data = _zipped(members)
         book = calamine.load_workbook(io.BytesIO(data))
         for name in _sheets_to_try(book, sheet):
-            xml = members.get(sheet_files.get(name, ""), b"")
-            _check_compact(name, xml)
+            content = members.get(sheet_files.get(name, ""), b"")
+            reach_of = far_cells.of_xlsx if is_xlsx else far_cells.of_xlsb
+            (reaches.get(name) or reach_of(content)).check(name)
             cells = book.get_sheet_by_name(name)
             if cells.height:
                 last_row, last_column = cells.end
                 containers.check_unpacked(8 * (last_row + 1) * (last_column + 1))
                 rows = cells.to_python(skip_empty_area=False)
                 break
-    except (calamine.CalamineError, ElementTree.ParseError, KeyError) as error:
+    except (calamine.CalamineError, *_MALFORMED) as error:
         raise ValueError(_why_unreadable(data, error)) from None
 
-    notes = [] if sheet_files else _on_empty_rows(rows)
+    notes = [] if is_xlsx else _on_empty_rows(rows)
     if sheet is None and len(book.sheet_names) > 1:
         if not rows:
             raise ValueError(f"No visible sheet has data. Give --sheet one of {book.sheet_names}.")
         notes.append(
             f"Read the sheet {name!r}, of {book.sheet_names}. Choose another with --sheet."
         )
-    if hidden := len(_HIDDEN_ROW.findall(xml)):
+    if hidden := len(_HIDDEN_ROW.findall(content)):
         notes.append(f"The sheet has {hidden} hidden or filtered row(s), which are read too.")
     return containers.as_lines(rows), notes

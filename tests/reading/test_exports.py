@@ -180,3 +180,24 @@ def test_a_missing_extra_is_named(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "formulaic", None)
     error = run(EXPORTS / "sentinel.csv", "--formula 'v ~ t'", status=1)[1]
     assert 'pip install ".[tables]"' in error
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ('"1\n2"', r"Line 10, column 'y': '1\\n2' is not a number"),
+        ("(3.5)", "write it as -3.5"),
+        ("3.5-", "write it as -3.5"),
+        ("3\0", "Line 10 holds a zero byte"),
+    ],
+)
+def test_an_odd_cell_gets_its_cause(cell, message, tmp_path):
+    (tmp_path / "f").write_text(f"x,y\n{ROWS}9,{cell}\n")
+    with pytest.raises(ValueError, match=message):
+        read_table(str(tmp_path / "f"), ["y"], None, Options())
+
+
+def test_wide_digits_are_numbers_and_a_label_keeps_its_line_break(tmp_path):
+    (tmp_path / "f").write_text('y,site\n－０．５,"a\nb"\n２,ab\n', "utf-8")
+    table = read_table(str(tmp_path / "f"), ["y"], "site", Options())
+    assert (table.columns["y"].tolist(), table.labels) == ([-0.5, 2], ["a\nb", "ab"])

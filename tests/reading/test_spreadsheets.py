@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import struct
 import zipfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sps_jax.reading import containers
 from sps_jax.reading.opening import Options
 from sps_jax.reading.reader import read_table
 
@@ -42,6 +44,39 @@ def test_a_summary_is_known_whatever_its_labels(labels, statistics, tmp_path):
     )
     with pytest.raises(ValueError, match="Line 14 looks like a summary"):
         read_table(str(tmp_path / "f"), ["x", "y"], None, Options())
+
+
+def test_a_summary_that_is_out_of_date_is_refused(run):
+    path, flags = EXPORTS / "stale_summary.csv", "--y load --x time"
+    assert "Line 19 looks like a summary" in run(path, flags, status=1)[1]
+    assert len(read_table(str(path), ["load"], None, Options(last_line=18)).lines) == 16
+
+
+@pytest.mark.parametrize(
+    ("label", "ending", "is_summary"),
+    [
+        ("{}", "\nMittelwert,7,7", True),
+        ("{}", ",,\nMoyenne,7,7\nÉcart,2,3", True),
+        ("{}", "Avg.,7,7", True),
+        ("{}", "Total,7,7\nLow,1,1\nHigh,2,2\nOther,3,3", True),
+        ("site", "Std. dev.,7,7\nStandard error (n=12),2,3", True),
+        ("site", "\nMedian,7,7", True),
+        ("{}", "\n13,7,7\n14,2,3", False),
+        ("{}", "extra,7,7", False),
+        ("{}", "\nNA,7,7", False),
+        ("site", "Max,7,7", False),
+        ("site", "\nhill,7,7", False),
+        ("y", "n,7,7\nn,2,3", False),
+    ],
+)
+def test_labels_alone_need_two_signs_of_a_summary(label, ending, is_summary, tmp_path):
+    rows = [f"{label.format(i)},{x},{y}" for i, (x, y) in enumerate(TABLE[["x", "y"]].values)]
+    (path := tmp_path / "f").write_text("\n".join(["id,x,y", *rows, ending]), "utf-8")
+    if is_summary:
+        with pytest.raises(ValueError, match=r"Line 1[45] looks like a summary"):
+            read_table(str(path), ["x", "y"], None, Options())
+    else:
+        assert read_table(str(path), ["x", "y"], None, Options()).columns["y"][12] == 7
 
 
 @given(st.integers(0, 10**6), st.integers(5, 40), st.integers(0, 4), st.integers(1, 2))
@@ -79,10 +114,72 @@ def test_a_far_cell_is_named(run):
     assert "cell BZ900000" in run(EXPORTS / "far_cell.xlsx", LINE, status=1)[1]
 
 
-def zipped(name):
+def zipped(members):
     with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
-        archive.writestr(name, "x")
+        for name, content in members.items():
+            archive.writestr(name, content)
     return stream.getvalue()
+
+
+def ods(sheets):
+    """A workbook from {name: [(row, column)]}, with one cell to a row. A cell holds its row."""
+    content = "<office:document-content>"
+    for name, cells in sheets.items():
+        content, done = f'{content}<table:table table:name="{name}">', 0
+        for row, column in cells:
+            empty = f'<table:table-cell table:number-columns-repeated="{column - 1}"/>'
+            gap = f'<table:table-row table:number-rows-repeated="{row - done - 1}">{empty}'
+            content += f"{gap}</table:table-row>" * (row > done + 1)
+            content += f"<table:table-row>{empty * (column > 1)}<table:table-cell "
+            content += f'office:value-type="float" office:value="{row}"/></table:table-row>'
+            done = row
+        content += "</table:table>"
+    return zipped(
+        {
+            "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+            "META-INF/manifest.xml": "<manifest/>",
+            "content.xml": content + "</office:document-content>",
+        }
+    )
+
+
+def xlsb(sheets):
+    """Likewise."""
+
+    def record(kind, body=b""):
+        return bytes([kind] if kind < 128 else [kind, 1]) + bytes([len(body)]) + body
+
+    def text(value):
+        return struct.pack("<I", len(value)) + value.encode("utf-16-le")
+
+    members, listed, links = {}, b"", ""
+    for name, cells in sheets.items():
+        listed += record(156, bytes(8) + text(name) + text(name))
+        links += f'<Relationship Id="{name}" Target="worksheets/{name}.bin" Type="x/worksheet"/>'
+        rows = b"".join(
+            record(0, struct.pack("<I13x", row - 1))
+            + record(5, struct.pack("<IId", column - 1, 0, row))
+            for row, column in cells
+        )
+        start = record(129) + record(148, bytes(16)) + record(145)
+        members[f"xl/worksheets/{name}.bin"] = start + rows + record(146)
+    members["xl/workbook.bin"] = listed + record(144) + record(157, bytes(26)) + record(132)
+    members["xl/_rels/workbook.bin.rels"] = f"<Relationships>{links}</Relationships>"
+    members["_rels/.rels"] = (
+        '<Relationships><Relationship Id="a" Target="xl/workbook.bin" Type="http://schemas.'
+        'openxmlformats.org/officeDocument/2006/relationships/officeDocument"/></Relationships>'
+    )
+    return zipped(members)
+
+
+@pytest.mark.parametrize("write", [ods, xlsb])
+def test_a_far_cell_is_named_in_any_format_and_spares_other_sheets(write, tmp_path):
+    table = [(1, 1), (2, 1), (4, 1)]
+    (path := tmp_path / "f").write_bytes(write({"a": [*table, (900_000, 703)], "b": table}))
+    with pytest.raises(ValueError, match=r"'a' has only 4 filled cells.* cell AAA900000\."):
+        read_table(str(path), ["1"], None, Options())
+    found = read_table(str(path), ["1"], None, Options(sheet="b"))
+    assert found.columns["column 1"].tolist() == found.lines == [1, 2, 4]
 
 
 @pytest.mark.parametrize(
@@ -90,7 +187,7 @@ def zipped(name):
     [
         (b"\xd0\xcf\x11\xe0" + bytes(600) + "EncryptedPackage".encode("utf-16-le"), "password"),
         (b"\x09\x04\x06\x00" + bytes(600), "old Office format"),
-        (zipped("table.csv"), "zip archive of ['table.csv']"),
+        (zipped({"table.csv": "x"}), "zip archive of ['table.csv']"),
         ((EXPORTS / "far_cell.xlsx").read_bytes()[:3000], "cut short"),
         (gzip.compress(b"1\n" * (10**7 + 1)), "ten million lines"),
     ],
@@ -117,6 +214,16 @@ def test_a_level_called_none_can_be_kept(run):
     assert "--keep None" in run(path, f"{flags} --missing drop")[1]
     expected = smf.ols("y ~ group", pd.read_csv(path, keep_default_na=False)).fit().params
     assert run(path, f"{flags} --keep None")[0]["estimate"] == pytest.approx(expected.tolist())
+
+
+def test_unwanted_columns_of_parquet_take_no_room(tmp_path, monkeypatch):
+    values = np.random.default_rng(0).normal(size=(50, 400))
+    pd.DataFrame(values).add_prefix("c").to_parquet(path := tmp_path / "f")
+    monkeypatch.setattr(containers, "MAX_BYTES", 5000)
+    table = read_table(str(path), ["C399", "8"], "c7", Options())
+    np.testing.assert_equal(table.columns, {"c399": values[:, 399], "c7": values[:, 7]})
+    with pytest.raises(ValueError, match="The columns are 'c0', 'c1'"):
+        read_table(str(path), ["y"], None, Options())
 
 
 def test_parquet_keeps_the_order_of_levels(run, tmp_path):
