@@ -91,7 +91,7 @@ def sweep(arguments: Namespace) -> int:
         scenario,
         sizes,
         arguments.trajectories,
-        progress=True,
+        progress=sys.stderr.isatty(),
         threads=arguments.threads,
         **settings,
     )

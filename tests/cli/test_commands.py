@@ -7,6 +7,7 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 import pytest
+import tqdm
 
 import sps_jax as sps
 from sps_jax.cli.main import main
@@ -34,9 +35,23 @@ def test_fit_from_standard_input(capsys, monkeypatch, tmp_path):
     np.testing.assert_allclose(pd.read_csv("f.csv").upper, expected.upper)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_unasked_bars_go_only_to_a_terminal(is_terminal, capsys, monkeypatch):
+    start = tqdm.tqdm.__init__
+    monkeypatch.setattr(tqdm.tqdm, "__init__", lambda *x, **k: start(*x, **k | {"delay": 0}))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    assert main([*SWEEP, "--noise", "student-t:3", "--out", "run"]) == 0
+    distance, velocity = sps.datasets.hubble()
+    sps.fit(velocity, distance, intercept=True, marginal=True)
+    sps.fit_curve(lambda x, a, b: a * np.asarray(x) + b, distance, velocity, m=20)
+    written = capsys.readouterr().err
+    assert [x in written for x in ("sweep", "tiles", "search")] == [is_terminal] * 3
+
+
 def test_sweep_then_replay(capsys, tmp_path):
     assert main([*SWEEP, "--noise", "student-t:3", "--out", "run"]) == 0
-    assert "100%" in capsys.readouterr().err
+    assert capsys.readouterr().err == ""
     assert sorted(x.name for x in tmp_path.iterdir()) == ["run.csv", "run.npz", "run.png"]
     record = sps.load("run.npz")
     np.testing.assert_allclose(pd.read_csv("run.csv").width, record.sweep.width, rtol=1e-6)

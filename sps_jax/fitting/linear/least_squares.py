@@ -55,7 +55,7 @@ class LeastSquares:
         from tqdm.auto import tqdm
 
         axes = np.eye(len(self.names))
-        bar = tqdm(axes, desc="tiles", unit="coefficient", delay=2, leave=False)
+        bar = tqdm(axes, desc="tiles", unit="coefficient", delay=2, leave=False, disable=None)
         methods = [self.contrasts.how(c) for c in bar]
         lower, upper, _ = np.array([self.contrasts.interval(c) for c in axes]).T
         conservative = collections.defaultdict(list)

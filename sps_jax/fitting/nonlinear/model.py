@@ -96,7 +96,8 @@ class NonlinearModel:
         from tqdm.auto import tqdm
 
         problem = self.problem(focus_at)
-        with tqdm(desc="search", unit=" points", delay=3, mininterval=1, leave=False) as bar:
+        unasked = {"delay": 3, "leave": False, "disable": None}  # None: never to a pipe or a file.
+        with tqdm(desc="search", unit=" points", mininterval=1, **unasked) as bar:
 
             def contains(points: np.ndarray) -> np.ndarray:
                 found = []
