@@ -60,9 +60,9 @@ def test_tails_are_the_papers_formulas(x64):
 def test_float32_holds_at_a_billion_rows(kind, form):
     def evaluate():
         b = KINDS[kind](m=100, q=5, **form)
-        return np.array([b.radius(0.1, 10**9), b.tail(8e-5, 10**9), b.sample_size(1e-4, 0.1)])
+        return b.radius(0.1, 10**9), b.tail(8e-5, 10**9), b.sample_size(1e-4, 0.1)
 
-    single = evaluate()
+    single = jax.jit(evaluate)()  # An eager call would compute in float64.
     with jax.enable_x64(True):
         np.testing.assert_allclose(single, evaluate(), rtol=5e-5)
 
@@ -211,3 +211,31 @@ def test_normal_noise_is_the_union_bound_of_the_exact_law(x64):
     assert bound.sample_size(0.0, 0.1) == np.inf
     slope = jax.grad(lambda sigma: bounds.normal_noise(sigma, m=100, q=5).radius(0.1, 400))(2.0)
     np.testing.assert_allclose(slope, bound.radius(0.1, 400) / 2)
+
+
+@pytest.mark.parametrize(
+    ("regressor", "laplace"),
+    [(Constant(2.0), lambda c: np.exp(-4 * c)), (Normal(2.0), lambda c: (1 + 8 * c) ** -0.5)],
+)
+def test_large_deviation_is_chernoffs_bound_at_the_best_tilt_and_subset(regressor, laplace, x64):
+    m, q, sigma = 20, 6, 1.5
+    bound = bounds.large_deviation(sigma, regressor, m=m, q=q)
+
+    def chernoff(epsilon, n, r):
+        k, tilt = np.arange(r + 1)[:, None], np.linspace(0, 2 * epsilon / (r * sigma**2), 20_001)
+        each = laplace(tilt * k * epsilon - (tilt * k * sigma) ** 2 / 2)
+        mean = (stats.binom.pmf(k, r, 0.5) * each).sum(0).min()
+        return 2 * 2**r * special.comb(m - 1, r) / special.comb(q, r) * mean**n
+
+    for epsilon, n in [(0.1, 2000), (0.4, 400), (0.4, 3000), (3.0, 40)]:
+        expected = min(chernoff(epsilon, n, r) for r in range(1, q + 1))
+        assert bound.tail(epsilon, n) == pytest.approx(expected, rel=1e-5, abs=0)
+        assert bound.radius(expected, n) == pytest.approx(epsilon, rel=1e-5)
+        assert bound.sample_size(epsilon, 1.001 * expected) == n
+
+
+@pytest.mark.parametrize(("m", "q"), [(2, 1), (20, 19), (1000, 50)])
+def test_large_deviation_is_never_above_the_sharp_bound(m, q, x64):
+    epsilon, n = np.geomspace(1e-3, 1e4, 300)[:, None], np.array([[2, 9, 30, 400]])
+    new = bounds.large_deviation(1.0, m=m, q=q).tail(epsilon, n)
+    assert (new <= bounds.constant(1.0, m=m, q=q, sharp=True).tail(epsilon, n) * (1 + 1e-10)).all()

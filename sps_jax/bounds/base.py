@@ -1,12 +1,15 @@
 """What every bound offers, and the steps that they share."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..kernels.floats import from_ordinal, to_ordinal
+from ..kernels.platform import eager_schedule, true_float64
 from ..support import checks
 from ..support.checks import Data
 
@@ -14,23 +17,93 @@ from ..support.checks import Data
 class Bound:
     """A tail bound and its two inverses. Make one with the functions of `sps_jax.bounds`.
 
+    The size of an interval is sup|θ - θ*| over it or, for a bound made with `outer=True`, the
+    outer interval's radius.
+
     The methods broadcast, and work under `jit` and `vmap`; `tail` and `radius` under `grad` too.
+    Results have the arguments' floating type. An eager call computes in float64 whatever that is.
+    A traced call computes in that type, and where it cannot, it guarantees less or gives NaN.
+
+    Example:
+        >>> from sps_jax import bounds
+        >>> bound = bounds.constant(1.0, m=100, q=5)
+        >>> int(bound.sample_size(epsilon=0.25, delta=0.1))
+        533
     """
 
     def tail(self, epsilon: Data, n: Data) -> Array:
-        """A bound on P(size >= epsilon) with n rows, at most 1."""
+        """Bound the probability that the interval is large.
+
+        Args:
+            epsilon: A size, in the units of θ.
+            n: The number of rows.
+
+        Returns:
+            A bound on P(size >= epsilon), at most 1.
+        """
         raise NotImplementedError
 
     def radius(self, delta: Data, n: Data) -> Array:
-        """The smallest epsilon whose tail is at most `delta`; inf where there is none."""
+        """Find the size that n rows guarantee.
+
+        Args:
+            delta: The probability with which that size may be reached.
+            n: The number of rows.
+
+        Returns:
+            The smallest epsilon whose tail is at most `delta`; inf where there is none.
+        """
         raise NotImplementedError
 
     def sample_size(self, epsilon: Data, delta: Data) -> Array:
-        """The smallest n whose tail is at most `delta`, as a float; inf where there is none."""
+        """Find the number of rows that guarantees a size.
+
+        Args:
+            epsilon: The size, in the units of θ.
+            delta: The probability with which it may be reached.
+
+        Returns:
+            The smallest n whose tail is at most `delta`, as a float; inf where there is none.
+        """
         raise NotImplementedError
 
 
-def check_arguments(epsilon: Data = 0, n: Data = 1, delta: Data = 0.5) -> None:
+def evaluate(method: Callable[..., Array], regressor: Any, sigma: Data, **named: Data) -> Array:
+    """`method(regressor, sigma, *named.values())` on checked arrays of one shape and type.
+
+    `named` holds two of epsilon, n and delta, and the result is the third.
+    """
+    _check_arguments(**named)
+    leaves, structure = jax.tree.flatten(regressor)
+    given = {"sigma": sigma, **named, **{f"regressor {i}": x for i, x in enumerate(leaves)}}
+
+    def run(arrays: list[Array]) -> Array:
+        return method(jax.tree.unflatten(structure, arrays[3:]), *jnp.broadcast_arrays(*arrays[:3]))
+
+    with np.errstate(over="ignore"):
+        arrays = checks.floats(**given)
+    dtype = arrays[0].dtype
+    if dtype == np.float64:
+        return run(arrays)
+    if eager_schedule(arrays) is None:
+        if not isinstance(sigma, Array):  # A σ that fell to 0 would guarantee anything.
+            arrays[0] = jnp.asarray(_rounded_up(np.asarray(sigma), dtype))
+        return run(arrays)
+    with true_float64():
+        result = np.asarray(run([jnp.asarray(np.asarray(x, float)) for x in given.values()]))
+    is_probability = "delta" not in named
+    return jnp.asarray(result.astype(dtype) if is_probability else _rounded_up(result, dtype))
+
+
+def _rounded_up(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """The least normal floats of this type that are not below `values`, which are at least 0."""
+    with np.errstate(over="ignore"):
+        nearest = values.astype(dtype)
+    above = np.where(nearest < values, np.nextafter(nearest, dtype.type(np.inf)), nearest)
+    return np.where(values > 0, np.maximum(above, np.finfo(dtype).tiny), above)
+
+
+def _check_arguments(epsilon: Data = 0, n: Data = 1, delta: Data = 0.5) -> None:
     """Refuse concrete arguments of a bound's methods that are out of range."""
     checks.values("epsilon", epsilon, lambda x: x >= 0, "at least 0")
     checks.values("n", n, lambda x: x >= 1, "a sample size of at least 1")
@@ -42,13 +115,14 @@ def first_root(excess: Callable[[Array], Array], largest: Array) -> Array:
 
     def bisect(function: Callable[[Array], Array], high: Array) -> Array:
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = ends[0] + (ends[1] - ends[0]) // 2
+            fails, suffices = ends
+            middle = fails + (suffices - fails) // 2
             holds = function(from_ordinal(middle)) <= 0
-            return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
+            return jnp.where(holds, fails, middle), jnp.where(holds, middle, suffices)
 
         top = to_ordinal(high)
-        start = (jnp.zeros_like(top), top)
-        return from_ordinal(lax.fori_loop(0, 8 * high.itemsize - 1, halve, start)[1])
+        _, least = lax.fori_loop(0, 8 * high.itemsize - 1, halve, (jnp.zeros_like(top), top))
+        return from_ordinal(least)
 
     return lax.custom_root(excess, largest, bisect, lambda g, y: y / g(jnp.ones_like(y)))
 
@@ -58,10 +132,18 @@ def log_probability(delta: Array) -> Array:
     return jnp.where((delta > 0) & (delta < 1), jnp.log(delta), jnp.nan)
 
 
-def noise_to_signal(sigma: Data, **magnitude: Data) -> Array:
-    """σ in units of the regressor's size, which is all that a bound needs of the two."""
+def noise_to_signal(sigma: Data, **magnitude: Data) -> Array | np.ndarray:
+    """σ in units of the regressor's size, which is all that a bound needs of the two.
+
+    Python's and NumPy's numbers stay on the host, where they keep their digits and their range.
+    """
     checks.values("sigma", sigma, lambda x: x >= 0, "at least 0 (the root of the variance proxy)")
     for name, value in magnitude.items():
         checks.values(name, value, lambda x: np.isfinite(x) & (x > 0), "finite and positive")
-    arrays = jnp.broadcast_arrays(*checks.floats(sigma=sigma, **magnitude))
-    return arrays[0] / arrays[1] if magnitude else arrays[0]
+    (size,) = magnitude.values() or [1]
+    with np.errstate(over="ignore"):
+        noise, signal = jnp.broadcast_arrays(*checks.floats(sigma=sigma, size=size))
+    if any(isinstance(x, Array) for x in jax.tree.leaves((sigma, size))):
+        return noise / signal
+    ratio = np.asarray(np.asarray(sigma, float) / np.asarray(size, float))
+    return ratio if noise.dtype == jnp.result_type(float) else ratio.astype(noise.dtype)

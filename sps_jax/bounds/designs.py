@@ -4,8 +4,10 @@ docs/bounds.md has the proof. Below, b is the norm of a sign vector's QᵀDQ, an
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +23,14 @@ from ..kernels.loops import map_points
 from ..kernels.sharding import program
 from ..support import checks
 from ..support.checks import Data
-from .base import Bound, check_arguments, first_root, log_probability, noise_to_signal
+from .base import Bound, evaluate, first_root, log_probability, noise_to_signal
 
 # b passes √(2v (log 2d + s)) with probability at most exp(-s). These s cut its range into steps.
 _LEVELS = 80 * np.linspace(0, 1, 97) ** 2
 _MASSES = np.exp(-_LEVELS) - np.r_[np.exp(-_LEVELS[1:]), 0]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_MOST_ROUNDING = 0.05  # Rows whose standard errors are less sure than this guarantee nothing.
+_FAR = 1e9  # So many standard errors stand for any greater distance.
 
 
 def _subgaussian_tail(t: Array, d: int) -> Array:
@@ -48,102 +52,157 @@ def _gaussian_tail(t: Array, d: int) -> Array:
     return jax.vmap(part)(nodes, weights).sum(0) + special.gammaincc(d / 2, t**2 / 2)
 
 
+class _Geometry(NamedTuple):
+    """√(R⁻¹)ⱼⱼ is `errors / units`. `shrinkage` is √(1 - b) at the top of each step of b, or 0."""
+
+    errors: Float[Array, " d"]
+    units: Float[Array, " d"]
+    shrinkage: Float[Array, " steps"]
+
+
+def _geometry(phi: Float[Array, "rows d"], n: Array) -> _Geometry:
+    """That of the first n rows, factorised on their own and widened by what rounding may hide."""
+    (length, d), n, info = phi.shape, lax.stop_gradient(n), jnp.finfo(phi.dtype)
+    counts = (n // length + (jnp.arange(length, dtype=n.dtype) < n % length))[:, None]
+    prefix = jnp.where(counts > 0, phi, 0)
+    peaks = lax.stop_gradient(jnp.abs(prefix).max(0))
+    in_range = (peaks > info.tiny / info.eps) & (peaks < 1 / info.tiny)
+    units = jnp.where(in_range, peaks, 1)
+    rows = jnp.where(in_range[None], prefix / units[None], 0)
+
+    factor, identity = jnp.linalg.qr(jnp.sqrt(counts) * rows, mode="r"), jnp.eye(d, dtype=n.dtype)
+    lengths = jnp.linalg.norm(factor, axis=0)
+    condition = jnp.linalg.norm(lengths[:, None] * solve_triangular(factor, identity))
+    rounding = lax.stop_gradient(condition) * info.eps * (4 + length**0.5)
+    determined = rounding < _MOST_ROUNDING
+    widening = 1 + jnp.where(determined, rounding, 0)
+    inverse = widening * solve_triangular(jnp.where(determined, factor, identity), identity)
+
+    q = contract("ti,ij->tj", rows, inverse)
+    weighted = counts * (q**2).sum(1, keepdims=True) * q
+    variance = jnp.linalg.eigvalsh(contract("ti,tj->ij", weighted, q))[-1]
+    tops = np.r_[_LEVELS[1:], np.inf].astype(n.dtype)
+    b = jnp.sqrt(2 * variance * (math.log(2 * d) + tops))
+    shrinkage = jnp.where(determined, jnp.sqrt(jnp.maximum(1 - b, 0)), 0)
+    return _Geometry(jnp.linalg.norm(inverse, axis=1), units, shrinkage)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Formula:
+    """The bound at one point. `factor` is (m - 1)/q."""
+
+    factor: float
+    normal: bool
+
+    def log_tail(self, standardised: Array, shrinkage: Array, d: int) -> Array:
+        """For a distance of so many standard errors, before it is cut off at a probability of 1."""
+        one_sign_vector = _gaussian_tail if self.normal else _subgaussian_tail
+        t = jnp.clip(standardised * shrinkage, 1e-6, 40)
+        return jnp.log(self.factor * (_MASSES.astype(t.dtype) * one_sign_vector(t, d)).sum())
+
+    def tail(self, phi: Array, sigma: Array, epsilon: Array, n: Array) -> Array:
+        errors, units, shrinkage = _geometry(phi, n)
+        scales = _at_least_tiny(sigma / units * errors, sigma)
+        distances = jnp.where(epsilon == 0, 0, jnp.minimum(epsilon / scales, _FAR))
+        logs = jax.vmap(lambda x: self.log_tail(x, shrinkage, len(errors)))(distances)
+        return jnp.exp(jnp.minimum(logs, 0))
+
+    def radius(self, phi: Array, sigma: Array, delta: Array, n: Array) -> Array:
+        errors, units, shrinkage = _geometry(phi, n)
+        goal, largest = log_probability(delta), jnp.full_like(sigma, _FAR)
+        exists = self.log_tail(largest, shrinkage, len(errors)) < goal
+        shrinkage = jnp.where(exists, shrinkage, 1)  # A stand-in keeps the gradient finite.
+        root = first_root(lambda x: self.log_tail(x, shrinkage, len(errors)) - goal, largest)
+        radii = root * _at_least_tiny(sigma / units * errors, sigma)
+        return jnp.where(exists, radii, jnp.where(jnp.isnan(goal), goal, jnp.inf))
+
+    def sample_size(self, phi: Array, sigma: Array, epsilon: Array, delta: Array) -> Array:
+        digits = jnp.finfo(sigma.dtype).nmant
+        most = 2.0**digits
+
+        def for_axis(j: Array) -> Array:
+            def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+                few, enough = ends
+                middle = jnp.ceil(jnp.maximum(jnp.sqrt(few * enough), few + 1))
+                middle = jnp.where(middle < enough, middle, jnp.maximum(enough - 1, few))
+                holds = self.tail(phi, sigma, epsilon, middle)[j] <= delta
+                return jnp.where(holds, few, middle), jnp.where(holds, middle, enough)
+
+            start = (jnp.ones_like(sigma), jnp.full_like(sigma, most))
+            _, enough = lax.fori_loop(0, digits + 8, halve, start)
+            return enough
+
+        n = lax.map(for_axis, jnp.arange(phi.shape[1]))
+        return jnp.where(n < most, n, jnp.inf)
+
+
+def _at_least_tiny(scales: Array, sigma: Array) -> Array:
+    """Standard errors, which are 0 only without noise and never by underflow."""
+    return jnp.where(sigma > 0, jnp.maximum(scales, jnp.finfo(scales.dtype).tiny), scales)
+
+
+@program
+def _at_each_point(phi: Array, *arguments: Array, method: Callable[..., Array], of: Any) -> Array:
+    points = jnp.stack(arguments, -1)
+    return map_points(lambda x: method(of, phi, *x), points, cost=4 * phi.size)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class DesignBound(Bound):
     """Each method's result has a last axis for the parameters. n rows are the design's first n."""
 
-    _sigma: Array
-    _design: Design
-    _factor: float = dataclasses.field(metadata={"static": True})
-    _normal: bool = dataclasses.field(metadata={"static": True})
+    _sigma: Array | np.ndarray
+    _phi: Array | np.ndarray
+    _formula: _Formula = dataclasses.field(metadata={"static": True})
 
     def tail(self, epsilon: Data, n: Data | None = None) -> Array:
-        n = len(self._design.phi) if n is None else n
-        return self._each(*self._arguments(epsilon=epsilon, n=n), method=DesignBound._tail)
+        """As `Bound.tail`, by default for all of the design's rows."""
+        return self._evaluate(_Formula.tail, epsilon=epsilon, n=len(self._phi) if n is None else n)
 
     def radius(self, delta: Data, n: Data | None = None) -> Array:
-        n = len(self._design.phi) if n is None else n
-        return self._each(*self._arguments(delta=delta, n=n), method=DesignBound._radius)
+        """As `Bound.radius`, by default for all of the design's rows."""
+        return self._evaluate(_Formula.radius, delta=delta, n=len(self._phi) if n is None else n)
 
     def sample_size(self, epsilon: Data, delta: Data) -> Array:
         """An n that is enough, while n - 1 is not. A row of high leverage can raise the tail."""
-        arguments = self._arguments(epsilon=epsilon, delta=delta)
-        return self._each(*arguments, method=DesignBound._sample_size)
+        return self._evaluate(_Formula.sample_size, epsilon=epsilon, delta=delta)
 
-    def _arguments(self, **named: Data) -> list[Array]:
-        check_arguments(**named)
-        arrays = checks.floats(sigma=self._sigma, **named, rows=self._design.whitened)
-        return list(jnp.broadcast_arrays(*arrays[:3]))
-
-    @program
-    def _each(self, *arguments: Array, method: Callable[..., Array]) -> Array:
-        points = jnp.stack(arguments, -1)
-        return map_points(lambda x: method(self, *x), points, cost=4 * self._design.whitened.size)
-
-    def _geometry(self, n: Array) -> tuple[Float[Array, " d"], Array]:
-        """√(R⁻¹)ⱼⱼ, and √(1 - b) at the top of each step of b; that is 0 from b = 1 up."""
-        rows, back = (
-            jnp.asarray(x, n.dtype) for x in (self._design.whitened, self._design.whitening)
-        )
-        (length, d), n = rows.shape, lax.stop_gradient(n)
-        counts = (n // length + (jnp.arange(length, dtype=n.dtype) < n % length))[:, None]
-        factor = jnp.linalg.qr(jnp.sqrt(counts) * rows, mode="r")
-        pivots = jnp.abs(jnp.diagonal(factor)) / jnp.linalg.norm(factor, axis=0)
-        determined = (pivots > 1e3 * jnp.finfo(n.dtype).eps).all()
-        identity = jnp.eye(d, dtype=n.dtype)
-        inverse = solve_triangular(jnp.where(determined, factor, identity), identity)
-        q = contract("ti,ij->tj", rows, inverse)
-        weighted = counts * (q**2).sum(1, keepdims=True) * q
-        variance = jnp.linalg.eigvalsh(contract("ti,tj->ij", weighted, q))[-1]
-        tops = np.r_[_LEVELS[1:], np.inf].astype(n.dtype)
-        b = jnp.sqrt(2 * variance * (math.log(2 * d) + tops))
-        errors = jnp.linalg.norm(contract("ij,jk->ik", back, inverse), axis=1)
-        return errors, jnp.where(determined, jnp.sqrt(jnp.maximum(1 - b, 0)), 0)
-
-    def _log_tail(self, standardised: Array, shrinkage: Array) -> Array:
-        """For a distance of so many standard errors, before it is cut off at a probability of 1."""
-        one_row = _gaussian_tail if self._normal else _subgaussian_tail
-        t = jnp.clip(standardised * shrinkage, 1e-6, 40)
-        masses = _MASSES.astype(t.dtype)
-        return jnp.log(self._factor * (masses * one_row(t, self._design.phi.shape[1])).sum())
-
-    def _tail(self, sigma: Array, epsilon: Array, n: Array) -> Array:
-        errors, shrinkage = self._geometry(n)
-        distances = jnp.where(epsilon == 0, 0, jnp.minimum(epsilon / (sigma * errors), 1e9))
-        return jnp.exp(jnp.minimum(jax.vmap(self._log_tail, (0, None))(distances, shrinkage), 0))
-
-    def _radius(self, sigma: Array, delta: Array, n: Array) -> Array:
-        errors, shrinkage = self._geometry(n)
-        goal, largest = log_probability(delta), jnp.full_like(sigma, 1e9)
-        exists = self._log_tail(largest, shrinkage) < goal
-        shrinkage = jnp.where(exists, shrinkage, 1)  # A stand-in keeps the gradient finite.
-        root = first_root(lambda x: self._log_tail(x, shrinkage) - goal, largest)
-        return jnp.where(exists, sigma * root * errors, jnp.where(jnp.isnan(goal), goal, jnp.inf))
-
-    def _sample_size(self, sigma: Array, epsilon: Array, delta: Array) -> Array:
-        most = 2.0 ** jnp.finfo(sigma.dtype).nmant
-
-        def for_axis(j: Array) -> Array:
-            def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-                middle = jnp.ceil(jnp.maximum(jnp.sqrt(ends[0] * ends[1]), ends[0] + 1))
-                middle = jnp.where(middle < ends[1], middle, jnp.maximum(ends[1] - 1, ends[0]))
-                holds = self._tail(sigma, epsilon, middle)[j] <= delta
-                return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
-
-            start = (jnp.ones_like(sigma), jnp.full_like(sigma, most))
-            return lax.fori_loop(0, jnp.finfo(sigma.dtype).nmant + 8, halve, start)[1]
-
-        n = lax.map(for_axis, jnp.arange(self._design.phi.shape[1]))
-        return jnp.where(n < most, n, jnp.inf)
+    def _evaluate(self, method: Callable[..., Array], **named: Data) -> Array:
+        each = functools.partial(_at_each_point, method=method, of=self._formula)
+        return evaluate(each, self._phi, self._sigma, **named)
 
 
 def design(sigma: Data, phi: Data | Design, *, m: int, q: int, normal: bool = False) -> DesignBound:
-    """For the regressors `phi`, repeated past their end: how far each coefficient's extent strays.
+    """Bound how far each coefficient's extent strays from θ*, for given regressors.
 
-    With `normal` the noise must be Gaussian, of standard deviation at most `sigma`, and the bound
-    is tighter. `tail` and `radius` take all of `phi`'s rows if n is left out.
+    It is this project's own result, proved in docs/bounds.md, and needs free signs.
+
+    Args:
+        sigma: The square root of the noise's variance proxy.
+        phi: The regressors, of shape (rows, d), or a `Design`. They are taken in order, and
+            repeated past their end.
+        m: The number of sums.
+        q: The confidence level is 1 - q/m.
+        normal: Whether the noise is Gaussian, with a standard deviation of at most `sigma`. The
+            bound is then tighter.
+
+    Returns:
+        A `Bound` whose results have a last axis for the d parameters. `tail` and `radius` take
+        all of `phi`'s rows if n is left out. Rows that do not determine θ, within the rounding
+        of the type that is computed in, have a tail of 1 and a radius of inf.
+
+    Example:
+        >>> phi = np.column_stack([np.ones(200), np.linspace(-1, 1, 200)])
+        >>> [round(float(x), 1) for x in design(1.0, phi, m=100, q=5).radius(delta=0.1)]
+        [0.5, 0.9]
     """
     m, q = checks.level(m, q)
-    rows = phi if isinstance(phi, Design) else Design(phi)
-    return DesignBound(noise_to_signal(sigma), rows, (m - 1) / q, bool(normal))
+    given = phi if isinstance(phi, Design) else Design(phi)
+    if getattr(given, "resample", False):
+        raise ValueError(
+            "This bound holds for rows that are given, but the Design draws its rows at random. "
+            "Pass its phi, for whole repeats of those rows."
+        )
+    formula = _Formula(factor=(m - 1) / q, normal=bool(normal))
+    return DesignBound(noise_to_signal(sigma), given.phi, formula)
