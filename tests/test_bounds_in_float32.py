@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import example, given
-from hypothesis import strategies as st
 
 from sps_jax import bounds
 from sps_jax.distributions import BoundedAway, Normal
