@@ -1,6 +1,6 @@
 """A call answers for a caller's function as it is then, and its result stays as it was."""
 
-import collections
+import array
 import copy
 import pickle
 import subprocess
@@ -70,11 +70,25 @@ def test_an_edited_cell_changes_the_next_fit_and_not_the_last(kind):
 
 
 def test_a_change_that_could_not_be_copied_is_refused():
-    powers = collections.deque([3])
+    powers = array.array("i", [3])
     f = sps.fit_curve(lambda x, a: a * x ** powers[0], X, Y, m=20)
     powers[0] = 4
     with pytest.raises(RuntimeError, match="no longer computes what was fitted"):
         f.predict([1.0, 2.0])
+
+
+def test_a_formula_keeps_its_functions_or_says_that_it_could_not():
+    copied, shared = [2], array.array("i", [1])
+
+    def power(x):
+        return x ** (copied[0] * shared[0])
+
+    f = sps.fit("y ~ 0 + power(x)", data={"x": X, "y": Y}, m=20)
+    copied[0] = 3
+    np.testing.assert_allclose(f.predict({"x": [5.0]}).estimate, 25 * through_origin(X**2))
+    shared[0] = 2
+    with pytest.raises(RuntimeError, match="no longer gives the columns"):
+        f.predict({"x": [5.0]})
 
 
 def test_an_unchanged_model_does_not_compile_again(compiled):

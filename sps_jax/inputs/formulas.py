@@ -1,11 +1,11 @@
 """Model formulas, through Formulaic. Only the formula is evaluated, never a name or a cell."""
 
 import ast
+import contextlib
 import dataclasses
 import pickle
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ import numpy as np
 from ..optional import library
 from ..reading import numerals
 from ..support.pickling import by_value
+from ..support.snapshots import snapshot
+from ..support.warning_filters import filtered
 from . import columns
 from .columns import Cells, Columns
 
@@ -172,6 +174,7 @@ class Encoder:
     formula: Formula
     cells: dict[str, Cells]
     scope: dict[str, Any]
+    fitted: np.ndarray | None = None
 
     def __getstate__(self) -> bytes:
         return by_value(vars(self), "a function or a constant in its formula")
@@ -196,8 +199,7 @@ class Encoder:
                 raise ValueError(f"Python reads {name!r} and {alias!r} as one name. Rename one.")
             frame[alias] = frame[name]
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            with np.errstate(all="ignore"), filtered("error", formulaic.errors.DataMismatchWarning):
                 return recipe.get_model_matrix(
                     frame, context={"days": days, **self.scope}, na_action="ignore"
                 )
@@ -217,6 +219,17 @@ class Encoder:
         """The output and the regressors, among which is any intercept."""
         found = self._evaluate(self.formula.parsed, self.cells)
         return self._numbers(found.lhs), self._numbers(found.rhs)
+
+    def frozen(self, regressors: Columns) -> "Encoder":
+        """With a copy of the caller's functions and constants, if that gives these `regressors`."""
+        if not self.scope:
+            return self
+        original = dataclasses.replace(self, fitted=regressors.values)
+        copied = dataclasses.replace(original, scope=snapshot(self.scope))
+        with contextlib.suppress(ValueError):
+            if np.array_equal(copied.tables()[1].values, regressors.values):
+                return copied
+        return original
 
     def _numbers(self, frame: Any) -> Columns:
         names = [*map(str, frame.columns)]
@@ -249,6 +262,11 @@ class Encoder:
             return np.ones((len(parts[0][1]), 1))
         rows = self._numbers(self._evaluate(fitted.model_spec, both)).values
         before = self._numbers(fitted)
+        if self.fitted is not None and not np.allclose(before.values, self.fitted, 1e-9, 0):
+            raise RuntimeError(
+                "The formula no longer gives the columns that were fitted: something that it reads "
+                "has changed, and could not be copied. Restore that value, or fit again."
+            )
         moved = ~np.isclose(rows[: len(fitted)], before.values, 1e-9, 0).all(0)
         if moved.any():
             raise ValueError(

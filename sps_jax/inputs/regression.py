@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..support.snapshots import snapshot
 from . import columns, formulas
 from .columns import Cells, Columns
 from .rows import check_defined, kept_rows, read_tables, usable_rows
@@ -71,7 +70,7 @@ def _from_formula(
     sources, present = _look_up({"data": data, **others}, parts), [name for name, _ in parts]
     reserved = [x for x in others.values() if isinstance(x, str)]
     formula = formulas.parse(text, [name for name in present if name not in reserved])
-    known = snapshot(formula.outside(scope, rows=columns.cells_of(parts[0][1]).values.size))
+    known = formula.outside(scope, rows=columns.cells_of(parts[0][1]).values.size)
     cells = {
         name: columns.cells_of(columns.pick(parts, name, "data"))
         for name in formula.variables(present, known)
@@ -96,7 +95,7 @@ def _from_formula(
     for table in (y, phi):
         check_defined(table, data, np.flatnonzero(usable))
 
-    intercept = None
+    design, intercept = design.frozen(phi), None
     if phi.names[0] == "Intercept" and (phi.values[:, 0] == 1).all():
         intercept, phi = "Intercept", Columns(phi.names[1:], phi.values[:, 1:], named=True)
     tables = kept_rows(tables, usable) | {"y": y, "phi": phi}

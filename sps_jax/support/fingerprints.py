@@ -5,23 +5,22 @@ again for each new lambda. Tracing is cheap beside compiling, so here it is done
 """
 
 import dataclasses
-import hashlib
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.extend import core as jax_core
 from jax.tree_util import Partial
+
+from .digests import Digest
+
+_CACHE_KEY = jax.make_user_context()
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Fingerprint:
-    """Equal for equal computations, constants included.
+    """Equal for equal computations, constants included. The `digest` is so across processes.
 
     One that holds a tracer or a callback depends on more than its trace shows, and has a `token`
     that no other has.
@@ -31,61 +30,28 @@ class Fingerprint:
     token: Any = None
 
 
-class _Digest:
-    def __init__(self) -> None:
-        self.hash, self.is_complete = hashlib.sha256(), True
-
-    def text(self, value: Any) -> None:
-        self.hash.update(re.sub(r"0x[0-9a-f]{6,}", "", f"{value};").encode())
-
-    def array(self, value: Any) -> None:
-        if isinstance(value, jax.core.Tracer):
-            self.is_complete = False
-            return
-        if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            with jax.ensure_compile_time_eval():
-                value = jax.random.key_data(value)
-        self.hash.update(np.asarray(value).tobytes())
-
-    def parameter(self, value: Any) -> None:
-        if isinstance(value, jax_core.ClosedJaxpr | jax_core.Jaxpr):
-            self.jaxpr(value)
-        elif isinstance(value, tuple | list):
-            for each in value:
-                self.parameter(each)
-        elif isinstance(value, np.ndarray | Array):
-            self.array(value)
-        elif isinstance(value, type | np.dtype) or not (callable(value) or hasattr(value, "f")):
-            self.text(value)  # Not a rule for derivatives, which shows once it is applied.
-
-    def jaxpr(self, traced: Any) -> None:
-        for constant in getattr(traced, "consts", ()):
-            self.array(constant)
-        body = getattr(traced, "jaxpr", traced)
-        numbers: dict[Any, int] = {}
-
-        def variables(atoms: Sequence[Any]) -> None:
-            for atom in atoms:
-                self.text(atom.aval)
-                if isinstance(atom, jax_core.Literal):
-                    self.array(atom.val)
-                else:
-                    self.text(numbers.setdefault(atom, len(numbers)))
-
-        variables([*body.constvars, *body.invars])
-        for equation in body.eqns:
-            self.text(equation.primitive.name)
-            self.is_complete &= "callback" not in equation.primitive.name
-            variables([*equation.invars, *equation.outvars])
-            self.parameter(sorted(equation.params.items()))
-        variables(body.outvars)
+def afresh() -> AbstractContextManager[Any]:
+    """A context in which JAX reuses nothing that it has traced before. That is slow."""
+    return _CACHE_KEY(object())  # type: ignore[no-any-return]
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
-    """That of `function` as it is now, on arguments of these shapes and types."""
-    digest = _Digest()
-    digest.jaxpr(jax.make_jaxpr(lambda *x: function(*x))(*arguments))
-    return Fingerprint(digest.hash.digest(), None if digest.is_complete else object())
+    """That of `function` as it is now, on arguments of these shapes and types.
+
+    JAX keeps its first trace of a helper that is passed to `scan`, `checkpoint`, `jit` and the
+    like. If one is out of date, JAX's caches are cleared, so that compiling sees the edit too.
+    """
+
+    def trace() -> Digest:
+        return Digest(jax.make_jaxpr(lambda *x: function(*x))(*arguments))
+
+    digest = remembered = trace()
+    if remembered.has_helpers:
+        with afresh():
+            digest = trace()
+        if digest.value != remembered.value:
+            jax.clear_caches()
+    return Fingerprint(digest.value, None if digest.is_complete else object())
 
 
 class Traced:

@@ -1,0 +1,136 @@
+"""A hash of what a traced program computes, which is the same in every process."""
+
+import contextlib
+import functools
+import hashlib
+import re
+import types
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .snapshots import is_callers, names_in
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes)
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_OWN_SOURCES = [f" at {x}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1])]
+
+
+def _is_jaxpr(value: Any) -> bool:
+    """With or without constants: some versions of JAX have a class for each, and some have one."""
+    return hasattr(value, "eqns") and hasattr(value, "outvars")
+
+
+def _is_own_call(primitive: str, traced: Any) -> bool:
+    """Whether an inner program is a function of JAX's or of this package's, which cannot change."""
+    source = getattr(traced, "jaxpr", traced).debug_info.func_src_info or ""
+    return primitive in ("jit", "custom_jvp_call") and any(x in source for x in _OWN_SOURCES)
+
+
+class Digest:
+    """The hash of a jaxpr, with its constants.
+
+    Attributes:
+        is_complete: False if it holds a tracer or a callback, and so depends on more than it shows.
+        has_helpers: Whether it holds an inner program that JAX may have traced at an earlier call.
+    """
+
+    def __init__(self, traced: Any) -> None:
+        self.is_complete, self.has_helpers = True, False
+        self._hash = hashlib.sha256()
+        self._seen: dict[int, Any] = {}
+        self._jaxpr(traced)
+        self.value = self._hash.digest()
+
+    def _text(self, value: Any) -> None:
+        self._hash.update(f"{value};".encode())
+
+    def _array(self, value: Any) -> None:
+        if isinstance(value, jax.core.Tracer):
+            self.is_complete = False
+            return
+        if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                value = jax.random.key_data(value)
+        array = np.asarray(value)
+        self._text((array.dtype, array.shape))
+        self._hash.update(
+            repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+        )
+
+    def _jaxpr(self, traced: Any) -> None:
+        for constant in getattr(traced, "consts", ()):
+            self._array(constant)
+        body = getattr(traced, "jaxpr", traced)
+        numbers: dict[Any, int] = {}
+
+        def variables(atoms: Sequence[Any]) -> None:
+            for atom in atoms:
+                self._text(atom.aval)
+                if hasattr(atom, "val"):  # A literal.
+                    self._array(atom.val)
+                else:
+                    self._text(numbers.setdefault(atom, len(numbers)))
+
+        variables([*body.constvars, *body.invars])
+        for equation in body.eqns:
+            primitive = equation.primitive.name
+            self._text(primitive)
+            self.is_complete &= "callback" not in primitive
+            variables([*equation.invars, *equation.outvars])
+            self._parameter(sorted(equation.params.items()), primitive)
+        variables(body.outvars)
+
+    def _parameter(self, value: Any, primitive: str) -> None:
+        if isinstance(value, _PLAIN):
+            self._text(repr(value))
+        elif _is_jaxpr(value):
+            self.has_helpers |= not _is_own_call(primitive, value)
+            self._jaxpr(value)
+        elif isinstance(value, np.ndarray | Array):
+            self._array(value)
+        elif isinstance(value, tuple | list | set | frozenset | Mapping):
+            items = value.items() if isinstance(value, Mapping) else value
+            self._text(len(value))
+            for each in sorted(items, key=repr) if isinstance(value, set | frozenset) else items:
+                self._parameter(each, primitive)
+        elif "callback" in primitive and (parts := self._parts(value)) is not None:
+            self._parameter(parts, primitive)
+        elif "callback" in primitive or isinstance(value, type) or not _is_rule(value):
+            self._text(_ADDRESS.sub("", repr(value)))
+
+    def _parts(self, value: Any) -> list[Any] | None:
+        """What a callback has of the caller's: its code, and what that reads."""
+        if id(value) in self._seen:
+            return []
+        self._seen[id(value)] = value
+        if isinstance(value, types.CodeType):
+            return [value.co_code, value.co_names, value.co_consts]
+        if isinstance(value, types.FunctionType) and is_callers(value.__module__):
+            scope, cells = value.__globals__, []
+            for cell in value.__closure__ or ():
+                with contextlib.suppress(ValueError):  # The variable has no value yet.
+                    cells.append(cell.cell_contents)
+            read = [scope[x] for x in sorted(names_in(value.__code__) & set(scope))]
+            return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read]
+        if isinstance(value, types.MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, functools.partial):
+            return [value.func, value.args, value.keywords]
+        if hasattr(value, "callback_func"):  # JAX's wrapper.
+            return [value.callback_func]
+        if is_callers((value if isinstance(value, type) else type(value)).__module__):
+            members = getattr(value, "__dict__", {})
+            return [type(value), {k: x for k, x in members.items() if not k.startswith("_abc")}]
+        del self._seen[id(value)]
+        return None
+
+
+def _is_rule(value: Any) -> bool:
+    """Whether a parameter is a rule for derivatives or batches, which shows once it is applied."""
+    return callable(value) or hasattr(value, "f")

@@ -1,0 +1,103 @@
+"""A fingerprint follows what a function computes now, and nothing else."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sps_jax.support.fingerprints import fingerprint
+
+X = np.ones(3, np.float32)
+HELPER = "K = 1.0\ndef g(x):\n return K * x\ndef step(last, x):\n return last, K * x\n"
+USES = {
+    "direct": "f = lambda x: g(x)",
+    "scan": "f = lambda x: jax.lax.scan(step, 0.0, x)[1]",
+    "checkpoint": "f = lambda x: jax.checkpoint(g)(x)",
+    "cond": "f = lambda x: jax.lax.cond(x[0] > 0, g, jnp.sin, x)",
+    "jit": "f = jax.jit(g)",
+    "custom_jvp": "f = jax.custom_jvp(jax.jit(g))\nf.defjvps(lambda t, *_: t)",
+}
+
+
+def notebook(cell):
+    names = {"jax": jax, "jnp": jnp, "np": np, "__name__": "__main__"}
+    exec(cell, names)
+    return names
+
+
+@pytest.fixture
+def cleared(monkeypatch):
+    """A list that grows in place of clearing JAX's caches, which would slow every later test."""
+    calls = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
+    return calls
+
+
+@pytest.mark.portability
+@pytest.mark.parametrize("use", USES)
+def test_an_edit_shows_through_any_helper(use, cleared):
+    names = notebook(HELPER + USES[use])
+    before = fingerprint(names["f"], X)
+    assert fingerprint(names["f"], X) == before
+    assert not cleared
+    names["K"] = 2.0
+    edited = notebook(HELPER.replace("1.0", "2.0") + USES[use])
+    assert before != fingerprint(names["f"], X) == fingerprint(edited["f"], X)
+
+
+@pytest.mark.portability
+def test_the_loops_of_jax_itself_are_never_taken_for_edits(cleared):
+    def draw(key):
+        values = jax.random.t(key, 3.0, (4,)) + jax.random.poisson(key, 2.0, (4,))
+        return jax.lax.scan(lambda last, x: (last + x, last), 0.0, jnp.sort(values))
+
+    assert fingerprint(draw, jax.random.key(0)) == fingerprint(draw, jax.random.key(1))
+    assert not cleared
+
+
+@pytest.mark.portability
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
+def test_one_entry_of_a_large_constant_counts(wrap):
+    def of(table):
+        return fingerprint(wrap(lambda x: x[0] * jnp.asarray(table)), X)
+
+    table = np.zeros(5000, np.float32)
+    assert of(table) == of(table.copy()) != of(np.where(np.arange(5000) == 2500, 1e-30, table))
+
+
+def test_a_callback_is_never_taken_for_another():
+    cell = "K = {}\nf = lambda x: jax.pure_callback(lambda v: K * v, x, x)"
+    first, same, other = (fingerprint(notebook(cell.format(k))["f"], X) for k in (1, 1, 2))
+    assert first != same
+    assert first.digest == same.digest != other.digest
+
+
+@pytest.mark.slow
+@pytest.mark.portability
+def test_digests_and_edits_in_new_processes():
+    script = f"""
+import copy, pickle, jax, jax.numpy as jnp, numpy as np, sps_jax as sps
+from sps_jax.support.fingerprints import fingerprint
+for use in {list(USES.values())!r}:
+    exec({HELPER!r} + use)
+    noisy = lambda x: f(x) * np.arange(3) + jax.random.gamma(jax.random.key(0), 2.0)
+    print(fingerprint(noisy, np.ones(3, "f")).digest.hex())
+if __import__("sys").argv[1] == "1":
+    class Scanned(sps.distributions.Distribution):
+        def sample(self, key, shape, dtype):
+            return jax.lax.scan(step, 0.0, jax.random.normal(key, shape, dtype))[1]
+    scenario = sps.Scenario(0.0, Scanned())
+    run = lambda: sps.record_sweep(jax.random.key(0), scenario, [9], 50, m=2, q=1)
+    before = copy.deepcopy(pickle.loads(pickle.dumps(run())))
+    K = 10.0
+    np.testing.assert_allclose(run().sweep.width, 10 * before.sweep.width, rtol=1e-4)
+"""
+    first, second = (
+        subprocess.run([sys.executable, "-c", script, x], check=True, stdout=subprocess.PIPE).stdout
+        for x in "01"
+    )
+    assert first == second
+    assert len(first.split()) == len(USES)
