@@ -109,6 +109,7 @@ class Design:
     """
 
     phi: Any
+    resample: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
     whitened: Any = dataclasses.field(init=False, repr=False)
     whitening: Any = dataclasses.field(init=False, repr=False)
 
@@ -119,4 +120,6 @@ class Design:
         vars(self).update(phi=phi, whitened=whitened, whitening=matrix)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Design) and np.array_equal(self.phi, other.phi)
+        if not isinstance(other, Design):
+            return False
+        return self.resample == other.resample and np.array_equal(self.phi, other.phi)

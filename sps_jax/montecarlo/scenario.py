@@ -121,12 +121,23 @@ def canonical(scenario: Scenario) -> Scenario:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _regressors(seed: Seed, scenario: Scenario, times: Array) -> Array:
+def _times(word: Array) -> Array:
+    return WORD * word + jnp.arange(WORD, dtype=jnp.int32)
+
+
+def design_rows(seed: Seed, design: Design, word: Array) -> Array:
+    """Which of the design's rows the 32 observations of a word take."""
+    if design.resample:
+        return jax.random.randint(streams.as_key(seed), (WORD,), 0, len(design.phi), jnp.int32)
+    return _times(word) % len(design.phi)
+
+
+def _regressors(seed: Seed, scenario: Scenario, word: Array) -> Array:
     """The first column has the seed that a scalar's regressor has."""
     regressor, d = scenario.regressor, parameter_count(scenario)
     dtype = jnp.asarray(scenario.theta).dtype
     if isinstance(regressor, Design):
-        return jnp.asarray(regressor.phi)[times % len(regressor.phi)]
+        return jnp.asarray(regressor.phi)[design_rows(seed, regressor, word)]
 
     def column(distribution: Any, seed: Seed) -> Array:
         return _checked(
@@ -145,10 +156,13 @@ def _regressors(seed: Seed, scenario: Scenario, times: Array) -> Array:
 
 def rows_from(seeds: Sequence[Seed], scenario: Scenario, word: Array) -> tuple[Array, Array]:
     """The regressors and the noise of rows 32 word .. 32 word + 31, from a seed for each."""
-    times = WORD * word + jnp.arange(WORD, dtype=jnp.int32)
-    phi = _regressors(seeds[0], scenario, times)
-    noise = scenario.noise.sample_given(streams.as_key(seeds[1]), times, phi)
-    return phi, _checked(scenario.noise, noise, phi.dtype)
+    phi, times = _regressors(seeds[0], scenario, word), _times(word)
+    design, noise = scenario.regressor, scenario.noise
+    value_count = len(noise.values) if isinstance(noise, Empirical) else None
+    if isinstance(design, Design) and value_count == len(design.phi):
+        times = design_rows(seeds[0], design, word)  # Each row keeps its own value.
+    values = noise.sample_given(streams.as_key(seeds[1]), times, phi)
+    return phi, _checked(noise, values, phi.dtype)
 
 
 def draw_rows(seed: Seed, scenario: Scenario, word: Array) -> tuple[Array, Array]:

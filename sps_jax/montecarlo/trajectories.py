@@ -159,10 +159,10 @@ def _vector_kernel(inputs: Inputs, wins: Array, settings: Settings) -> _Kernel:
     axes = rescale(matrix, -axis_powers[:, None]).T
 
     def terms(word: Array, phi: Array, noise: Array) -> Array:
-        if isinstance(regressor, Design):
+        if isinstance(regressor, Design) and not regressor.resample:
             rows = (WORD * word + jnp.arange(WORD)) % len(regressor.whitened)
             phi = jnp.broadcast_to(regressor.whitened[rows][..., None], phi.shape)
-        elif is_built_in(regressor):
+        elif is_built_in(regressor) and not isinstance(regressor, Design):
             phi = phi * jnp.diagonal(matrix)[None, :, None]
         else:
             phi = contract("tis,ij->tjs", phi, matrix)

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from .. import distributions, files
-from ..distributions import Distribution, Noise
+from ..distributions import Design, Distribution, Noise
 from ..montecarlo.scenario import Scenario, parameter_count
 from ..montecarlo.sweep import Sweep
 from ..support import checks
 from .archives import read_arrays
 from .bands import SweepRecord
 
-FORMAT, VERSION = "sps-jax sweep", 2
+FORMAT, VERSION = "sps-jax sweep", 3
 _SETTINGS = {
     "trajectories": int,
     "m": int,
@@ -46,11 +46,13 @@ def _describe(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, list | tuple):
         return [_describe(x, arrays) for x in value]
     if not dataclasses.is_dataclass(value):
-        if not isinstance(value, float):
+        if not isinstance(value, float | bool):
             raise TypeError(f"Cannot save the parameter {value!r}. Use numbers or distributions.")
         return value
     kind, fields = type(value), (x.name for x in dataclasses.fields(value) if x.init)
     parameters = {name: _describe(getattr(value, name), arrays) for name in fields}
+    if kind is Design and not parameters["resample"]:
+        del parameters["resample"]  # Version 2 does not know it.
     if kind is Scenario:
         return parameters
     own = getattr(distributions, kind.__name__, None) is not kind
@@ -76,7 +78,7 @@ def _rebuild(value: Any, arrays: Any, laws: dict[str, type[Noise]]) -> Any:
     if isinstance(value, dict) and "array" in value:
         return arrays[value["array"]]
     if not isinstance(value, dict):
-        return float(value)
+        return value if isinstance(value, bool) else float(value)
     name, parameters = value["law"], value["parameters"]
     if not all(x.isidentifier() for x in (name, *parameters)):
         raise ValueError(f"{name!r} or one of its parameters is not a name")
@@ -85,6 +87,13 @@ def _rebuild(value: Any, arrays: Any, laws: dict[str, type[Noise]]) -> Any:
     else:
         kind = {x: getattr(distributions, x) for x in distributions.__all__}[name]
     return kind(**{x: _rebuild(part, arrays, laws) for x, part in parameters.items()})
+
+
+def _oldest_version(record: SweepRecord, parameters: dict[str, Any]) -> int:
+    """The first format that can hold the record, so that earlier releases read what they can."""
+    if getattr(record.scenario.regressor, "resample", False):
+        return 3
+    return 1 if parameter_count(record.scenario) is None and not parameters else 2
 
 
 def save(path: files.PathLike, record: SweepRecord) -> None:
@@ -96,10 +105,9 @@ def save(path: files.PathLike, record: SweepRecord) -> None:
         )
     parameters: dict[str, Any] = {}
     scenario = _describe(record.scenario, parameters)
-    is_plain_scalar = parameter_count(record.scenario) is None and not parameters
     header = {
         "format": FORMAT,
-        "version": 1 if is_plain_scalar else VERSION,  # So that earlier releases can read it.
+        "version": _oldest_version(record, parameters),
         "generator": str(jax.random.key_impl(record.key)),
         "scenario": scenario,
         **{name: getattr(record, name) for name in _SETTINGS},

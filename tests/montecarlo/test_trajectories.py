@@ -101,3 +101,12 @@ def test_a_result_that_cannot_fit_is_refused():
         sps.simulate(KEY, scenario, range(3, 401), 15 * 10**6, m=2, q=1)
     run = jax.eval_shape(lambda: sps.simulate(KEY, scenario, [9], 10**9, m=2, q=1, max_bytes=1e11))
     assert run.lower.shape == (10**9, 1)
+
+
+def test_a_resampled_design_draws_rows_at_random_each_with_its_own_noise():
+    x = np.arange(1.0, 8)
+    scenario = sps.Scenario([0.0], laws.Empirical(10 * x), laws.Design(x, resample=True))
+    _, y, phi = sps.draw(KEY, scenario, 7000, m=2, q=1)
+    np.testing.assert_array_equal(abs(y), 10 * phi[:, 0])
+    assert_share(np.bincount(np.array(phi[:, 0], int))[1:] / 7000, 1 / 7, 7000)
+    assert_share(np.mean(phi[1:] == phi[:-1]), 1 / 7, 6999)
