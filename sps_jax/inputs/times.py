@@ -59,14 +59,21 @@ def in_order_of(index: Any, source: Any) -> Any:
     return source.reindex(index) if same_labels else source
 
 
+def _uneven(steps: np.ndarray) -> int:
+    """How many steps are far from the usual one."""
+    usual = np.median(steps)
+    return int(np.count_nonzero(np.abs(steps - usual) > 0.25 * np.abs(usual)))
+
+
 def steps(times: Any) -> np.ndarray:
-    """The time from each row to the next, in the calendar's unit that makes them most even."""
-    clock = times.tz_localize(None).to_numpy()  # On the wall clock, a day is always 24 hours.
-    elapsed = np.diff(clock) / np.timedelta64(1, "D")
-    usual = np.median(np.abs(elapsed))
-    if usual >= 28 and np.median(np.abs(np.abs(elapsed) - 28 * round(usual / 28))) > 0:
-        return np.diff(clock.astype("datetime64[M]")).astype(float)
-    days = clock.astype("datetime64[D]")
-    if usual == 1 and np.is_busday(days).all():
-        return np.busday_count(days[:-1], days[1:]).astype(float)
-    return np.diff(times.asi8).astype(float)
+    """The time from each row to the next; in business days, if that makes the steps more even.
+
+    Months, years and days with a clock change differ too little in length to be taken for gaps.
+    """
+    elapsed = np.diff(times.asi8).astype(float)
+    days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
+    if not np.is_busday(days).all():
+        return elapsed
+    business_days = np.busday_count(days[:-1], days[1:]).astype(float)
+    is_better = np.median(business_days) >= 1 and _uneven(business_days) < _uneven(elapsed)
+    return business_days if is_better else elapsed

@@ -11,6 +11,11 @@ REGULAR = {
     "days over a clock change": pd.date_range("2024-03-09", periods=60, freq="D", tz="CET"),
     "business days": pd.bdate_range("2024-01-01", periods=60),
     "weeks": pd.date_range("2024-01-01", periods=60, freq="4W"),
+    "30 days": pd.date_range("2000-01-01", periods=60, freq="30D"),
+    "5 weeks": pd.date_range("2000-01-03", periods=60, freq="5W-MON"),
+    "45 days": pd.date_range("2000-01-03", periods=60, freq="45D"),
+    "every other business day": pd.date_range("2024-01-01", periods=60, freq="2B"),
+    "half months": pd.date_range("2020-01-01", periods=60, freq="SMS"),
     "months": pd.date_range("2020-01-01", periods=60, freq="ME"),
     "business months": pd.date_range("2020-01-01", periods=60, freq="BMS"),
     "quarters": pd.period_range("2000", periods=60, freq="Q"),
@@ -35,6 +40,13 @@ def test_order_and_gaps(kind):
     gapped = y.drop(y.index[[22, 41]])
     assert read(gapped).lengths == [58] and "2 gap(s), the first from" in read(gapped).notes[0]
     assert read(gapped, missing="drop").lengths == [22, 18, 18]
+
+
+def test_no_fixed_step_is_cut():
+    for hours in [*range(1, 49), *range(72, 24 * 400, 24)]:
+        y = pd.Series(Y, pd.date_range("2000-01-03", periods=60, freq=f"{hours}h"))
+        found = read(y, missing="drop")
+        assert (found.lengths, found.notes) == ([60], []), hours
 
 
 def test_missing_values_cut_each_experiment():
