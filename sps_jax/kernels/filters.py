@@ -4,11 +4,12 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .platform import Schedule, by_platform
 from .sharding import varying
+
+_BLOCK = 16  # Time steps that an accelerator takes in one turn of its loop.
 
 
 def delayed(signal: Array, steps: int) -> Array:
@@ -45,26 +46,25 @@ def _step_by_step(signal: Array, tail: Array) -> Array:
     return lax.fori_loop(0, len(signal), step, varying(padded, tail))[order:]
 
 
-def _by_doubling(signal: Array, tail: Array) -> Array:
-    """In logarithmic depth: 1/A(q) = A(-q)/A₂(q²), and so on until the lags pass the end."""
-    powers = np.arange(len(tail) + 1)
-    alternating = ((-1.0) ** powers).astype(tail.dtype)
-    # The coefficient of q^-2k in A(q) A(-q) is Σ a_i a_j (-1)^j over i + j = 2k.
-    squaring = (np.add.outer(powers, powers) == 2 * powers[:, None, None]) * alternating[None, None]
-    times = jnp.arange(len(signal))
+def _in_blocks(signal: Array, tail: Array) -> Array:
+    """The same recursion, with a block of steps written out so that they share a launch.
 
-    def double(stage: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        signal, whole = state
-        earlier = (
-            jnp.take(signal, times - (k << stage), 0, mode="clip")
-            * (times >= k << stage).astype(signal.dtype).reshape(-1, *[1] * (signal.ndim - 1))
-            for k in powers[1:].tolist()
-        )
-        terms = (weight * x for weight, x in zip((alternating * whole)[1:], earlier, strict=True))
-        return sum(terms, signal), (squaring * whole[None, :, None] * whole[None, None]).sum((1, 2))
+    Forms of logarithmic depth raise the poles to high powers, where distinct ones can meet, and
+    rounding then drives them out of the unit circle.
+    """
+    order, weights = len(tail), list(tail[::-1])
 
-    start = varying((signal, jnp.pad(tail, (1, 0), constant_values=1)), signal, tail)
-    return lax.fori_loop(0, (len(signal) - 1).bit_length(), double, start, unroll=True)[0]
+    def advance(past: Array, block: Array) -> tuple[Array, Array]:
+        outputs = list(past)
+        for value in block:
+            outputs.append(value - sum(map(jnp.multiply, weights, outputs[-order:])))
+        return jnp.stack(outputs[-order:]), jnp.stack(outputs[order:])
+
+    lead = -len(signal) % _BLOCK  # Zeros before the start change nothing.
+    padded = jnp.pad(signal, [(lead, 0)] + [(0, 0)] * (signal.ndim - 1))
+    blocks = padded.reshape(len(padded) // _BLOCK, _BLOCK, *signal.shape[1:])
+    rest = varying(jnp.zeros((order, *signal.shape[1:]), signal.dtype), signal, tail)
+    return lax.scan(advance, rest, blocks)[1].reshape(padded.shape)[lead:]
 
 
 @jax.jit
@@ -72,5 +72,5 @@ def divide(signal: Array, tail: Array) -> Array:
     """signal / (1 + tail[0] q⁻¹ + ...)."""
     if not len(tail):
         return signal
-    methods = {Schedule.CPU: _step_by_step, Schedule.ACCELERATOR: _by_doubling}
+    methods = {Schedule.CPU: _step_by_step, Schedule.ACCELERATOR: _in_blocks}
     return by_platform(lambda schedule: methods[schedule](signal, tail))

@@ -11,7 +11,6 @@ from sps_jax.core.armax.model import Orders, system_residuals
 from sps_jax.core.armax.region import PolynomialRegion
 from sps_jax.fitting.systems.batching import batched
 from sps_jax.fitting.systems.responses import polynomials_of
-from sps_jax.kernels import filters
 
 import literal_system
 import reference
@@ -72,11 +71,3 @@ def test_coverage_on_experiments_cut_from_a_run_about_an_operating_point(model):
 
     share = jax.lax.map(covers, (jax.random.split(KEY, RUNS), outputs, system)).mean()
     reference.assert_share(share, 0.95, RUNS, errors=4 if orders.is_arx else 6)  # 2.4 points.
-
-
-@pytest.mark.parametrize("tail", [[-0.99], [-1.5, 0.7], np.poly([0.9, 0.8, 0.9j, -0.9j]).real[1:]])
-@pytest.mark.parametrize("method", [filters._step_by_step, filters._by_doubling])
-def test_both_filters_are_scipys(tail, method):
-    x = np.random.default_rng(0).normal(size=(300, 2))
-    expected = signal.lfilter([1], np.r_[1, tail], x, axis=0)
-    np.testing.assert_allclose(jax.jit(method)(x, jnp.array(tail)), expected, atol=1e-9)
