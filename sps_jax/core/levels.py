@@ -29,8 +29,20 @@ def confidence_fraction(confidence: float) -> Fraction:
 def choose_m_q(confidence: float, *, at_least: int = 100) -> tuple[int, int]:
     """The smallest m >= `at_least`, and its q, with 1 - q/m equal to `confidence`.
 
-    >>> choose_m_q(0.95)
-    (100, 5)
+    This is the first step of the paper's Table 1.
+
+    Args:
+        confidence: A probability strictly between 0 and 1, such as 0.95. It is read as the
+            simplest fraction that rounds to it, so 2/3 serves too.
+        at_least: The smallest m to return. A larger m makes the endpoints depend less on the key.
+
+    Returns:
+        The pair (m, q).
+
+    Example:
+        >>> import sps_jax as sps
+        >>> sps.choose_m_q(0.95), sps.choose_m_q(0.999)
+        ((100, 5), (1000, 1))
     """
     miss = 1 - confidence_fraction(confidence)
     multiple = math.ceil(checks.integer("at_least", at_least) / miss.denominator)
@@ -63,5 +75,5 @@ def p_value_table(m: int, q: int, dtype: Any) -> np.ndarray:
 
 @program
 def p_values(accepting: Array, *, m: int, q: int, dtype: Any) -> Array:
-    """The p-value of a θ that `accepting` of the m - 1 rows accept; NaN where that is -1."""
+    """The p-value of a θ that `accepting` of the m - 1 sign vectors accept; NaN for -1."""
     return jnp.asarray(p_value_table(m, q, dtype))[accepting + 1]

@@ -22,10 +22,17 @@ def _curve(result: Fit) -> tuple[np.ndarray, str, np.ndarray, Any]:
 
 
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
-    """The data, the fit and the band for the regression function.
+    """Draw the data, the fit and the band for the regression function. This goes beyond the paper.
 
     With several regressors the horizontal axis is the fitted value, and the band is drawn at up
     to 200 of the rows. Complex data get a band for each of their two parts.
+
+    Args:
+        result: What `fit`, `fit_curve` or `fit_system` returned.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     y, (x, label, grid, (lower, upper, line)) = result.parts.sample.outputs, _curve(result)
     ax = labelled_axes(ax, label, result.parts.sample.y.names[0])

@@ -12,7 +12,19 @@ from .style import BLUE, GREEN, RED, SHADE, labelled_axes, limits_around, percen
 def parabolas(
     p: Perturbations, y: Data, phi: Data | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The squared sums against θ (at most 50 of them), with the interval and the outer one."""
+    """Draw the squared sums against θ, with the interval and the outer one (the paper's Figure 1).
+
+    Of the perturbed sums, the first 50 are drawn.
+
+    Args:
+        p: The perturbations, from `initialize`.
+        y: The n outputs.
+        phi: The n regressors. By default they are all 1.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     inner, outer = (np.array(f(p, y, phi), float) for f in (scalar.interval, scalar.outer_interval))
     outputs, regressors = np.array(scalar.series(p, y, phi), float)
     theta = np.linspace(*limits_around(outer, margin=0.3), 200)
@@ -48,7 +60,21 @@ def path(
     truth: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The interval from the first n rows, against n."""
+    """Draw the interval from the first n rows, against n. This goes beyond the paper.
+
+    Each interval holds alone. An unbounded one runs off the axes, and an empty one is a gap.
+
+    Args:
+        p: The perturbations, from `initialize`.
+        y: The n outputs.
+        phi: The n regressors. By default they are all 1.
+        sample_sizes: The n at which to draw it; by default all of them.
+        truth: A value to mark with a line, such as the true θ of a simulation.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     sizes = np.arange(1, p.n + 1) if sample_sizes is None else np.sort(sample_sizes)
     lower, upper, estimate = np.array(scalar.interval_path(p, y, phi, sample_sizes=sizes), float)
     ax = labelled_axes(ax, "sample size n", "θ")

@@ -15,10 +15,19 @@ _NEEDS_SEARCH = "This plot needs the members that a search finds. Fit with searc
 def region(
     result: Region | Fit, *, names: Any = None, parameters: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """A region of two parameters, tested on a grid, with its outer ellipse if it has one.
+    """Draw a region in the plane of two parameters. This goes beyond the paper.
 
-    Of a larger fit, name two `parameters`, or give their positions. The plot is then a convex
-    outline of the region's projection on them. `names` label the axes.
+    A region of two parameters is tested on a grid, and gets its outer ellipse if it has one.
+
+    Args:
+        result: A `Region`, or a `Fit`. A curve or a system must have been fitted with its search.
+        names: Two labels for the axes; by default the parameters' names.
+        parameters: Two names or positions, to pick from a larger region. The plot is then a convex
+            outline of the region's projection on them.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     if parameters is None and _names_two_of_more(result, names):
         parameters = names

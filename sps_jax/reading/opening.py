@@ -10,7 +10,21 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 
 class Options(NamedTuple):
-    """What the user has settled; None is left to be detected."""
+    """What the user has settled about a file. None is left to be detected.
+
+    Attributes:
+        delimiter: One character, or `tab`, `space`, `comma` or `semicolon`.
+        decimal: The decimal mark, a point or a comma.
+        encoding: The name of a text encoding.
+        header_line: The line that holds the names, counted from 1; or 0 if there is none.
+        comment: What starts a comment line; or an empty string if there are none.
+        missing: `raise` to refuse a missing value, or `drop` to read it as NaN.
+        na: More codes that stand for a missing value.
+        skip: The number of lines to pass over at the start.
+        sheet: A workbook's sheet, by its name or by its position from 1.
+        last_line: The table's last line, counted from 1. With it, no summary is looked for.
+        keep: Words such as `None` that are labels, and not missing values.
+    """
 
     delimiter: str | None = None
     decimal: str | None = None

@@ -20,10 +20,16 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 
 class Table(NamedTuple):
-    """The columns in the order asked for, the labels, each row's line, and notes for the user.
+    """The wanted columns of a file.
 
-    `levels` has the cells as written of each column that may be categorical, and `orders` the
-    order of the levels where the file declares one.
+    Attributes:
+        columns: The values by the file's name for each column, in the order asked for. Numbers are
+            float64, with NaN for a missing one; text is an array of objects.
+        labels: The label column's cells, with None for a missing one; or None if none was wanted.
+        notes: Sentences for the user, on whatever was inferred or skipped.
+        lines: Each row's line in the file, counted from 1.
+        levels: The cells as written, of each column that may be categorical.
+        orders: The order of a column's levels, where the file declares one.
     """
 
     columns: dict[str, np.ndarray]
@@ -173,10 +179,21 @@ def read_table(
     options: Options,
     words: Mapping[str, bool] = {},
 ) -> Table:
-    """Read the `numeric` columns and, as text, the `label` column.
+    """Read some columns of a text file, a workbook or a Parquet file.
 
-    One that is in `words` may hold text instead. Its value there says if it is declared
-    categorical.
+    Args:
+        path: The file, which may be compressed, or `-` for standard input.
+        numeric: The columns to read as numbers, each by its name or by its position from 1.
+        label: A column to read as text, if any.
+        options: What the user has settled. The rest is detected.
+        words: Those of `numeric` that may hold text instead, each with whether it is declared
+            categorical. One that is not may hold either text or numbers, but not both.
+
+    Returns:
+        The columns, with notes on how they were read.
+
+    Raises:
+        ValueError: The file is ambiguous or damaged. The message gives the line and the remedy.
     """
     wanted: Sequence[str] = [*numeric, *([] if label is None else [label])]
     lines, notes, options, orders, wanted = open_lines(path, wanted, options)

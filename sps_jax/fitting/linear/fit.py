@@ -37,21 +37,47 @@ def fit(
 ) -> Fit:
     """SPS confidence intervals for θ in y = φθ + noise, for independent, symmetric noise.
 
-    Data may be lists, arrays, dicts of columns or frames; without `phi` the parameter is y's
-    centre. Or `y` is a formula, such as "np.log(y) ~ x + C(group)", on the frame `data`.
+    With one parameter this is the paper's interval (its Section 2); all else goes beyond the paper.
+    The call is eager, and works in float64 whatever JAX's settings. Inside `jax.jit`, use
+    `interval` or `region`.
 
-    The intervals hold together. With `marginal` each holds alone, and is much narrower.
-    `loss="absolute"` fits the median, for noise that is skewed or heavy-tailed; with several
-    parameters its endpoints come from a search. `iid` says that the noise has one distribution in
-    all rows, which bounds the intervals from far fewer of them.
+    Args:
+        y: The outputs: a list, an array, a series or a table of one column. Or a formula on
+            `data`, such as `"np.log(y) ~ x + C(group)"`, which is run as Python code.
+        phi: The regressors: a vector, a matrix, a dict of columns or a frame. Columns keep their
+            names. Without them, the parameter is the centre of `y`.
+        confidence: The level, which is met exactly by the region.
+        key: An integer or a JAX key, for the random signs. Choose it before you see the result.
+        m: The number of sums. By default it is the smallest from 1,000 up that gives `confidence`.
+            A larger m makes the endpoints depend less on the key.
+        intercept: Put a column of ones before `phi`. A formula brings its own.
+        blocks: A block length, one label for each row, or the name of a column of `data`. The rows
+            of a block share a sign, so their noise may be dependent.
+        instruments: A column for each of `phi`, for regressors that depend on the noise, such as
+            lagged outputs. The intercept is its own instrument.
+        missing: `"raise"` refuses a missing value, and names its row. `"drop"` leaves such rows
+            out, and counts them.
+        data: The frame or the mapping that holds a formula's columns.
+        weights: The w of the loss Σwr² or Σw|r|: one for each row, or the name of a column of
+            `data`. They must not depend on the noise.
+        marginal: By default the intervals hold all at once. With `True` each holds alone, is much
+            narrower, and has a p-value against zero.
+        loss: `"squared"`, or `"absolute"` to fit the median, for noise that is skewed or
+            heavy-tailed. With several parameters the median's endpoints come from a search.
+        max_bytes: Refuse a region that would take more memory than this. The default is 4 GiB.
+        iid: Declare that the noise has one distribution in all rows. The intervals are then
+            bounded from far fewer rows, but heteroscedastic noise voids their level.
 
-    `key` is an integer or a JAX key, and m is by default the smallest valid one from 1,000 up.
-    `blocks` is a length or one label a row. `weights` are those of weighted least squares, and
-    must not depend on the noise. Either may name a column of `data`. `instruments` has a column
-    for each of `phi`; the intercept is its own. A region beyond `max_bytes` (4 GiB) is refused.
+    Returns:
+        The estimate, the intervals and the region. Print it for a summary, with any notes on the
+        data.
 
-    >>> fit([10.2, 9.7, 10.4, 9.9, 10.1, 10.3, 9.8, 10.0]).estimate.round(2)
-    array([10.05])
+    Example:
+        >>> import sps_jax as sps
+        >>> distance, velocity = sps.datasets.hubble()
+        >>> result = sps.fit(velocity, {"distance": distance})
+        >>> result.names, result.lower.round().tolist(), result.upper.round().tolist()
+        (['distance'], [323.0], [509.0])
     """
     check_loss(loss)
     if loss == "absolute" and instruments is not None:

@@ -63,16 +63,29 @@ def cut_tiles(basis: Basis, c: np.ndarray, key: jax.Array, blocks: Any, miss: fl
 def isolate(
     phi: Any, c: Any, *, key: Any = 0, blocks: Any = None, confidence: float = 0.95
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(a, tiles), such that `interval` of y on `a`, with `blocks=tiles`, is exact for cᵀθ alone.
+    """Reduce one contrast cᵀθ of a linear model to a scalar problem. This goes beyond the paper.
 
-    It is eager and sees no y, so one call serves any number of outputs. `c` is a vector, a
-    column's name or {name: weight}. Tiles are unions of `blocks`, and are tuned for `confidence`
-    but exact at any. With too few rows, or a rare dummy, that interval is unbounded.
+    The `interval` of y on `a`, with `blocks=tiles` in `initialize`, is exact for cᵀθ alone. With
+    too few rows, or a rare dummy, it is unbounded. This call is eager and sees no y, so one serves
+    any number of outputs.
 
-    >>> x = np.linspace(0, 1, 40)
-    >>> a, tiles = isolate(np.column_stack([np.ones(40), x]), [0, 1])
-    >>> bool(np.abs(np.bincount(tiles, a)).max() < 1e-12)  # The intercept is gone from each tile.
-    True
+    Args:
+        phi: The regressors: a matrix, a dict of columns or a frame, with more rows than columns.
+            No intercept is added.
+        c: The contrast: a vector, a column's name, or {name: weight}.
+        key: An integer or a JAX key, for dealing the rows into tiles.
+        blocks: A block length, or one label for each row. Each tile is then a union of blocks.
+        confidence: The level for which the tiles are tuned. The interval is exact at any.
+
+    Returns:
+        (a, tiles): the scalar regressor and an integer label, for each row.
+
+    Example:
+        >>> import numpy as np
+        >>> import sps_jax as sps
+        >>> a, tiles = sps.isolate({"one": np.ones(40), "x": np.linspace(0, 1, 40)}, "x")
+        >>> bool(abs(np.bincount(tiles, a)).max() < 1e-12)  # No tile sees the intercept.
+        True
     """
     sources = {"phi": phi, "blocks": blocks}
     tables = read_tables(sources)
