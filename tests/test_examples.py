@@ -56,7 +56,7 @@ def test_page(page, capsys):
 
 def test_the_reference_has_every_name_and_true_signatures():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    modules = (sps, sps.bounds, sps.datasets, sps.distributions, sps.plot)
+    modules = (sps, sps.bounds, sps.datasets, sps.distributions, sps.online, sps.plot)
     assert [
         x for module in modules for x in module.__all__ if not re.search(rf"[`.]{x}\b", text)
     ] == []

@@ -1,8 +1,9 @@
-"""The random part of SPS: m - 1 rows of signs, and the permutation that breaks ties."""
+"""The random part of SPS: m - 1 sign vectors, and the permutation that breaks ties."""
 
 import dataclasses
+import functools
 import numbers
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,12 @@ from jaxtyping import Bool, Int, UInt32
 
 from ..kernels import streams
 from ..kernels.packed_signs import WORD, in_words, pack, unpack, word_count
+from ..kernels.platform import kernel
 from ..kernels.sharding import program
 from ..kernels.streams import Purpose, Seed
 from ..support import checks
+
+Ties = Literal["random", "accept"]
 
 
 @jax.tree_util.register_dataclass
@@ -22,10 +26,16 @@ from ..support import checks
 class Perturbations:
     """The signs α and the permutation π. Make one with `initialize` or `from_signs`.
 
-    Bit b of `_words[w, i]` is set where row i has +1 at time 32 w + b. π is the rank of each
-    `_priority`: the method only compares it with π(0), which needs no sort.
+    It is what the paper's Table 1 draws, as a pytree in which `n` and `q` are static. It holds no
+    data, so one serves any series of n rows.
+
+    Attributes:
+        n: The number of rows.
+        q: The number of ranks, of m, at which a θ is rejected.
     """
 
+    # Bit b of `_words[w, i]` is set where sign vector i has +1 in row 32 w + b. π is the rank of
+    # each `_priority`: the method only compares it with π(0), which needs no sort.
     _words: UInt32[Array, "words m-1"]
     _priority: UInt32[Array, " m"]
     n: int = dataclasses.field(metadata={"static": True})
@@ -35,10 +45,21 @@ class Perturbations:
     def from_signs(
         cls, signs: checks.Data, *, q: int, order: checks.Data | None = None
     ) -> "Perturbations":
-        """Wrap given signs, of shape (m - 1, n).
+        """Wrap given signs, to follow a worked example or to enumerate all sign vectors.
 
-        `order` is a permutation of 0..m-1. The default, the identity, gives every tie to the
-        perturbed sum, so ties enlarge the region; exact coverage needs a random one.
+        Args:
+            signs: The α of the paper's Table 1: +1 or -1, in the shape (m - 1, n).
+            q: The confidence level is 1 - q/m, if the signs are independent and fair.
+            order: π, a permutation of 0..m-1. The default, the identity, gives every tie to the
+                perturbed sum, as `ties="accept"` does. Exact coverage needs a random one.
+
+        Returns:
+            Perturbations for n rows.
+
+        Example:
+            >>> import sps_jax as sps
+            >>> sps.Perturbations.from_signs([[1, -1, 1], [-1, -1, 1]], q=1)
+            Perturbations(n=3, m=3, q=1)
         """
         checks.values("signs", signs, lambda x: (x == 1) | (x == -1), "+1 or -1 throughout")
         array = jnp.asarray(signs)
@@ -87,7 +108,7 @@ class Perturbations:
 
     @property
     def wins(self) -> Bool[Array, " m-1"]:
-        """Whether each perturbed row wins a tie. It is not part of the public API."""
+        """Whether each sign vector wins a tie. It is not part of the public API."""
         return wins_ties(self._priority)
 
     def __repr__(self) -> str:
@@ -100,7 +121,7 @@ def _packed(signs: Array) -> UInt32[Array, "words m-1"]:
 
 
 def wins_ties(priority: UInt32[Array, "m *lanes"]) -> Bool[Array, "m-1 *lanes"]:
-    """Whether π(i) > π(0), for each perturbed row."""
+    """Whether π(i) > π(0), for each sign vector."""
     return priority[1:] >= priority[:1]
 
 
@@ -109,15 +130,36 @@ def draw_priority(seed: Seed, m: int) -> UInt32[Array, " m"]:
     return streams.bits(seed, int(Purpose.ORDER), jnp.arange(m))
 
 
+def check_ties(ties: Ties) -> None:
+    """Refuse anything but the name of a rule for ties."""
+    if not isinstance(ties, str) or ties not in get_args(Ties):
+        raise ValueError(
+            f'ties is {ties!r}. Pass "random" for an exact level, or "accept" for an interval '
+            "that is conservative and never empty."
+        )
+
+
+def priority_for(ties: Ties, seed: Seed, m: int) -> UInt32[Array, " m"]:
+    """The priorities under a rule for ties. To accept them, π is the identity."""
+    return draw_priority(seed, m) if ties == "random" else jnp.arange(m, dtype=jnp.uint32)
+
+
 def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, " m-1"]:
-    """Signs 32 index .. 32 index + 31 of every row."""
+    """Signs 32 index .. 32 index + 31 of every sign vector."""
     word = streams.bits(seed, int(Purpose.SIGNS) + index, jnp.arange(m - 1))
     return jnp.where(index == 0, word & ~np.uint32(2) | 1, word) if pinned else word
 
 
+@functools.partial(kernel, static_argnums=2)
+def draw_row(seed: Seed, row: Array, m: int) -> Bool[Array, " m-1"]:
+    """Whether each sign vector has +1 in one row."""
+    index, bit = jnp.divmod(row.astype(jnp.uint32), WORD)
+    return (draw_word(seed, index, m, pinned=False) >> bit) & 1 == 1
+
+
 @program
 def draw_perturbations(
-    key: Array, labels: Array | None, *, n: int, m: int, q: int, pinned: bool
+    key: Array, labels: Array | None, *, n: int, m: int, q: int, pinned: bool, ties: Ties = "random"
 ) -> Perturbations:
     """`initialize` without its checks."""
     seed = streams.seed_of(key)
@@ -129,7 +171,7 @@ def draw_perturbations(
             return pack(by_block[block // WORD] >> (block % WORD)[:, None] & 1)
 
         words = lax.map(spread, in_words(labels.astype(jnp.uint32)))
-    return Perturbations(words, draw_priority(seed, m), n, q)
+    return Perturbations(words, priority_for(ties, seed, m), n, q)
 
 
 def block_labels(blocks: Any, n: int) -> np.ndarray | Array:
@@ -167,16 +209,36 @@ def initialize(
     pinned: bool = False,
     blocks: checks.Data | None = None,
     max_bytes: float = checks.MAX_BYTES,
+    ties: Ties = "random",
 ) -> Perturbations:
     """Draw the signs and the permutation for n rows at confidence 1 - q/m (the paper's Table 1).
 
-    `blocks` is a block length, or one integer label a row; the rows of a block share a sign.
-    `pinned` fixes the first two signs (or blocks) at +1 and -1, as the paper's A4 does. That
-    keeps intervals bounded but breaks exact coverage for m > 2.
+    Args:
+        key: A JAX key. Choose it before you see the result. With one key, the signs for fewer
+            rows or a smaller m are the first of those for more.
+        n: The number of rows.
+        m: The number of sums: the reference sum, and m - 1 perturbed ones. A larger m makes the
+            endpoints depend less on the key.
+        q: The confidence level is 1 - q/m. `choose_m_q` gives a pair for a confidence.
+        pinned: Fix the first two signs (or blocks) at +1 and -1, as the paper's A4 does. That
+            keeps intervals bounded, but breaks exact coverage for m > 2.
+        blocks: A block length, or one integer label for each row. The rows of a block share a
+            sign, so their noise may be dependent. This goes beyond the paper.
+        max_bytes: Refuse signs that would take more memory than this. Each takes one bit.
+        ties: `"random"` orders equal sums by a random permutation, as the paper does, and the
+            level is exact. `"accept"` counts every tie for θ: the level is then at least 1 - q/m,
+            and an interval is never empty. The signs are the same.
 
-    >>> initialize(jax.random.key(0), 24, m=100, q=5).confidence
-    0.95
+    Returns:
+        The perturbations, for `interval`, `indicator`, `region` and their kin.
+
+    Example:
+        >>> import jax
+        >>> import sps_jax as sps
+        >>> sps.initialize(jax.random.key(0), 24, m=100, q=5).confidence
+        0.95
     """
+    check_ties(ties)
     n = checks.integer("n", n)
     m, q = checks.level(m, q)
     check_signs_fit(n, m, max_bytes)
@@ -186,7 +248,8 @@ def initialize(
             "pinned=True fixes two signs, so it needs n >= 2 and at least two blocks. "
             "Add rows, or leave pinned off."
         )
-    return draw_perturbations(streams.typed_key(key), labels, n=n, m=m, q=q, pinned=bool(pinned))
+    key = streams.typed_key(key)
+    return draw_perturbations(key, labels, n=n, m=m, q=q, pinned=bool(pinned), ties=ties)
 
 
 def key_from(key: Any) -> jax.Array:
@@ -203,7 +266,7 @@ def key_from(key: Any) -> jax.Array:
 
 @program
 def draw_permutations(key: Array, *, n: int, m: int) -> Int[Array, "m-1 n"]:
-    """A uniform permutation of the observations for each perturbed row, apart from its signs."""
+    """A uniform permutation of the rows for each sign vector, apart from its signs."""
     seed = streams.derive(streams.seed_of(key), Purpose.PERMUTATIONS)
     draws = streams.bits(seed, jnp.arange(m - 1)[:, None], jnp.arange(n)[None])
     return jnp.argsort(draws, axis=1).astype(jnp.int32)

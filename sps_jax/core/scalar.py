@@ -1,5 +1,6 @@
 """SPS for one parameter: the rank, the indicator and the intervals."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,12 +19,22 @@ from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
 from ..support.precision import warn_of_lost_digits
-from .endpoints import crossings, endpoints_of
+from .endpoints import crossings
 from .perturbations import Perturbations
+from .sides import Side, check_side, one_sided, two_sided
 
 
 class Interval(NamedTuple):
-    """The endpoints and the estimate. Unbounded is (-inf, inf); empty is (inf, -inf)."""
+    """A confidence interval and its estimate.
+
+    An unbounded interval is (-inf, inf), and an empty one is (inf, -inf). NaN means that the data
+    hold NaN or inf.
+
+    Attributes:
+        lower: The lower endpoint.
+        upper: The upper endpoint.
+        estimate: The point estimate. For a scalar θ it is Σφy/Σφ², or 0 if every φ is zero.
+    """
 
     lower: Array
     upper: Array
@@ -63,101 +74,217 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
 
 
 @program
-def _rank(p: Perturbations, theta: Array, y: Array, phi: Array) -> Array:
+def _rank(p: Perturbations, theta: Array, y: Array, phi: Array, *, side: Side) -> Array:
     def at(point: Array) -> Array:
         terms = scaled_terms(y, phi, point[0])
         sums, magnitudes = split_sums(p.words, Terms(terms, jnp.abs(terms)))
-        # S₀² - Sᵢ² is four times the product of the plus sum and the minus sum.
-        tied = (jnp.abs(sums) <= TIE_ROUNDINGS * jnp.finfo(y.dtype).eps * magnitudes).any(0)
-        beaten = jnp.where(tied, ~p.wins, (sums[0] > 0) == (sums[1] > 0))
-        return jnp.where(jnp.isfinite(terms).all(), 1 + beaten.sum(dtype=jnp.int32), p.m)
+        plus, minus = sums
+        rounding = TIE_ROUNDINGS * jnp.finfo(y.dtype).eps * magnitudes
+        plus_is_zero, minus_is_zero = jnp.abs(sums) <= rounding
+        if side == "both":  # S₀² - Sᵢ² = 4 plus minus
+            tied, rejects = plus_is_zero | minus_is_zero, (plus > 0) == (minus > 0)
+        else:  # S₀ - Sᵢ = 2 minus, which is positive where θ is too low.
+            tied, rejects = minus_is_zero, (minus > 0) == (side == "lower")
+        rejecting = jnp.where(tied, ~p.wins, rejects).sum(dtype=jnp.int32)
+        return jnp.where(jnp.isfinite(terms).all(), 1 + rejecting, p.m)
 
     return map_points(at, theta[..., None], cost=max(p.n, p.m))
 
 
 def rank(p: Perturbations, theta: Data, y: Data, phi: Data | None = None) -> Int[Array, "..."]:
-    """The rank, 1..m, of S₀²(θ) among the m squared sums (the paper's Table 2).
+    """The rank of S₀²(θ) among the m squared sums (the paper's Table 2).
 
-    It has the shape of `theta`. `phi=None` means all ones. NaN or inf in the data gives m.
+    Args:
+        p: The perturbations, from `initialize`.
+        theta: One candidate for the parameter, or an array of them.
+        y: The n outputs.
+        phi: The n regressors. By default they are all 1, and θ is the centre of `y`.
+
+    Returns:
+        Integers from 1 to m, in the shape of `theta`. At θ* each is equally likely. NaN or inf in
+        the data gives m.
+
+    Example:
+        >>> import sps_jax as sps
+        >>> p = sps.Perturbations.from_signs([[1, 1, -1, -1]], q=1)
+        >>> sps.rank(p, [4, 7], [1, 3, 4, 8]).tolist()
+        [1, 2]
     """
     outputs, regressors, points = series(p, y, phi, theta=theta)
-    return _rank(p, points, outputs, regressors)
+    return _rank(p, points, outputs, regressors, side="both")
 
 
 def indicator(
-    p: Perturbations, theta: Data, y: Data, phi: Data | None = None
+    p: Perturbations, theta: Data, y: Data, phi: Data | None = None, *, side: Side = "both"
 ) -> Bool[Array, "..."]:
-    """Whether each θ is in the region. At θ* that has probability exactly 1 - q/m."""
-    return rank(p, theta, y, phi) <= p.m - p.q
+    """Whether θ is in the confidence region (the paper's Table 2).
+
+    At θ* that has probability exactly 1 - q/m, for discrete noise too.
+
+    Args:
+        p: The perturbations, from `initialize`.
+        theta: One candidate for the parameter, or an array of them.
+        y: The n outputs.
+        phi: The n regressors. By default they are all 1, and θ is the centre of `y`.
+        side: `"both"`; or `"lower"`, which rejects only a θ that is too low; or `"upper"`, which
+            rejects only one that is too high. One side goes beyond the paper.
+
+    Returns:
+        Booleans in the shape of `theta`. They are false if the data hold NaN or inf.
+
+    Example:
+        >>> import sps_jax as sps
+        >>> p = sps.Perturbations.from_signs([[1, 1, -1, -1]], q=1)
+        >>> sps.indicator(p, [1, 4, 7], [1, 3, 4, 8]).tolist()
+        [False, True, False]
+    """
+    check_side(side)
+    outputs, regressors, points = series(p, y, phi, theta=theta)
+    return _rank(p, points, outputs, regressors, side=side) <= p.m - p.q
 
 
-def _closed_form(p: Perturbations, y: Array, phi: Array, outer: Array) -> Interval:
+def _closed_form(p: Perturbations, y: Array, phi: Array, outer: Array, side: Side) -> Interval:
     data = centred(y, phi)
     energy = data.terms.energy.sum()
     estimate = ratio(data.terms.moment.sum(), energy)
     valid = jnp.isfinite(estimate) & jnp.isfinite(energy)
-    lows, highs = crossings(split_sums(p.words, data.terms), p.wins)
-
-    # How far each row reaches on either side, negated. A row that accepts anything accepts the
-    # estimate, and rounding must not say otherwise.
-    is_lower = jnp.arange(2)[:, None] == 0  # A CPU selects faster than it stacks.
-    gaps = jnp.where(is_lower, lows[None] - estimate, estimate - highs[None])
-    gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
-    gaps = kth_smallest(jnp.where(outer, gaps.min(0, keepdims=True), gaps).T, p.q)
-    ends = data.to_theta(estimate + gaps[0], estimate - gaps[1], estimate)
+    sums = split_sums(p.words, data.terms)
+    if side == "both":
+        lows, highs = crossings(sums, p.wins)
+        # How far each sign vector reaches on either side, negated. One that accepts anything
+        # accepts the estimate, and rounding must not say otherwise.
+        is_lower = jnp.arange(2)[:, None] == 0  # A CPU selects faster than it stacks.
+        gaps = jnp.where(is_lower, lows[None] - estimate, estimate - highs[None])
+        gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
+        gaps = kth_smallest(jnp.where(outer, gaps.min(0, keepdims=True), gaps).T, p.q)
+        lower, upper = estimate + gaps[0], estimate - gaps[1]
+    else:
+        lower, upper = one_sided(sums.moment[1], sums.energy[1], p.wins, p.q, side)
+    ends = data.to_theta(lower, upper, estimate, holds_estimate=side == "both")
     return Interval(*jnp.where(valid, ends, jnp.nan))
 
 
 @program
-def _interval(p: Perturbations, y: Array, phi: Array, outer: bool) -> Interval:
-    return in_pieces(_closed_form, cost=4 * p.n + 12 * p.m)(p, y, phi, outer)
+def _interval(
+    p: Perturbations, y: Array, phi: Array, outer: bool, *, side: Side = "both"
+) -> Interval:
+    closed_form = functools.partial(_closed_form, side=side)
+    return in_pieces(closed_form, cost=4 * p.n + 12 * p.m)(p, y, phi, outer)
 
 
-def interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
-    """The SPS confidence interval for θ in y = φθ + noise, in closed form.
+def interval(
+    p: Perturbations, y: Data, phi: Data | None = None, *, side: Side = "both"
+) -> Interval:
+    """The SPS confidence interval for θ in y = φθ + noise (the paper's Section 2), in closed form.
 
     Each sign vector accepts an interval about the estimate, and θ is in the region when at least q
-    rows accept it. So the endpoints are the q-th smallest lower endpoint and the q-th largest upper
-    endpoint.
+    of them accept it. So the endpoints are the q-th smallest lower endpoint and the q-th largest
+    upper endpoint. With discrete noise this is the closure of the region.
 
-    >>> p = Perturbations.from_signs([[1, 1, -1, -1]], q=1)
-    >>> [float(x) for x in interval(p, [1, 3, 4, 8])]
-    [2.0, 6.0, 4.0]
+    Args:
+        p: The perturbations, from `initialize`.
+        y: The n outputs. Their noise must be independent, and symmetric about zero.
+        phi: The n regressors. By default they are all 1, and θ is the centre of `y`.
+        side: `"both"`; or `"lower"` for (lower, inf); or `"upper"` for (-inf, upper). The level is
+            1 - q/m for each. One side goes beyond the paper.
+
+    Returns:
+        The endpoints and the least-squares estimate, as scalars in the data's floating type.
+
+    Example:
+        >>> import sps_jax as sps
+        >>> p = sps.Perturbations.from_signs([[1, 1, -1, -1]], q=1)
+        >>> [float(x) for x in sps.interval(p, [1, 3, 4, 8])]
+        [2.0, 6.0, 4.0]
     """
-    return _interval(p, *series(p, y, phi), False)
+    check_side(side)
+    return _interval(p, *series(p, y, phi), False, side=side)
 
 
 def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
-    """The outer approximation: it holds `interval`, and is symmetric about the estimate.
+    """The paper's outer approximation: it holds `interval`, and is symmetric about the estimate.
 
-    Its radius is the q-th largest of the rows' distances from the estimate to their farther
-    endpoint.
+    Its radius is the q-th largest of the distances from the estimate to a sign vector's farther
+    endpoint. Its level is at least 1 - q/m.
+
+    Args:
+        p: The perturbations, from `initialize`.
+        y: The n outputs.
+        phi: The n regressors. By default they are all 1, and θ is the centre of `y`.
+
+    Returns:
+        The endpoints and the least-squares estimate, as scalars in the data's floating type.
+
+    Example:
+        >>> import sps_jax as sps
+        >>> p = sps.Perturbations.from_signs([[1, 1, 1, -1]], q=1)
+        >>> [float(x) for x in sps.outer_interval(p, [1, 3, 4, 8])]
+        [0.0, 8.0, 4.0]
     """
-    return _interval(p, *series(p, y, phi), True)
+    return _interval(p, *series(p, y, phi), True, side="both")
 
 
 @program
 def _path(
-    p: Perturbations, y: Array, phi: Array, sizes: Array, places: Array, *, cuts: tuple[Cut, Cut]
+    p: Perturbations,
+    y: Array,
+    phi: Array,
+    sizes: Array,
+    places: Array,
+    *,
+    cuts: tuple[Cut, Cut],
+    side: Side = "both",
 ) -> Interval:
-    data, wins = centred(y, phi, for_prefixes=True), p.wins
+    data, wins = centred(y, phi, for_prefixes=True), p.wins[:, None]
 
     def report(prefixes: Running) -> Interval:
-        return Interval(*endpoints_of(prefixes, wins[:, None], p.q)[:3])
+        sums, (moment, energy, magnitude) = prefixes.sums, prefixes.totals
+        if side == "both":
+            lower, upper = two_sided(sums, wins, p.q)
+        else:
+            lower, upper = one_sided(sums.moment[1], sums.energy[1], wins, p.q, side)
+        valid = jnp.isfinite(magnitude + energy)
+        estimate = jnp.where(energy == 0, -data.centre, ratio(moment, energy))  # Then it is 0.
+        return Interval(*(jnp.where(valid, x, jnp.nan) for x in (lower, upper, estimate)))
 
     path = map_series(p.words, data.terms, sizes, report, cuts)
-    return Interval(*data.to_theta(*(x[places] for x in path)))
+    return Interval(*data.to_theta(*(x[places] for x in path), holds_estimate=side == "both"))
 
 
 def interval_path(
-    p: Perturbations, y: Data, phi: Data | None = None, *, sample_sizes: checks.Sizes | None = None
+    p: Perturbations,
+    y: Data,
+    phi: Data | None = None,
+    *,
+    sample_sizes: checks.Sizes | None = None,
+    side: Side = "both",
 ) -> Interval:
-    """The interval from the first t rows, for each t in `sample_sizes` (by default 1..n).
+    """The `interval` from the first t rows, for many t in one pass, as in the paper's Section 4.
 
-    Each has the stated confidence alone; they do not all hold at once.
+    Each has the stated confidence alone. They do not all hold at once, so a sample size that is
+    chosen by looking at the path has no guarantee.
+
+    Args:
+        p: The perturbations, from `initialize`.
+        y: The n outputs.
+        phi: The n regressors. By default they are all 1, and θ is the centre of `y`.
+        sample_sizes: The t, in any order; by default 1..n. They cannot be traced.
+        side: `"both"`, `"lower"` or `"upper"`, as for `interval`.
+
+    Returns:
+        The endpoints and the estimates, with one entry for each sample size. NaN or inf in a row
+        gives NaN from that row on.
+
+    Example:
+        >>> import sps_jax as sps
+        >>> p = sps.Perturbations.from_signs([[1, 1, -1, -1]], q=1)
+        >>> sps.interval_path(p, [1, 3, 4, 8]).upper.tolist()
+        [inf, inf, 4.0, 6.0]
     """
+    check_side(side)
     outputs, regressors = series(p, y, phi)
     sizes = checks.sample_sizes(np.arange(1, p.n + 1) if sample_sizes is None else sample_sizes)
     checks.values("sample_sizes", sizes, lambda x: x <= p.n, f"at most the {p.n} rows of y")
     sizes, places = np.unique(sizes, return_inverse=True)
-    return _path(p, outputs, regressors, sizes, places, cuts=series_cuts(sizes, p.m, p.n))
+    cuts = series_cuts(sizes, p.m, p.n)
+    return _path(p, outputs, regressors, sizes, places, cuts=cuts, side=side)

@@ -14,18 +14,23 @@ from .scalar import Terms
 _PEAK = 40
 
 
+def unit_power(values: Array) -> Array:
+    """The power of two that is the best unit for `values`."""
+    return exponent(values) - _PEAK
+
+
 def _normalised(values: Array) -> tuple[Array, Array]:
-    power = exponent(values) - _PEAK
+    power = unit_power(values)
     return rescale(values, -power), power
 
 
 @jax.custom_jvp
-def _residuals(y: Array, phi: Array, theta: Array) -> Array:
-    # A fused multiply-add would turn an exact fit into residuals of half a rounding.
+def residuals(y: Array, phi: Array, theta: Array) -> Array:
+    """y - φθ. A fused multiply-add would leave half a rounding where the fit is exact."""
     return jnp.where(y == phi * theta, 0, y - phi * theta)
 
 
-_residuals.defjvps(
+residuals.defjvps(
     lambda dy, *_: dy,
     lambda dphi, _, y, phi, theta: -dphi * theta,
     lambda dtheta, _, y, phi, theta: -phi * dtheta,
@@ -34,7 +39,7 @@ _residuals.defjvps(
 
 def scaled_terms(y: Array, phi: Array, theta: Array) -> Array:
     """φ(y - φθ), times a positive constant that keeps its sums in range."""
-    return _normalised(phi)[0] * _normalised(_residuals(y, phi, theta))[0]
+    return _normalised(phi)[0] * _normalised(residuals(y, phi, theta))[0]
 
 
 class Centred(NamedTuple):
@@ -44,12 +49,20 @@ class Centred(NamedTuple):
     centre: Array
     power: Array
 
-    def to_theta(self, lower: Array, upper: Array, estimate: Array) -> Array:
-        """An interval in θ's own units. However exact the fit, its endpoints allow for rounding."""
+    def to_theta(
+        self, lower: Array, upper: Array, estimate: Array, *, holds_estimate: bool = True
+    ) -> Array:
+        """An interval in θ's own units. However exact the fit, its endpoints allow for rounding.
+
+        An interval with two sides `holds_estimate` unless it is empty; one with one side need not.
+        """
         lower, upper, estimate = (self.centre + x for x in (lower, upper, estimate))
         rounding = 2 * jnp.finfo(estimate.dtype).eps * jnp.abs(estimate)
-        lower = jnp.where(lower < jnp.inf, jnp.minimum(lower, estimate - rounding), lower)
-        upper = jnp.where(upper > -jnp.inf, jnp.maximum(upper, estimate + rounding), upper)
+        if holds_estimate:
+            lower = jnp.where(lower < jnp.inf, jnp.minimum(lower, estimate - rounding), lower)
+            upper = jnp.where(upper > -jnp.inf, jnp.maximum(upper, estimate + rounding), upper)
+        else:
+            lower, upper = lower - rounding, upper + rounding
         return rescale(jnp.stack([lower, upper, estimate]), self.power)
 
 
@@ -62,4 +75,4 @@ def centred(y: Array, phi: Array, *, for_prefixes: bool = False) -> Centred:
         harm = jnp.where(finite, jnp.abs(phi * (y - phi * centre)) - 4 * jnp.abs(phi * y), 0)
         centre = jnp.where((jnp.cumsum(harm) <= 0).all(), centre, 0)
     centre = lax.stop_gradient(centre)  # Any centre gives the same interval.
-    return Centred(Terms(phi * _residuals(y, phi, centre), phi * phi), centre, y_power - phi_power)
+    return Centred(Terms(phi * residuals(y, phi, centre), phi * phi), centre, y_power - phi_power)
