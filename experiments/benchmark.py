@@ -165,6 +165,18 @@ def intervals(repeats: int) -> None:
     race("For context: 10,000 rows, 1,000 resamples", jobs, repeats, "scipy bootstrap")
 
 
+def bandit(repeats: int) -> None:
+    jobs = {
+        "sps-jax": (work.bandit, True, 2000),
+        "NumPy": (work.bandit, False, 2000),
+        "sps-jax, 10 x pulls": (work.bandit, True, 20_000),
+    }
+    found = race("Bandit: 100 runs, 5 arms, 2,000 pulls, m = 1,000", jobs, repeats, "NumPy")
+    ours, theirs, longer = found.values()
+    print(f"  Ten times the pulls take {longer.run / ours.run:.1f} times as long.")
+    check("mean regret", stats.ttest_rel(ours.answer[0], theirs.answer[0]).pvalue > 1e-4)
+
+
 def regions(repeats: int) -> None:
     if importlib.util.find_spec("cvxpy"):
         jobs = {
@@ -291,6 +303,7 @@ def main() -> int:
             cores,
             first_calls,
             intervals,
+            bandit,
             regions,
             fits,
             systems,

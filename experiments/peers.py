@@ -198,3 +198,23 @@ def obvious_jax_sweep(key: Any, trajectories: int, n: int, m: int, q: int) -> tu
 
     measured, hits = jax.vmap(trajectory)(jax.random.split(key, trajectories))
     return (*measured.sort(axis=0)[_rank(trajectories)], hits.mean(0))
+
+
+def numpy_bandit(means: np.ndarray, noise: np.ndarray, m: int) -> np.ndarray:
+    """Each run's final regret in `bandit.py`. A step touches only the pulled arm's minus halves."""
+    rng, (count, pulls) = np.random.default_rng(1), noise.shape
+    runs, regret = np.arange(count), np.zeros(count)
+    totals, sizes = np.zeros((2, count, len(means), m - 1), np.float32)
+    indices = np.full((count, len(means)), np.inf, np.float32)
+    for step in range(pulls):
+        arms = indices.argmax(1)
+        is_minus = _signs(rng, (count,), m + 7)[:, : m - 1].astype(np.float32)
+        total, size = totals[runs, arms], sizes[runs, arms]
+        size += is_minus
+        total += is_minus * (means[arms] + noise[:, step])[:, None]
+        totals[runs, arms], sizes[runs, arms] = total, size
+        with np.errstate(invalid="ignore"):
+            highest = (total / size).max(1)
+        indices[runs, arms] = np.where(np.isnan(highest), np.inf, highest)  # An empty half accepts.
+        regret += means.max() - means[arms]
+    return regret

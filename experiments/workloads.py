@@ -85,6 +85,19 @@ def peer_sweep(peer: str, count: int, m: int, q: int) -> Prepared:
     return lambda: function(count, 400, m, q), time.perf_counter() - start
 
 
+def bandit(ours: bool, pulls: int) -> Prepared:
+    """The final regret of 100 runs on five arms, at m = 1,000."""
+    noise = np.random.default_rng(0).standard_normal((100, pulls), np.float32)
+    if not ours:
+        means = np.arange(5, dtype=np.float32) / 5
+        return lambda: [peers.numpy_bandit(means, noise, 1000)], 0.0
+    import jax
+
+    from bandit import SPS, regrets
+
+    return _compiled(lambda *x: [regrets(SPS, *x)[:, -1]], jax.random.split(_key(), 100), noise)
+
+
 def vector_sweep(ours: bool, count: int, d: int) -> Prepared:
     sizes = range(24, 481, 24)
     if not ours:

@@ -1,0 +1,109 @@
+"""A bandit that pulls the arm with the highest SPS upper bound, beside UCB.
+
+UCB must be told the scale of the noise. SPS needs only that the noise is symmetric.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import sps_jax as sps
+
+MEANS = np.array([0.0, 0.2, 0.4, 0.6, 0.8], np.float32)  # In units of the noise's scale.
+M = 1000  # After a given number of pulls, an arm's index is too low with probability 1/M at most.
+
+
+class Policy(NamedTuple):
+    """What is kept of one arm, how a reward changes it, and the index that it gives."""
+
+    init: Callable[[Array], Any]
+    update: Callable[[Any, Array], Any]
+    index: Callable[[Any], Array]
+
+
+SPS = Policy(
+    init=lambda key: sps.online.init(key, m=M, q=1, ties="accept"),
+    update=sps.online.update,
+    index=lambda state: sps.online.interval(state, side="upper").upper,
+)
+
+
+def ucb(scale: float) -> Policy:
+    """The mean, plus a bonus that is right for Gaussian noise of this `scale`."""
+
+    def update(state: tuple[Array, Array], reward: Array) -> tuple[Array, Array]:
+        total, count = state
+        return total + reward, count + 1
+
+    def index(state: tuple[Array, Array]) -> Array:
+        total, count = state
+        bonus = scale * jnp.sqrt(2 * jnp.log(M) / count)
+        return jnp.where(count > 0, total / count + bonus, jnp.inf)
+
+    return Policy(lambda _: (jnp.zeros(()), jnp.zeros(())), update, index)
+
+
+def play(policy: Policy, key: Array, noise: Array) -> Array:
+    """The arm of each pull, in one run with this `noise` in its rewards."""
+
+    def pull(carry: tuple[Any, Array], noise: Array) -> tuple[tuple[Any, Array], Array]:
+        states, indices = carry
+        arm = indices.argmax()
+        state = jax.tree.map(lambda x: x[arm], states)
+        state = policy.update(state, jnp.asarray(MEANS)[arm] + noise)
+        states = jax.tree.map(lambda x, new: x.at[arm].set(new), states, state)
+        return (states, indices.at[arm].set(policy.index(state))), arm
+
+    states = jax.vmap(policy.init)(jax.random.split(key, len(MEANS)))
+    return lax.scan(pull, (states, jax.vmap(policy.index)(states)), noise)[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def regrets(policy: Policy, keys: Array, noise: Array) -> Array:
+    """The regret after each pull of each run. `noise` has the shape (runs, pulls)."""
+    arms = jax.vmap(functools.partial(play, policy))(keys, noise)
+    return jnp.asarray(MEANS.max() - MEANS)[arms].cumsum(1)
+
+
+def main() -> None:
+    from matplotlib import pyplot
+
+    runs, pulls = int(os.environ.get("RUNS", 200)), 2000
+    sign_key, noise_key = jax.random.split(jax.random.key(0))
+    keys = jax.random.split(sign_key, runs)
+    noises = {
+        "Gaussian noise": jax.random.normal(noise_key, (runs, pulls)),
+        "Student's t noise, 3 degrees of freedom": jax.random.t(noise_key, 3, (runs, pulls)),
+    }
+    policies = {
+        "SPS, told nothing": SPS,
+        "UCB, told the scale": ucb(1.0),
+        "UCB, told a tenth of it": ucb(0.1),
+        "UCB, told ten times it": ucb(10.0),
+    }
+    figure, panels = pyplot.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    steps = np.arange(1, pulls + 1)
+    for ax, (title, noise) in zip(panels, noises.items(), strict=True):
+        print(f"{title}: regret after {pulls:,} pulls, in {runs} runs")
+        for colour, (name, policy) in zip(sps.plot.COLOURS, policies.items(), strict=False):
+            regret = np.asarray(regrets(policy, keys, noise))
+            mean, error = regret.mean(0), regret.std(0, ddof=1) / runs**0.5
+            print(f"  {name:26}mean {mean[-1]:4.0f} ± {error[-1]:.0f}")
+            ax.plot(steps, mean, color=colour, label=name)
+            ax.fill_between(
+                steps, mean - 2 * error, mean + 2 * error, color=colour, alpha=0.2, lw=0
+            )
+        ax.set(title=title, xlabel="pulls", xlim=(0, pulls))
+    panels[0].set(ylabel="mean regret, in units of the noise's scale", ylim=(0, None))
+    panels[0].legend()
+    figure.savefig("bandit.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
