@@ -39,6 +39,7 @@ class LeastSquares:
     box: Interval
     contrasts: Contrasts
     marginal: bool
+    loss: str = "squared"
 
     def endpoints(self) -> ParameterIntervals:
         if self.marginal:

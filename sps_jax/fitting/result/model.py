@@ -65,6 +65,7 @@ class Model(Protocol):
     region: Any
     level: Level
     method: str
+    loss: str
     n: int
 
     def endpoints(self) -> ParameterIntervals:

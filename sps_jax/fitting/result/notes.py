@@ -6,6 +6,7 @@ from ...inputs.sample import Sample
 from ..common.identification import CENTRE, units_needed
 from ..common.level import Level
 from .model import Model, ParameterIntervals
+from .quantisation import on_quantisation
 
 
 def assumption(sample: Sample, loss: str = "squared", *, iid: bool = False) -> str:
@@ -27,6 +28,7 @@ def diagnose(sample: Sample, model: Model, endpoints: ParameterIntervals) -> lis
         *endpoints.notes,
         *_on_infinite_endpoints(sample, model, endpoints),
         *model.notes(),
+        *_on_rounded_outputs(sample, model),
         *_on_dropped(sample),
     ]
 
@@ -75,6 +77,15 @@ def on_exact_fit(residuals: np.ndarray, sizes: np.ndarray) -> list[str]:
     if np.abs(residuals).max() > 2 * np.finfo(float).eps * sizes.max():
         return []
     return ["The model fits every row exactly, so a bounded interval is only as wide as rounding."]
+
+
+def _on_rounded_outputs(sample: Sample, model: Model) -> list[str]:
+    if model.loss != "squared":
+        return []
+    y, residuals = sample.outputs.real, model.residuals().real
+    if sample.weights is None:
+        return on_quantisation(y, residuals, None)
+    return on_quantisation(*(x[sample.counted] for x in (y, residuals, sample.weights)))
 
 
 def _on_dropped(sample: Sample) -> list[str]:

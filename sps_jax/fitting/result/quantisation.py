@@ -1,0 +1,67 @@
+"""Whether y was rounded so coarsely that its errors are not symmetric."""
+
+import numpy as np
+
+from .correlation import FALSE_ALARMS
+
+_MOST_LEVELS = 1000  # So many distinct values are enough to tell a grid.
+_MOST_DIVISIONS = 100  # Of the least gap between values, in the search for a step.
+_OFF_GRID = 0.25  # How far printing may have moved values off the grid, as a share of the noise.
+
+
+def _refined(guess: float, gaps: np.ndarray) -> float:
+    """A step that is good enough to count the steps in long `gaps`, from ever longer ones."""
+    longest = 1.5 * gaps.min()
+    for _ in range(4):
+        counted = gaps[gaps <= longest]
+        guess, longest = counted.sum() / np.round(counted / guess).sum(), 3 * longest
+    return guess
+
+
+def _fitted_grid(levels: np.ndarray, counts: np.ndarray, guess: float) -> tuple[float, float]:
+    """The step of a grid near `guess`, and the rows' root mean square distance from that grid."""
+    places = np.r_[0, np.cumsum(np.round(np.diff(levels) / guess))]
+    places, levels = (x - np.average(x, weights=counts) for x in (places, levels))
+    step = (counts * places) @ levels / ((counts * places) @ places)
+    return float(step), float(np.average((levels - step * places) ** 2, weights=counts) ** 0.5)
+
+
+def coarse_step(y: np.ndarray, noise: float) -> float | None:
+    """The step of a grid that `y` lies on, if that is larger than the `noise`.
+
+    A straight line at evenly spaced x is also near a grid, but only to within its noise. So the
+    values must be closer than unrounded ones would come by chance.
+    """
+    levels, counts = (x[:_MOST_LEVELS] for x in np.unique(y, return_counts=True))
+    levels = (levels - levels[0]) / noise
+    gaps = np.diff(levels)
+    wide = gaps[gaps > 0.5]  # The others lie between copies of one value, if there is a grid.
+    if not len(wide):
+        return None
+    divisions = range(1, min(int(wide.min()) + 1, _MOST_DIVISIONS) + 1)
+    spare_rows = counts.sum() - 2
+    for guess in (_refined(wide.min() / k, wide) for k in divisions):
+        step, distance = _fitted_grid(levels, counts, guess)
+        if step > 1 and distance < _OFF_GRID:
+            # Unrounded rows are this near with a chance of about 4 distance / width each.
+            chance = min(4 * distance / min(step, 2.5), 1) ** spare_rows
+            tries = 10 * len(divisions)  # Fitting a grid is worth several guesses at it.
+            if tries * chance < FALSE_ALARMS:
+                return step * noise
+    return None
+
+
+def on_quantisation(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray | None) -> list[str]:
+    """A note for a least-squares fit whose `y` moves in steps that are larger than the noise."""
+    peak = np.abs(residuals).max()
+    if not peak > 1e3 * np.finfo(float).eps * np.abs(y).max():  # The fit is exact.
+        return []
+    noise = float(peak * np.average((residuals / peak) ** 2, weights=weights) ** 0.5)
+    step = coarse_step(y, noise) if noise > 0 else None
+    if step is None or step > 1e6 * noise:
+        return []
+    return [
+        f"y lies on a grid whose step, {step:.3g}, is larger than the noise (the residuals' root "
+        f"mean square is {noise:.2g}). Errors of rounding so coarse are not symmetric, so the "
+        "stated level may not hold. Measure y more finely, or add dither before it is rounded."
+    ]

@@ -1,0 +1,66 @@
+"""The note for a sensor whose step is larger than the noise."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import lfilter
+
+import sps_jax as sps
+from sps_jax.fitting.result.quantisation import coarse_step
+
+import structured
+
+X, NOISE = np.linspace(0, 1, 80), np.random.default_rng(0).normal(size=80)
+U = np.sign(np.sin(20 * X))
+# A signal, and how to fit it.
+FITS = {
+    "mean": (20.2 + 0 * X, sps.fit),
+    "weighted line": (20 + 2 * X, lambda y: sps.fit(y, X, intercept=True, weights=1 + X)),
+    "curve": (
+        5 * np.exp(-X),
+        lambda y: sps.fit_curve(lambda x, a, b: a * jnp.exp(-b * x), X, y, [1, 1], search=False),
+    ),
+    "system": (
+        lfilter([0, 1], [1, -0.7], U),
+        lambda y: sps.fit_system(y, U, na=1, nb=1, search=False),
+    ),
+}
+
+
+def rounded(values, step):
+    return step * np.round(values / step)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", FITS)
+def test_every_least_squares_fit_gets_the_note(kind):
+    clean, fit = FITS[kind]
+    coarse, fine = (" ".join(fit(rounded(clean + NOISE / 10, x)).notes) for x in (0.5, 0.05))
+    assert "grid whose step, 0.5, is larger than the noise" in coarse and "grid" not in fine
+
+
+@pytest.mark.slow
+def test_a_median_gets_none():
+    assert "grid" not in " ".join(sps.fit(rounded(20.2 + NOISE / 10, 0.5), loss="absolute").notes)
+
+
+@given(structured.columns(80, ("sorted", "smooth", "random")), structured.units(), st.booleans())
+def test_a_step_is_found_in_any_unit_and_after_printing(signal, unit, printed):
+    step = 5 / 1023  # Ten bits over five volts.
+    y = 0.123 + rounded(20 * step * signal + step * NOISE / 5, step)
+    y = np.round(y, 3) if printed else y
+    assert coarse_step(unit * y, noise=unit * step / 3) == pytest.approx(unit * step, rel=0.02)
+
+
+@pytest.mark.parametrize("n", [4, 12, 80])
+def test_unrounded_values_rarely_get_the_note(n):
+    """Lines at even steps, and groups, lie near a grid too."""
+    rng, runs, alarms = np.random.default_rng(0), 200, 0
+    for run in range(runs):
+        x = np.arange(n) % [n, 2][run % 2]
+        y = rng.choice([0, 1, 3, 30]) * x + rng.normal(size=n)
+        residuals = y - np.polyval(np.polyfit(x, y, 1), x)
+        alarms += coarse_step(y, noise=residuals.std()) is not None
+    assert alarms <= 0.02 * runs
