@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt32
 
+from ...kernels.floats import contract, ratio
 from ...kernels.loops import map_batches
 from ...kernels.packed_signs import unpack, with_reference_row
 from ...kernels.sharding import bounded_program
@@ -49,10 +50,32 @@ def _whitened(gram: Float[Array, "d+1 d+1"], focus: Focus | None) -> Float[Array
     return (matrix * total[None]).sum(1)
 
 
+def _centred(
+    explained: list[Explained], focus: Focus | None
+) -> tuple[list[Explained], Focus | None]:
+    """With the intercept's column projected out of the others, which changes no whitened sum.
+
+    A Gram matrix keeps half of the digits, and would lose a signal that lies far from zero.
+    """
+    products = sum(contract("te,ted->d", x.jacobian[..., 0], x.jacobian) for x in explained)
+    multiples = ratio(products, products[0]).at[0].set(0)
+
+    def project(columns: Array) -> Array:
+        return columns - columns[..., :1] * jnp.broadcast_to(multiples, columns.shape)
+
+    if focus is not None:
+        focus = focus._replace(gradients=project(focus.gradients))
+    return [x._replace(jacobian=project(x.jacobian)) for x in explained], focus
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class PolynomialRegion(ModelRegion):
-    """With an unknown start the transient is projected out, and the level is approximate."""
+    """The region behind `fit_system` (after Csáji, Campi and Weyer, 2012; beyond the paper).
+
+    It is made from the perturbations, all the outputs and a `System`. With an unknown start the
+    transient is projected out, and the level is approximate.
+    """
 
     _system: System
 
@@ -79,6 +102,8 @@ class PolynomialRegion(ModelRegion):
         """For these sign vectors. A `focus` has this one point's gradient."""
         batches, explained = self._system.batches, self._system.explain(theta)
         peak = jnp.abs(self._y).max()
+        if self._system.orders.intercept:
+            explained, focus = _centred(explained, focus)
         if focus is not None:  # At an unstable θ the last few rows have all the leverage.
             stable = is_stable(theta, self._system.orders)
             focus = focus._replace(leverage=jnp.where(stable, focus.leverage, 1))
