@@ -38,11 +38,21 @@ def bode(
     dt: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """The gain and the phase from one `input` to the output, with the band that the region gives.
+    """Plot the gain and the phase from one input to the output, with the region's band.
 
-    The band holds at all frequencies together, as far as a search found it. Frequencies are in
-    radians a sample or, with the sampling time `dt`, a unit of time. A model without an input
-    shows its noise filter. `ax` is a pair of axes.
+    The band holds at all frequencies together, as far as a search found it. A model without an
+    input shows its noise filter. This goes beyond the paper.
+
+    Args:
+        result: What `fit_system` gave.
+        input: The input's name, or its number from 0; by default the first.
+        frequencies: In radians a sample or, with `dt`, a unit of time; up to Nyquist's. By default
+            120, evenly spaced in their logarithm.
+        dt: The sampling time.
+        ax: A pair of Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes of the gain, in dB, and of the phase, in degrees.
     """
     model = _system_of(result)
     source = _input_number(model.sample.phi.names, input)
@@ -88,11 +98,19 @@ def _correlogram(ax: Axes, lags: range, found: list[float], n: int, ylabel: str)
 
 
 def validation(result: Fit, *, input: str | int | None = None, ax: Any = None) -> Any:
-    """The measured and the simulated output, and the residuals' correlations.
+    """Plot the measured and the simulated output, and the residuals' correlations.
 
-    The last panel has those with the `input` so many rows later: at positive lags they point to
-    feedback, and at negative ones to a wrong B or F. A model without an input has two panels, and
-    shows its one-step predictions.
+    The last panel has those with the input so many rows later: at positive lags they point to
+    feedback, and at negative ones to a wrong B or F. A model without an input lacks that panel,
+    and shows its one-step predictions. This goes beyond the paper.
+
+    Args:
+        result: What `fit_system` gave.
+        input: The last panel's input, by its name or its number from 0; by default the first.
+        ax: A Matplotlib axes for each panel; by default those of a new figure.
+
+    Returns:
+        The three axes, or the two of a model without an input.
     """
     model = _system_of(result)
     sample = model.sample

@@ -58,15 +58,26 @@ def _columns(*signals: Any, lags: tuple[tuple[int, int], ...], rows: int) -> Any
 def arx_regressors(
     y: Data, u: Data, *, na: int, nb: int, delay: int = 1
 ) -> tuple[Float[Array, " rows"], Float[Array, "rows na+nb"]]:
-    """(outputs, phi) for y[t] = a₁y[t-1] + ... + b₁u[t-delay] + ... + noise, with θ = (a, b).
+    """The regression y[t] = a₁y[t-1] + ... + b₁u[t-delay] + ... + noise, with θ = (a, b).
 
-    Rows whose past is not all in the data are left out. Lagged outputs depend on past noise, so
-    the guarantee needs instruments: see `lagged_instruments`. Data in float64 stay so, as NumPy
-    arrays if JAX's x64 flag is off.
+    This goes beyond the paper. Lagged outputs depend on past noise, so the guarantee needs
+    instruments: see `lagged_instruments`, or use `fit_system`, which needs none.
 
-    >>> outputs, phi = arx_regressors([1, 2, 3], [10, 20, 30], na=1, nb=1)
-    >>> outputs.tolist(), phi.tolist()
-    ([2.0, 3.0], [[1.0, 10.0], [2.0, 20.0]])
+    Args:
+        y: The output, in time order.
+        u: The input, of the same length.
+        na: The number of past outputs, from 0.
+        nb: The number of inputs, from 1.
+        delay: The lag of the first input, from 0.
+
+    Returns:
+        (outputs, phi), for `region` or `fit`. Rows whose past is not all in the data are left out.
+        Data in float64 stay so, as NumPy arrays if JAX's x64 flag is off.
+
+    Example:
+        >>> outputs, phi = arx_regressors([1, 2, 3], [10, 20, 30], na=1, nb=1)
+        >>> outputs.tolist(), phi.tolist()
+        ([2.0, 3.0], [[1.0, 10.0], [2.0, 20.0]])
     """
     na, nb = checks.integer("na", na, 0), checks.integer("nb", nb)
     delay = checks.integer("delay", delay, 0)
@@ -91,17 +102,48 @@ def arx_regressors(
 def fir_regressors(
     y: Data, u: Data, *, nb: int, delay: int = 1
 ) -> tuple[Float[Array, " rows"], Float[Array, "rows nb"]]:
-    """(outputs, phi) for y[t] = b₁u[t-delay] + ... + noise. Open loop needs no instruments."""
+    """The regression y[t] = b₁u[t-delay] + ... + noise, which in open loop needs no instruments.
+
+    With `nb=1` it is the paper's scalar model; more terms go beyond the paper.
+
+    Args:
+        y: The output, in time order.
+        u: The input, of the same length.
+        nb: The length of the impulse response, from 1.
+        delay: The lag of its first term, from 0.
+
+    Returns:
+        (outputs, phi), as `arx_regressors` gives them.
+
+    Example:
+        >>> outputs, phi = fir_regressors([1, 2, 3, 4], [10, 20, 30, 40], nb=2)
+        >>> outputs.tolist(), phi.tolist()
+        ([3.0, 4.0], [[20.0, 10.0], [30.0, 20.0]])
+    """
     return arx_regressors(y, u, na=0, nb=nb, delay=delay)
 
 
 def lagged_instruments(signal: Data, phi: Data, *, delay: int = 1) -> Float[Array, "rows d"]:
     """Instruments for `phi`: signal[t-delay], signal[t-delay-1], ..., one for each column.
 
-    `signal` must be independent of the noise, and end when the data end: the input in open loop,
-    and the reference in closed loop. Instruments fitted to the same outputs void the guarantee.
-    Give the model's own `delay`, or the instruments will be weak. Before its start, the signal
-    is taken to hold its first value.
+    Instruments follow Volpe, Csáji, Carè, Weyer and Campi (2015), and go beyond the paper. Any that
+    are fitted to the same outputs void the guarantee.
+
+    Args:
+        signal: A series that is independent of the noise, and ends when the data end: the input in
+            open loop, and the reference in closed loop. Before its start, it is taken to hold its
+            first value.
+        phi: The regressors that `arx_regressors` gave.
+        delay: The lag of the first instrument. Give the model's own, or they will be weak.
+
+    Returns:
+        An array of `phi`'s shape, to pass as `instruments` to `region` or `fit`.
+
+    Example:
+        >>> u = [10, 20, 30, 40]
+        >>> outputs, phi = arx_regressors([1, 2, 3, 4], u, na=1, nb=1)
+        >>> lagged_instruments(u, phi).tolist()
+        [[10.0, 10.0], [20.0, 10.0], [30.0, 20.0]]
     """
     series, regressors = _whole(signal=signal, phi=phi)
     series = _series(series)

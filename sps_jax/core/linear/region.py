@@ -32,9 +32,15 @@ _MOST_ROUNDING = 0.02  # Columns so nearly dependent that rounding passes this c
 
 
 class Ellipsoid(NamedTuple):
-    """The θ with (θ - center)ᵀ shape (θ - center) <= radius.
+    """The θ with (θ - center)ᵀ shape (θ - center) <= radius, from `Region.ellipsoid`.
 
-    The radius is inf for an unbounded region, and -inf for an empty one.
+    With one parameter it is the paper's outer approximation of the interval.
+
+    Attributes:
+        center: The estimate.
+        shape: ΦᵀΦ or, with instruments Ψ, ΦᵀΨ(ΨᵀΨ)⁻¹ΨᵀΦ.
+        radius: In the units of y². It is inf for an unbounded region, -inf for an empty one, and
+            NaN if the estimate or `shape` is not finite.
     """
 
     center: Float[Array, " d"]
@@ -47,8 +53,11 @@ class Ellipsoid(NamedTuple):
 class Region:
     """A confidence region, reduced to O(m d²) numbers. Make one with `region`.
 
-    `estimate` is the least-squares or instrumental-variable estimate. With NaN or inf in the
-    data, or dependent columns, it is NaN, as are all bounds, and the region contains nothing.
+    It is a pytree, so it passes through `jit`. Call the methods of a batch of them under `vmap`.
+
+    Attributes:
+        estimate: The least-squares or instrumental-variable estimate. With NaN or inf in the data,
+            or dependent columns, it is NaN, as are all bounds, and the region contains nothing.
     """
 
     estimate: Float[Array, " d"]
@@ -62,31 +71,57 @@ class Region:
     _q: int = dataclasses.field(metadata={"static": True})
 
     def contains(self, theta: Data) -> Bool[Array, "..."]:
-        """Whether each θ, of shape (..., d), is in the region."""
+        """Test points for membership. The true θ passes with a probability of exactly 1 - q/m.
+
+        Args:
+            theta: Points, of shape (..., d).
+
+        Returns:
+            Whether each is in the region.
+        """
         return self._accepting(self._points("theta", theta)) >= self._q
 
     def p_value(self, theta: Data) -> Float[Array, "..."]:
-        """The share of the m sums that are at least the reference one: over q/m in the region."""
+        """The exact p-value for the hypothesis that the parameters are `theta`.
+
+        Args:
+            theta: Points, of shape (..., d).
+
+        Returns:
+            For each, the share of the m sums that are at least the reference one. It is over q/m
+            just in the region, and NaN where the region or the point is undefined.
+        """
         count = self._accepting(self._points("theta", theta))
         return p_values(count, m=len(self._wins) + 1, q=self._q, dtype=self.estimate.dtype)
 
     def ellipsoid(self) -> Ellipsoid:
-        """An ellipsoid about the estimate that holds the region. `shape` is ΦᵀΦ.
+        """Bound the region by an ellipsoid about the estimate.
 
-        With instruments it is ΦᵀΨ(ΨᵀΨ)⁻¹ΨᵀΦ.
+        Returns:
+            An `Ellipsoid`, whose confidence is at least 1 - q/m.
         """
         self._check_single()
         return self._ellipsoid()
 
     def extent(self, direction: Data) -> Interval:
-        """An interval that holds cᵀθ for every θ in the region, for each c of shape (..., d).
+        """Bound cᵀθ over the region.
 
         Extents hold in all directions at once, so each alone has at least the stated confidence.
+
+        Args:
+            direction: Vectors c, of shape (..., d).
+
+        Returns:
+            An `Interval` for each c, about cᵀθ at the estimate. Its endpoints may be infinite.
         """
         return self._extent(self._points("direction", direction))
 
     def box(self) -> Interval:
-        """The extent along each axis."""
+        """Bound each parameter over the region.
+
+        Returns:
+            The `extent` along each axis, as an `Interval` of d entries that hold together.
+        """
         return self.extent(np.eye(self.estimate.shape[-1], dtype=self.estimate.dtype))
 
     @program
@@ -278,17 +313,30 @@ def region(
     instruments: Data | None = None,
     max_bytes: float = checks.MAX_BYTES,
 ) -> Region:
-    """The SPS confidence region for θ in y = Φθ + noise, where `phi` has shape (n, d).
+    """The SPS confidence region for θ in y = Φθ + noise (Csáji, Campi and Weyer, 2015).
 
-    The regressors must be independent of the noise. If they are not, as with lagged outputs,
-    pass `instruments` of the same shape that are. Memory grows as m d², and is refused past
-    `max_bytes` (4 GiB).
+    With one column it is the paper's interval (Tables 1 and 2). The level is exact if the noise is
+    independent and symmetric about zero. It works under `jit` and `vmap`, in its inputs' dtype.
 
-    >>> x = jnp.linspace(0, 1, 50)
-    >>> p = Perturbations.from_signs(jax.random.rademacher(jax.random.key(0), (19, 50)), q=1)
-    >>> r = region(p, 1 + 2 * x + jnp.sin(99 * x) / 9, jnp.stack([jnp.ones(50), x], 1))
-    >>> r.contains([[1, 2], [2, 1]]).tolist()
-    [True, False]
+    Args:
+        p: The perturbations, from `initialize`, for n rows.
+        y: The outputs, of shape (n,).
+        phi: The regressors, of shape (n, d). They must be independent of the noise, unless there
+            are `instruments`.
+        instruments: For regressors that depend on the noise, such as lagged outputs: an array of
+            the same shape that does not.
+        max_bytes: A region takes about 10 m d² numbers, and is refused past this size (4 GiB).
+
+    Returns:
+        A `Region`, whose methods cost the same whatever n is.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, sps_jax as sps
+        >>> x = jnp.linspace(0, 1, 50)
+        >>> p = sps.initialize(jax.random.key(0), 50, m=20, q=1)
+        >>> r = sps.region(p, 1 + 2 * x + jnp.sin(99 * x) / 9, jnp.stack([jnp.ones(50), x], 1))
+        >>> r.contains([[1, 2], [2, 1]]).tolist()
+        [True, False]
     """
     given = {} if instruments is None else {"instruments": instruments}
     check_aligned(y=y, phi=phi, **given)
