@@ -53,9 +53,10 @@ FITS = {
         nb=1,
         nc=1,
         intercept=True,
+        start="rest",
     ),
     "box-jenkins": lambda: sps.fit_system(
-        filtered([0, 1], [1, -0.5], [1], [1, -0.4]), INPUT, nb=1, nd=1, nf=1, blocks=2
+        filtered([0, 1], [1, -0.5], [1], [1, -0.4]), INPUT, nb=1, nd=1, nf=1, blocks=2, start="rest"
     ),
 }
 SLOW = ("median line", "curve with sigma", "armax", "box-jenkins")

@@ -19,7 +19,17 @@ from ..models.jacobians import orthonormal_span
 
 
 class Orders(NamedTuple):
-    """How many coefficients each polynomial has. `nb`, `nf` and `delay` have one for each input."""
+    """How many coefficients each polynomial has.
+
+    Attributes:
+        intercept: Whether the model has the constant c.
+        na: A's coefficients, after its leading 1.
+        nb: B's, for each input.
+        nc: C's, after its leading 1.
+        nd: D's, after its leading 1.
+        nf: F's after its leading 1, for each input.
+        delay: The lag of B's first coefficient, for each input.
+    """
 
     intercept: bool
     na: int
@@ -31,10 +41,12 @@ class Orders(NamedTuple):
 
     @property
     def sizes(self) -> list[int]:
+        """The lengths of θ's parts, in their order."""
         return [self.intercept, self.na, *self.nb, self.nc, self.nd, *self.nf]
 
     @property
     def is_arx(self) -> bool:
+        """Whether the residuals are linear in θ: there is no C, D or F."""
         return not (self.nc or self.nd or any(self.nf))
 
     @property
@@ -53,7 +65,16 @@ class Orders(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """θ by polynomial. All but B lack their leading 1; `b` and `f` have an entry for each input."""
+    """θ by polynomial. All but B lack their leading 1.
+
+    Attributes:
+        constant: The intercept, or 0 if there is none.
+        a: A's coefficients.
+        b: B's, for each input.
+        c: C's.
+        d: D's.
+        f: F's, for each input.
+    """
 
     constant: Any
     a: Any
@@ -79,8 +100,11 @@ class Coefficients(NamedTuple):
 class Experiments(NamedTuple):
     """Experiments that end together, with zeros before each one starts. Time is the first axis.
 
-    `age` is the time since an experiment's start, and is negative before it. `rows` gives each
-    residual's place among those of all experiments, and is -1 where there is none.
+    Attributes:
+        y: The outputs.
+        inputs: The inputs.
+        age: The time since an experiment's start; negative before it.
+        rows: Each residual's place among those of all experiments; -1 where there is none.
     """
 
     y: Float[Array, "time experiments"]
@@ -90,7 +114,14 @@ class Experiments(NamedTuple):
 
 
 class Explained(NamedTuple):
-    """Residuals and their derivatives, both free of the orthonormal `transients`, if any."""
+    """What `explain` gives.
+
+    Attributes:
+        residuals: The noise that explains the data, less its part in the span of `transients`.
+        jacobian: The residuals' derivatives by θ, likewise.
+        transients: An orthonormal basis of what each experiment's initial state can add. It has no
+            columns if the start is known.
+    """
 
     residuals: Float[Array, "time experiments"]
     jacobian: Float[Array, "time experiments d"]
@@ -101,36 +132,43 @@ def _lags(signal: Array, count: int, first: int = 1) -> list[Array]:
     return [delayed(signal, first + k) for k in range(count)]
 
 
-def _is_stable(tail: Array) -> Array:
-    """Whether no root lies outside the unit circle, to rounding, by Schur and Cohn's recursion."""
-    radius = 1 + float(jnp.finfo(tail.dtype).eps) ** 0.4
-    tail, stable = tail / radius ** np.arange(1, len(tail) + 1).astype(tail.dtype), jnp.array(True)
+def _has_roots_within(tail: Array, radius: float) -> Array:
+    """By Schur and Cohn's recursion."""
+    tail, within = tail / radius ** np.arange(1, len(tail) + 1).astype(tail.dtype), jnp.array(True)
     while len(tail):
-        stable &= jnp.abs(tail[-1]) < 1
+        within &= jnp.abs(tail[-1]) < 1
         tail = (tail[:-1] - tail[-1] * tail[:-1][::-1]) / (1 - tail[-1] ** 2)
-    return stable
+    return within
 
 
-def _all_stable(tails: list[Array]) -> Array:
-    return jnp.stack([_is_stable(tail) for tail in tails]).all()
+def _is_stable(tail: Array) -> Array:
+    """Whether no root lies outside the unit circle, to rounding."""
+    return _has_roots_within(tail, radius=1 + float(jnp.finfo(tail.dtype).eps) ** 0.4)
+
+
+def most_growth(dtype: Any) -> float:
+    """How much a transient may grow over an experiment: to cancel it costs 40 % of the digits."""
+    return float(jnp.finfo(dtype).eps) ** -0.4
 
 
 def is_stable(theta: Array, orders: Orders) -> Array:
     """Whether neither the model's outputs nor its residuals can grow exponentially."""
     parts = Coefficients.of(theta, orders)
-    return _all_stable([parts.a, parts.c, parts.d, *parts.f])
+    return jnp.stack([_is_stable(x) for x in [parts.a, parts.c, parts.d, *parts.f]]).all()
 
 
 def _transients(parts: Coefficients, age: Array, states: int) -> Array:
     """A basis of what an initial state adds to the residuals: impulse responses of 1/(C F).
 
-    It is NaN if they are unstable. The projection would then run the filter backwards in time,
-    which lowers the loss without fitting better.
+    It is NaN if C is unstable. The projection would then run the noise's filter backwards in time,
+    which lowers the loss without fitting better. F does not filter the noise, and may be unstable
+    for as long as the projection can cancel its growth.
     """
     response = functools.reduce(divide, [parts.c, *parts.f], (age == 0).astype(parts.a.dtype))
-    stable = _all_stable([parts.c, *parts.f])
+    largest_pole = most_growth(response.dtype) ** (1 / len(age))
+    allowed = [_is_stable(parts.c), *(_has_roots_within(f, largest_pole) for f in parts.f)]
     basis = jax.vmap(orthonormal_span, 2, 2)(jnp.stack(_lags(response, states, first=0)))
-    return jnp.where(stable, jnp.moveaxis(basis, 0, -1), jnp.nan)
+    return jnp.where(jnp.stack(allowed).all(), jnp.moveaxis(basis, 0, -1), jnp.nan)
 
 
 def _along(basis: Float[Array, "time experiments states"], columns: Array) -> Array:
@@ -142,18 +180,27 @@ def _along(basis: Float[Array, "time experiments states"], columns: Array) -> Ar
 def explain(theta: Array, batch: Experiments, orders: Orders, *, unknown_start: bool) -> Explained:
     """The noise that explains the experiments. The Jacobian's filters are written out.
 
-    An unknown initial state is fitted by least squares, and held at that value in the Jacobian.
+    Args:
+        theta: The parameters, in the order of `orders.sizes`.
+        batch: The experiments.
+        orders: The model's orders.
+        unknown_start: Whether to fit each initial state by least squares. The Jacobian holds it at
+            that value.
+
+    Returns:
+        The residuals and their derivatives.
     """
     parts, started = Coefficients.of(theta, orders), (batch.age >= 0).astype(theta.dtype)
-    is_arx = orders.is_arx
+    # Only a system at rest starts from its steady level, which an integrator does not have.
+    at_rest = not (orders.is_arx or unknown_start)
 
     def whitened(signal: Array) -> Array:
         return divide(multiply(parts.d, signal), parts.c)
 
     over_f = [divide(u, f) for u, f in zip(batch.inputs, parts.f, strict=True)]
     drives = [weighted_past(*x) for x in zip(parts.b, over_f, orders.delay, strict=True)]
-    y = batch.y if is_arx else batch.y - parts.level * started
-    disturbance = multiply(parts.a, y) - sum(drives) - (parts.constant * started if is_arx else 0)
+    y = batch.y - parts.level * started if at_rest else batch.y
+    disturbance = multiply(parts.a, y) - sum(drives) - (0 if at_rest else parts.constant * started)
     over_c = divide(disturbance, parts.c)
     residuals = multiply(parts.d, over_c)
 
@@ -163,8 +210,8 @@ def explain(theta: Array, batch: Experiments, orders: Orders, *, unknown_start: 
         transient = _along(basis, residuals[..., None])[..., 0]
         residuals -= transient
 
-    by_constant, by_a = -started, _lags(whitened(y), orders.na)
-    if orders.intercept and not is_arx:  # The level at rest depends on A too.
+    by_constant, by_a = -whitened(started), _lags(whitened(y), orders.na)
+    if orders.intercept and at_rest:  # The level at rest depends on A too.
         by_constant = -whitened(multiply(parts.a, started)) / (1 + parts.a.sum())
         by_a = [column - parts.level * by_constant for column in by_a]
     columns = [by_constant, *by_a] if orders.intercept else by_a
@@ -202,7 +249,14 @@ def jacobian_change(theta: Array, change: Array, orders: Orders) -> list[Lagged 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
-    """The model on some batches of experiments, which have `n` residuals in all."""
+    """A model and its data.
+
+    Attributes:
+        batches: The experiments, in groups of about one length.
+        orders: The model's orders.
+        n: How many residuals they have in all.
+        unknown_start: Whether the initial states are fitted, or else taken as rest.
+    """
 
     batches: tuple[Experiments, ...]
     orders: Orders = dataclasses.field(metadata={"static": True})
@@ -210,6 +264,7 @@ class System:
     unknown_start: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def explain(self, theta: Array) -> list[Explained]:
+        """Each batch's residuals and derivatives at `theta`."""
         options = {"unknown_start": self.unknown_start}
         return [explain(theta, batch, self.orders, **options) for batch in self.batches]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.armax.model import Orders
+from ...core.armax.model import Orders, most_growth
 from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_clear, score
 
 _LAGS = 10
@@ -72,17 +72,20 @@ def is_far_from_zero(y: np.ndarray, inputs: np.ndarray) -> bool:
     return bool(distances[0] > 5 * (1 + 2 * max(distances[1:], default=0)))
 
 
-def on_offset(orders: Orders) -> str:
+def on_offset(orders: Orders, *, is_certain: bool) -> str:
     """The note for either. With D, an intercept is often all but undetermined."""
     remedy = "Subtract the means of y and u" + ("." if orders.nd else ", or pass intercept=True.")
-    return f"The output has an offset that the model does not explain. {remedy}"
+    unless = "" if is_certain else ", unless the system is an integrator"
+    return f"The output has an offset that the model does not explain{unless}. {remedy}"
 
 
-def on_lasting_transient(c: np.ndarray) -> list[str]:
-    """A note for a series that was guessed to start at rest, if `c` makes that a poor guess."""
-    if np.abs(np.roots(c)).max(initial=0) < 0.95:
+def on_growth(poles: np.ndarray, length: int) -> list[str]:
+    """A note if one of F's `poles` is at its limit, for an unknown start and so many rows."""
+    largest, limit = np.abs(poles).max(initial=0), most_growth(np.float64)
+    if largest < (limit / 2) ** (1 / length):
         return []
     return [
-        "C has a root near the unit circle, so a transient too small to detect would last, and "
-        'lower the level. Pass start="unknown", or start="rest" if that is known.'
+        f"F has a pole of size {largest:.4g}, whose transient grows about {limit:.0e}-fold over "
+        "the data. No more can be fitted, so the estimate and the region are cut off there. Lower "
+        "nf, or split the series with experiments=."
     ]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,30 @@ from ...core.armax.model import System, system_residuals
 from ...support.fingerprints import settled
 from ..nonlinear.functions import Compiled, with_jacobian
 from ..nonlinear.optimise import Minimum, minimise
+from .intercept import improved_start
 
 Start = Literal["auto", "rest", "unknown"]
 
 _FALSE_TRANSIENTS = 0.002  # How often "auto" takes Gaussian experiments at rest not to be.
+_HARMLESS_WIDENING = 1.01  # Then at most 2 % of a transient's energy can move the estimate.
+_TOTAL_WIDENING = 1e8  # Only rounding is left of some combination of the parameters.
+
+
+class Estimate(NamedTuple):
+    """The `system` with its start settled, the `minimum` of its loss, and `notes` on the start."""
+
+    system: System
+    minimum: Minimum
+    notes: list[str]
 
 
 def _best(system: System, starts: Iterable[np.ndarray]) -> Minimum | None:
     """The least of the minima that the optimiser converges to."""
     misfit = Compiled(settled(system_residuals, system))
     defined = (x for x in starts if np.isfinite(with_jacobian(misfit, x)[0]).all())
+    orders = system.orders
+    if system.unknown_start and orders.intercept and (orders.nd or any(orders.nf)):
+        defined = (improved_start(misfit, x) for x in defined)
     found = [x for x in (minimise(misfit, start) for start in defined) if x.converged]
     return min(found, key=lambda x: x.norm, default=None)
 
@@ -36,22 +50,75 @@ def _has_transient(at_rest: Minimum, free: Minimum, states: int) -> bool:
     return bool(special.betainc(left / 2, states / 2, remaining) < _FALSE_TRANSIENTS)
 
 
-def estimate(system: System, starts: list[np.ndarray], start: Start) -> tuple[System, Minimum]:
-    """The system with its `start` settled, and its estimate. ARX has no initial state."""
-    lengths = np.concatenate([(x.age >= 0).sum(0) for x in system.batches])
-    states = int(np.minimum(lengths, system.orders.states).sum())
-    can_tell = system.n > len(starts[0]) + states
-    if start == "unknown" and not system.orders.is_arx and not can_tell:
-        raise ValueError(
-            f"Too few rows: {system.n}, for {len(starts[0])} parameters and {states} initial "
-            "values. Lower the orders, or use longer experiments."
-        )
-    found = _best(system, starts)
-    if start != "rest" and not system.orders.is_arx and can_tell:
-        with_state = dataclasses.replace(system, unknown_start=True)
-        free = _best(with_state, starts if found is None else [*starts, found.theta])
-        if start == "unknown" or found is None or (free and _has_transient(found, free, states)):
-            system, found = with_state, free
+def _widening(at_rest: Minimum, with_state: System) -> float:
+    """The largest factor by which fitting an initial state widens a contrast's standard error.
+
+    It is large where the parameters can mimic a transient, which then moves the estimate and
+    leaves no trace in the residuals. It is NaN where it cannot be computed.
+    """
+    misfit = Compiled(settled(system_residuals, with_state))
+    residuals, projected = with_jacobian(misfit, at_rest.theta)
+    peaks = np.abs(at_rest.jacobian).max(0)
+    if not (np.isfinite(residuals).all() and peaks.all()):
+        return np.nan
+    _, sizes, axes = np.linalg.svd(at_rest.jacobian / peaks, full_matrices=False)
+    if sizes[-1] < 1e-12 * sizes[0]:
+        return np.nan
+    kept = np.linalg.svd(projected / peaks @ axes.T / sizes, compute_uv=False)[-1]
+    return float(1 / max(kept, np.finfo(float).eps))
+
+
+def _converged(found: Minimum | None) -> Minimum:
     if found is None:
         raise RuntimeError("The fit did not converge. Lower the orders, or check the delay.")
-    return system, found
+    return found
+
+
+def estimate(system: System, starts: list[np.ndarray], start: Start) -> Estimate:
+    """Settle the `start`, and minimise from each of the `starts`. ARX has no initial state.
+
+    "auto" takes rest if it finds no transient, and one that it missed could not matter.
+    """
+    at_rest = _best(system, starts)
+    if start == "rest" or system.orders.is_arx:
+        return Estimate(system, _converged(at_rest), [])
+
+    def without_a_state(obstacle: str, remedy: str) -> Estimate:
+        if start == "unknown":
+            raise ValueError(f"{obstacle}. {remedy}.")
+        note = (
+            f"{obstacle}, so rest was assumed without a check: the stated level holds only if u "
+            f'and the noise were 0 before the data. {remedy}, or pass start="rest".'
+        )
+        return Estimate(system, _converged(at_rest), [note])
+
+    lengths = np.concatenate([(x.age >= 0).sum(0) for x in system.batches])
+    d, states = len(starts[0]), int(np.minimum(lengths, system.orders.states).sum())
+    if system.n <= d + states:
+        return without_a_state(
+            f"Too few rows: {system.n}, for {d} parameters and {states} initial values",
+            remedy="Lower the orders or use longer experiments",
+        )
+
+    with_state = dataclasses.replace(system, unknown_start=True)
+    if at_rest is None:
+        return Estimate(with_state, _converged(_best(with_state, starts)), [])
+
+    widening = _widening(at_rest, with_state)
+    if widening > _TOTAL_WIDENING:
+        return without_a_state(
+            "The response to this input cannot be told from that to an initial state",
+            remedy="Include rows from before the input changed",
+        )
+
+    free = _best(with_state, [*starts, at_rest.theta])
+    if free is None and start == "auto":
+        return without_a_state(
+            "The fit with an unknown initial state did not converge",
+            remedy="Lower the orders or use a richer input",
+        )
+    free = _converged(free)
+    is_harmless = widening <= _HARMLESS_WIDENING
+    if start == "auto" and is_harmless and not _has_transient(at_rest, free, states):
+        return Estimate(system, at_rest, [])
+    return Estimate(with_state, free, [])

@@ -34,19 +34,57 @@ def fit_system(
     """An SPS region for A(q) y = B(q)/F(q) u + C(q)/D(q) w, with u in open loop.
 
     A = 1 + A1 q⁻¹ + ..., and likewise C, D and F; B = B1 q^-delay + ... So A1 is minus the a₁ of
-    `arx_regressors`. The parameters come in the order A, B, C, D, F, after any `intercept`, which
-    adds a constant to the right side. With a column of `u` for each input, `nb`, `nf` and `delay`
-    may be lists.
+    `arx_regressors`. The estimate has the least squared prediction error. The region follows Csáji,
+    Campi and Weyer (2012), and goes beyond the paper. It needs no instruments, but the noise w must
+    be independent and symmetric about zero.
 
-    ARX takes its first rows as given, and is exact. So is any other model with `start="rest"`,
-    where u and w were 0 before the data. `"unknown"` fits the initial state, and is approximate;
-    `"auto"` takes that only if it clearly fits better. `experiments` labels the rows of several
-    experiments. Rows are put in the order of a time index, and `missing="drop"` cuts at gaps.
+    Args:
+        y: The output, in time order. Rows with a date or time index are put in that order.
+        u: The input, or a column for each input; None for a time series alone.
+        na: How many coefficients A has, after its leading 1.
+        nb: How many B has. With several inputs it may be a list, as may `nf` and `delay`.
+        nc: How many C has, after its leading 1.
+        nd: How many D has, after its leading 1.
+        nf: How many F has, after its leading 1.
+        delay: The lag of B's first coefficient, in rows.
+        intercept: Whether to add a constant to the right side.
+        confidence: The probability that the region holds the true parameters.
+        key: A JAX key or an integer seed, for the signs and the search.
+        m: The number of sums; by default the smallest from 100 that gives `confidence` exactly.
+        blocks: A length, or a label for each row. All rows of a block get one sign.
+        start: "rest" if u and w were 0 before the data, which makes the level exact. "unknown"
+            fits each experiment's initial state, and is approximate. "auto" takes rest only if it
+            finds no transient, and fitting one would widen no standard error by more than 1 %; if
+            none can be fitted, it takes rest and gives a note. AR and ARX models take their first
+            rows as given, and are exact with any of these.
+        experiments: A label for each row, if the rows are those of several experiments.
+        missing: "raise" refuses missing values. "drop" cuts the series at them, and at gaps in a
+            time index.
+        search: Whether to search for the endpoints. False leaves them NaN, and is much faster.
+        marginal: Whether each interval is to hold alone, and not all of them together.
 
-    `predict()` gives the band of the one-step predictions, and `predict(u)` that of the response
-    to a new input, from rest and without noise. m is by default the smallest valid one from 100.
-    The endpoints are the extent of the part of the region that a search found, and not a guarantee.
-    `search=False` skips it, and leaves them NaN. With `marginal`, each interval holds alone.
+    Returns:
+        A `Fit`. Its parameters come in the order intercept, A, B, C, D, F, and `polynomials` has
+        them as `scipy.signal.lfilter` takes them. `lower` and `upper` are the extent of the part of
+        the region that a search found, and not a guarantee. `residuals` are the one-step prediction
+        errors. `predict()` gives the band of the one-step predictions, and `predict(u)` that of the
+        response to a new input, from rest and without noise. `to_dict()["start"]` is the start that
+        was taken, and `notes` say what the residuals hold against the assumptions.
+
+    Raises:
+        ValueError: If the orders do not suit the data, or "unknown" can fit no initial state.
+        RuntimeError: If the fit does not converge to one answer.
+
+    Example:
+        >>> import numpy as np
+        >>> from scipy.signal import lfilter
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 200))
+        >>> y = lfilter([1], [1, -0.7], lfilter([0, 2], [1], u) + noise / 10)
+        >>> f = fit_system(y, u, na=1, nb=1, search=False)
+        >>> f.names, f.estimate.round(1).tolist()
+        (['A1', 'B1'], [-0.7, 2.0])
+        >>> f.region.contains([[-0.7, 2], [-0.6, 2]]).tolist()
+        [True, False]
     """
     level = Level.of(confidence, m, key, at_least=100)
 

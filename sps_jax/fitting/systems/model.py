@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...core.armax.model import Orders, System, system_residuals
+from ...core.armax.model import Coefficients, Orders, System, system_residuals
 from ...core.armax.region import PolynomialRegion
 from ...inputs import matching
 from ...inputs.series import SeriesSample
@@ -32,7 +32,7 @@ from .diagnostics import (
     is_far_from_zero,
     on_correlation,
     on_feedback,
-    on_lasting_transient,
+    on_growth,
     on_offset,
 )
 from .estimation import Start, estimate
@@ -54,7 +54,7 @@ class SystemModel(NonlinearModel):
     system: System
     series: SeriesSample
     plain_region: PolynomialRegion
-    rest_is_guessed: bool
+    notes_on_start: list[str]
 
     @property
     def residual_rows(self) -> list[np.ndarray]:
@@ -137,10 +137,11 @@ class SystemModel(NonlinearModel):
         return ", and ".join(conditions)
 
     def notes(self) -> list[str]:
-        notes = [*self.series.notes, *super().notes()]
-        if self.rest_is_guessed:
-            notes += on_lasting_transient(self.polynomials()["C"])
-        return notes
+        notes = [*self.series.notes, *self.notes_on_start]
+        if self.system.unknown_start:
+            for tail in Coefficients.of(self.estimate, self.system.orders).f:
+                notes += on_growth(np.roots(np.r_[1, tail]), max(self.series.lengths))
+        return notes + super().notes()
 
     def on_assumptions(self, residuals: np.ndarray) -> list[str]:
         orders, blocks = self.system.orders, self.sample.blocks
@@ -151,11 +152,9 @@ class SystemModel(NonlinearModel):
             jacobian = with_jacobian(
                 Compiled(settled(system_residuals, wider)), np.r_[0, self.estimate]
             )[1]
-            sample = self.sample
-            if has_offset(residuals, jacobian) or is_far_from_zero(
-                sample.outputs, sample.phi.values
-            ):
-                notes.append(on_offset(orders))
+            is_certain = has_offset(residuals, jacobian)
+            if is_certain or is_far_from_zero(self.sample.outputs, self.sample.phi.values):
+                notes.append(on_offset(orders, is_certain=is_certain))
         if blocks is None or orders.na or orders.nc or orders.nd:
             notes += on_correlation(experiments, orders)
         else:
@@ -169,7 +168,10 @@ class SystemModel(NonlinearModel):
                 "D may have a unit root, which leaves the level open. Subtract the means of y and "
                 "u, and leave out the intercept"
             )
-        return "Lower the orders, use a richer input or a longer series"
+        remedy = "Lower the orders, use a richer input or a longer series"
+        if self.system.unknown_start and not self.series.is_cut:
+            remedy += ', pass start="rest" if the system was at rest'
+        return remedy
 
     def abscissa(self) -> Abscissa:
         return Abscissa("row", np.arange(1, self.sample.n + 1))
@@ -206,7 +208,8 @@ def fit_polynomials(
             "values. Lower the orders."
         )
     system = batched(sample.outputs, sample.phi.values, series.lengths, orders)
-    system, found = estimate(system, list(starting_values(orders, sample, series.lengths)), start)
+    starts = list(starting_values(orders, sample, series.lengths))
+    system, found, notes_on_start = estimate(system, starts, start)
     check_identified(names, found.jacobian, "Lower the orders, or use a richer input")
 
     blocks = sample.blocks
@@ -233,5 +236,5 @@ def fit_polynomials(
         system=system,
         series=series,
         plain_region=region,
-        rest_is_guessed=start == "auto" and not system.unknown_start,
+        notes_on_start=notes_on_start,
     )

@@ -44,13 +44,15 @@ def simulated(theta: np.ndarray, system: System, y: np.ndarray, inputs: np.ndarr
     parts = Coefficients.of(theta, orders)
     paths = zip(inputs.T, parts.b, parts.f, orders.delay, strict=True)
     drive = sum(lfilter(np.pad(b, (delay, 0)), np.r_[1, f], u) for u, b, f, delay in paths)
-    found = parts.constant / (1 + parts.a.sum()) + lfilter([1], np.r_[1, parts.a], drive)
-    if system.unknown_start or orders.is_arx:
-        poles = functools.reduce(np.convolve, (np.r_[1, x] for x in [parts.a, *parts.f]))
-        pulses = np.eye(len(y), orders._replace(nc=0, nd=0).states)
-        free = lfilter([1], poles, pulses, axis=0)
-        if np.isfinite(free).all():
-            found = found + free @ np.linalg.lstsq(free, y - found)[0]
+    if not (system.unknown_start or orders.is_arx):
+        level = parts.constant and parts.constant / (1 + parts.a.sum())
+        return np.asarray(level + lfilter([1], np.r_[1, parts.a], drive))
+    found = lfilter([1], np.r_[1, parts.a], parts.constant + drive)
+    poles = functools.reduce(np.convolve, (np.r_[1, x] for x in [parts.a, *parts.f]))
+    pulses = np.eye(len(y), orders._replace(nc=0, nd=0).states)
+    free = lfilter([1], poles, pulses, axis=0)
+    if np.isfinite(free).all():
+        found = found + free @ np.linalg.lstsq(free, y - found)[0]
     return np.asarray(found)
 
 

@@ -56,9 +56,7 @@ def test_a_regression_has_residuals_and_a_note_on_them():
 
 
 @pytest.mark.slow
-def test_a_guessed_start_is_doubted_beside_a_unit_root():
+def test_rest_is_not_taken_beside_a_unit_root_of_c():
     w = np.random.default_rng(1).normal(size=200)
     y = w - 0.99 * np.r_[0, w[:-1]]
-    guessed, known = (sps.fit_system(y, nc=1, start=x, search=False) for x in ("auto", "rest"))
-    assert guessed.to_dict()["start"] == "rest"
-    assert "unit circle" in guessed.notes[-1] and "unit circle" not in " ".join(known.notes)
+    assert sps.fit_system(y, nc=1, search=False).to_dict()["start"] == "unknown"

@@ -78,7 +78,6 @@ def test_the_start_is_told_from_the_experiment():
     u, w = np.random.default_rng(1).normal(size=(2, 300))
     y = signal.lfilter([0, 1], [1, -0.9], 3 + u) + w / 3
     run = functools.partial(sps.fit_system, nb=1, nf=1, search=False)
-    assert run(y[:200], 3 + u[:200]).to_dict()["start"] == "rest"
     cut = run(y[100:], 3 + u[100:])
     assert cut.to_dict()["start"] == "unknown" and "approximate" in cut.summary()
     assert cut.p_value([1, -0.9]) > 0.05
@@ -92,6 +91,18 @@ def test_the_start_is_told_from_the_experiment():
     np.testing.assert_allclose(cut.residuals, projected(cut.estimate), atol=1e-9)
     with pytest.raises(ValueError, match="does not start at rest"):
         run(np.where(np.arange(300) == 9, np.nan, y), u, missing="drop", start="rest")
+
+
+@pytest.mark.slow
+def test_a_level_far_from_zero_changes_no_p_value():
+    y, offsets = signal.lfilter([0, 1], [1, -0.7], U[0]) + W, np.linspace(-0.1, 0.1, 9)
+
+    def p_values(level):
+        f = sps.fit_system(level + y, U[0], na=1, nb=1, intercept=True, search=False)
+        return f.p_value(f.estimate + np.outer(offsets, [level, 1, 0]))
+
+    assert len(np.unique(p_values(0))) > 4
+    np.testing.assert_array_equal(p_values(1e8), p_values(0))
 
 
 def test_a_gap_is_never_closed_up():
