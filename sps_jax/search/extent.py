@@ -129,13 +129,12 @@ class _Search:
         )
 
 
-def find_extent(
+def _one_piece(
     problem: Problem,
     values: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
-    known: np.ndarray | None = None,
+    known: np.ndarray | None,
 ) -> Extent:
-    """The least and the greatest of each column of `values(points)`, from any `known` members."""
     with np.errstate(all="ignore"):
         search = _Search(problem, values, rng)
         members = search.first_members() if known is None else known
@@ -147,3 +146,33 @@ def find_extent(
             members, best = found.members, np.where(found.endless, np.inf, found.scores.max(0))
     negated_lower, upper = best.reshape(2, -1)
     return Extent(-negated_lower, upper, members)
+
+
+def _is_among(point: np.ndarray, members: np.ndarray) -> bool:
+    """Whether it is in their bounding box."""
+    return bool(len(members) and ((members.min(0) <= point) & (point <= members.max(0))).all())
+
+
+def find_extent(
+    problem: Problem,
+    values: Callable[[np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+    known: np.ndarray | None = None,
+) -> Extent:
+    """The least and the greatest of each column of `values(points)`, from any `known` members."""
+    found = _one_piece(problem, values, rng, known)
+    if problem.restarts is None or known is not None:
+        return found
+    if len(found.members) and not (found.members[:, None] == problem.bounds).any():
+        return found
+    tried = 0
+    while tried < len(starts := problem.restarts(found.members)):
+        start, tried = starts[tried], tried + 1
+        if not _is_among(start, found.members):
+            other = _one_piece(problem._replace(start=start), values, rng, None)
+            found = Extent(
+                lower=np.minimum(found.lower, other.lower),
+                upper=np.maximum(found.upper, other.upper),
+                members=np.vstack([found.members, other.members]),
+            )
+    return found

@@ -26,7 +26,8 @@ class Problem(NamedTuple):
     If the set has flat parts that no random step would hit, `project(frame, points, counts)` moves
     each point onto a nearby face that lacks so many dimensions, by the distances of `frame`.
     `hints()` gives any points worth trying first. No member lies outside any `bounds`, which are a
-    row of lower and a row of upper ones.
+    row of lower and a row of upper ones. If a search meets those or finds nothing, it goes on from
+    the points `restarts(members)`, which are the first few of one fixed list.
     """
 
     start: np.ndarray
@@ -37,6 +38,7 @@ class Problem(NamedTuple):
     project: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
     hints: Callable[[], np.ndarray | None] = lambda: None
     bounds: np.ndarray | None = None
+    restarts: Callable[[np.ndarray], np.ndarray] | None = None
 
     def clipped(self, points: np.ndarray) -> np.ndarray:
         return points if self.bounds is None else np.clip(points, *self.bounds)

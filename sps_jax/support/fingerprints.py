@@ -32,7 +32,7 @@ class Fingerprint:
 
 def afresh() -> AbstractContextManager[Any]:
     """A context in which JAX reuses nothing that it has traced before. That is slow."""
-    return _CACHE_KEY(object())  # type: ignore[no-any-return]
+    return _CACHE_KEY(object())
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:

@@ -20,7 +20,7 @@ def as_new_class(reduced: tuple[Any, ...]) -> tuple[Any, ...]:
     return make, (*definition, None, extra), *state
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         reduced = super().reducer_override(value)
         is_defined_here = reduced is not NotImplemented and len(reduced) > 2

@@ -73,7 +73,7 @@ class _Module(types.SimpleNamespace):
         return getattr(sys.modules[self.__name__], name)
 
 
-class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
+class _Copier(cloudpickle.Pickler):
     """Writes the caller's code by value, even if it could be imported."""
 
     def __init__(self, file: io.BytesIO) -> None:
@@ -94,7 +94,7 @@ class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
             self._names |= names_in(value.__code__)
             return self._dynamic_function_reduce(value)
         if isinstance(value, _JITTED):  # Its compiled programs may be from before the last edit.
-            return operator.getitem, ([value.__wrapped__], 0)
+            return operator.getitem, ([vars(value)["__wrapped__"]], 0)
         if isinstance(value, types.ModuleType):
             return _Module, (), {k: x for k, x in vars(value).items() if k in self._names}
         return NotImplemented

@@ -151,16 +151,31 @@ def curve_region(
 ) -> ModelRegion:
     """The SPS region for θ in y = predict(θ) + noise, where `predict` does not depend on y.
 
-    With `loss="absolute"` only the residuals' signs count. The noise may then be skewed: it need
-    only have a median of zero. Each call of a method answers for `predict` as it is then, and
-    compiles only if that has changed; to share a program between data sets, pass them in a
-    `jax.tree_util.Partial`.
+    This is the test behind `fit_curve`, as a pure function for `jit` and `vmap`. It goes beyond the
+    paper: the Jacobian of `predict` takes the place of the regressors.
 
-    >>> t = jnp.linspace(0, 3, 40)
-    >>> p = Perturbations.from_signs(jax.random.rademacher(jax.random.key(0), (19, 40)), q=1)
-    >>> r = curve_region(p, jnp.exp(-t) + jnp.sin(99 * t) / 50, lambda x: jnp.exp(-x[0] * t))
-    >>> r.contains([[1.0], [1.5]]).tolist()
-    [True, False]
+    Args:
+        p: The perturbations, from `initialize`. They set the confidence 1 - q/m.
+        y: The p.n outputs.
+        predict: A JAX function from θ, of shape (d,), to the p.n predictions. Each call of a method
+            answers for it as it is then, and compiles only if it has changed. To share a program
+            between data sets, pass them in a `jax.tree_util.Partial`.
+        loss: "squared", or "absolute", with which only the residuals' signs count. The noise may
+            then be skewed: it need only have a median of zero.
+
+    Returns:
+        A `ModelRegion`, in the precision of `y`.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import sps_jax as sps
+        >>> t = jnp.linspace(0, 3, 40)
+        >>> y = jnp.exp(-t) + jnp.sin(99 * t) / 50
+        >>> p = sps.initialize(jax.random.key(0), 40, m=20, q=1)
+        >>> region = sps.curve_region(p, y, lambda theta: jnp.exp(-theta[0] * t))
+        >>> region.contains([[1.0], [1.5]]).tolist()
+        [True, False]
     """
     check_loss(loss)
     (outputs,) = checks.floats(y=y)

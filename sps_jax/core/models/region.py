@@ -77,19 +77,37 @@ class Cost(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ModelRegion:
-    """A confidence region that is known by its members. Make one with `curve_region` or
-    `system_region`. It may be curved, unbounded or in several pieces.
+    """A confidence region that is known by its members.
+
+    Make one with `curve_region` or `system_region`. It holds the true θ with probability 1 - q/m,
+    by the rank test of the paper's Table 2. Unlike the paper's it may be curved, unbounded or in
+    several pieces, and so has no closed-form endpoints. It is a pytree, for `jit` and `vmap`.
     """
 
     _p: Perturbations
     _y: Array
 
     def contains(self, theta: Data) -> Bool[Array, "..."]:
-        """Whether each θ, of shape (..., d), is in the region: never if the model overflows."""
+        """Whether each θ is in the region.
+
+        Args:
+            theta: Points of shape (..., d).
+
+        Returns:
+            Booleans of shape (...). They are False where the model overflows or is undefined.
+        """
         return self._accepting(theta) >= self._p.q
 
     def p_value(self, theta: Data) -> Float[Array, "..."]:
-        """The share of the m sums that are at least the reference one; NaN if undefined."""
+        """The exact p-value of each θ: the share of the m sums that are at least the reference one.
+
+        Args:
+            theta: Points of shape (..., d).
+
+        Returns:
+            Multiples of 1/m, of shape (...), which exceed q/m just for members. They are NaN where
+            the model overflows or is undefined.
+        """
         return p_values(self._accepting(theta), m=self._p.m, q=self._p.q, dtype=self._y.dtype)
 
     def points_at_once(self, d: int) -> int:

@@ -86,9 +86,33 @@ def system_region(
 ) -> ModelRegion:
     """The SPS region for a dynamic system, with no instruments.
 
-    `residuals(theta, y)` gives the p.n noise terms that would explain outputs `y`, and
-    `simulate(theta, noise)` is its inverse. `y` may be longer, if it starts with known rows. The
-    level is exact if the initial state is known. In closed loop, put the controller inside both.
+    This goes beyond the paper, whose regressors do not depend on the noise. Each sign vector gets
+    the outputs that its own perturbed noise would have given (Csáji, Campi and Weyer, 2012). The
+    level is exact if the initial state is known. In closed loop, put the controller inside both
+    functions.
+
+    Args:
+        p: The perturbations, from `initialize`, for p.n noise terms.
+        y: The outputs. There may be more than p.n, if they start with known rows.
+        residuals: A JAX function. `residuals(theta, y)` gives the p.n noise terms that would
+            explain the outputs `y`.
+        simulate: Its inverse. `simulate(theta, noise)` gives outputs in the shape of `y`.
+
+    Returns:
+        A `ModelRegion`, in the precision of `y`.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import sps_jax as sps
+        >>> def residuals(theta, y):  # y[t] = theta * y[t - 1] + noise[t], from rest.
+        ...     return y - theta[0] * jnp.append(0, y[:-1])
+        >>> def simulate(theta, noise):
+        ...     return jax.lax.scan(lambda last, w: (theta[0] * last + w,) * 2, 0.0, noise)[1]
+        >>> y = simulate([0.7], jax.random.normal(jax.random.key(2), (100,)))
+        >>> p = sps.initialize(jax.random.key(0), 100, m=20, q=1)
+        >>> sps.system_region(p, y, residuals, simulate).contains([[0.7], [0.0]]).tolist()
+        [True, False]
     """
     (outputs,) = checks.floats(y=y)
     check_outputs(p, jnp.zeros(getattr(p, "n", 0)))

@@ -7,7 +7,7 @@ from ...core.models.region import Loss, check_loss
 from ...inputs.curves import curve_sample
 from ..common.level import Level, check_iid
 from ..result.fit import Fit
-from .model import fit_function
+from .estimation import Task, fit_function
 from .parameters import parameters_of
 
 # These choose SciPy's way to the estimate, or the scale of a covariance that SPS does not use.
@@ -46,17 +46,60 @@ def fit_curve(
     search: bool = True,
     **options: Any,
 ) -> Fit:
-    """An exact SPS region for the parameters of y = f(x, *parameters) + noise.
+    """Fit y = f(x, *parameters) + noise, with an exact SPS region for the parameters.
 
-    `f` may use `jax.numpy`, which is fastest, or NumPy, SciPy and plain Python. `x` is a vector, an
-    array with a row for each variable, or a table, which `f` gets as a dict. `y` may be complex.
-    `p0`, `bounds` and the further `options` are SciPy's. `sigma` gives the rows' relative noise
-    levels or their covariance, and must not depend on the noise; its scale, and so
-    `absolute_sigma`, cannot matter. `fixed` holds parameters at given values. The rest is as for
-    `fit`.
+    It is called as SciPy's `curve_fit` is. This goes beyond the paper, whose model is linear: the
+    regressors become f's derivatives (after Csáji, Campi and Weyer, 2012). The region is exact if
+    the noise is independent and symmetric about zero. The endpoints are the extent of the part of
+    it that a search found, and not a guarantee.
 
-    The endpoints are the extent of the part of the region that a search found, and not a guarantee.
-    `search=False` skips it, and leaves them NaN.
+    Args:
+        f: The model, called with all of x at once. It may use `jax.numpy`, which is compiled, or
+            NumPy, SciPy, pandas and plain Python, which run on the host. The fit keeps a copy.
+        x: A vector, a Series, an array with a row for each variable, or a table of named columns.
+        y: One real or complex observation for each value that f returns.
+        p0: Where the optimiser starts: a value for each parameter, or {name: value}. Parameters
+            past its end keep their defaults. By default each starts at 1, or within its bounds.
+        sigma: Each row's relative noise level, or their covariance matrix. It must not depend on
+            the noise.
+        absolute_sigma: Without effect, since a common scale changes no rank.
+        bounds: (lower, upper), each a number or one for each parameter; or SciPy's `Bounds`. They
+            cut the region too, so they must be true.
+        fixed: {name: value}, for parameters that are held and not fitted.
+        loss: "squared", or "absolute" for noise that need only have a median of zero.
+        confidence: The probability that the region holds the true parameters.
+        key: A seed or a JAX key, for the random signs and the search.
+        m: How many sums are ranked. By default it is the least from 1,000 that gives the
+            confidence exactly. The smallest p-value is 1/m.
+        blocks: A length, or a label for each row. The rows of a block share their sign, so their
+            noise may be dependent.
+        missing: "raise" refuses a row with a missing value, and "drop" leaves it out.
+        marginal: Whether each interval holds alone, and has a p-value against zero. Otherwise they
+            hold all together, and are wider.
+        iid: Whether the noise has one distribution in all rows. It is then permuted too, which
+            narrows the intervals of a small sample.
+        search: False skips the search, and leaves the endpoints NaN.
+        **options: Others of `curve_fit`'s. `xdata`, `ydata`, `nan_policy`, `maxfev` and `max_nfev`
+            are honoured. `jac`, `method`, `ftol`, `xtol`, `gtol`, `x_scale`, `epsfcn` and
+            `check_finite` are without effect.
+
+    Returns:
+        A `Fit`, with an estimate and an interval for each parameter that is not fixed.
+
+    Raises:
+        ValueError: If the data or the arguments are unusable, or f fails at `p0`.
+        RuntimeError: If the optimiser finds no one answer, or a parameter has no derivative.
+
+    Example:
+        >>> import numpy as np
+        >>> import sps_jax as sps
+        >>> t = np.linspace(0, 4, 40)
+        >>> y = 2 * np.exp(-t) + np.random.default_rng(0).normal(size=40) / 10
+        >>> f = sps.fit_curve(lambda t, size, rate: size * np.exp(-rate * t), t, y, m=100)
+        >>> f.names, f.estimate.round(1).tolist()
+        (['size', 'rate'], [2.0, 1.0])
+        >>> bool(f.lower[1] < 1 < f.upper[1])
+        True
     """
     check_loss(loss)
     _check_scipy_options(options)
@@ -70,15 +113,5 @@ def fit_curve(
     evaluations = int(options.get("maxfev") or options.get("max_nfev") or 0)
 
     data = curve_sample(x, y, sigma=sigma, blocks=blocks, missing=missing)
-    model = fit_function(
-        f,
-        data,
-        parameters,
-        level,
-        loss=loss,
-        evaluations=evaluations,
-        search=bool(search),
-        marginal=bool(marginal),
-    )
-    endpoints = model.endpoints()
-    return Fit.of(data.sample, model, endpoints)
+    task = Task(data, parameters, level, loss, evaluations, bool(search), bool(marginal))
+    return fit_function(f, task)

@@ -1,71 +1,64 @@
 """A curve that JAX traces, and that stays as it was when it was fitted."""
 
+import dataclasses
 import functools
 import pickle
 from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
-from ...core.models.curves import CurveRegion, Statistic
 from ...core.models.jacobians import with_slopes
-from ...core.models.region import ModelRegion
-from ...core.perturbations import Perturbations
-from ...kernels.platform import true_float64
+from ...inputs.variables import Variables, Way
 from ...support.fingerprints import Fingerprint, Traced, fingerprint
 from ...support.pickling import by_value
 from ..nonlinear.functions import Compiled
-from .function import Curve
-
-CHANGED = (
-    "f no longer computes what was fitted: it is random, or something that it reads has changed, "
-    "and could not be copied. Restore that value, or fit again."
-)
+from .function import CHANGED, Curve, quietly
 
 
 class FrozenCurve(Traced):
-    """A snapshot of a curve, keyed on its trace for a table of this `shape` and d parameters."""
+    """A curve with d parameters, keyed on its trace for an x of just these `shapes`."""
 
     function: Curve
 
-    def __init__(self, curve: Curve, shape: tuple[int, ...], d: int) -> None:
-        self.function, self._shape, self._d = curve, shape, d
+    def __init__(self, curve: Curve, way: Way, shapes: Any, d: int) -> None:
+        self.function, self.way, self._shapes, self._d = curve, way, shapes, d
         super().__init__(curve, self._trace())
 
+    @classmethod
+    def of(cls, curve: Curve, way: Way, x: Variables, d: int) -> Self:
+        shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), x.argument(way))
+        return cls(dataclasses.replace(curve, rows=x.outputs), way, shapes, d)
+
     def _trace(self) -> Fingerprint:
-        def probe(x: Array, theta: Array) -> Any:
+        def probe(x: Any, theta: jax.Array) -> Any:
             return with_slopes(functools.partial(self.function, x, 1.0), theta)
 
-        with true_float64():
-            shapes = (jax.ShapeDtypeStruct(x, np.float64) for x in (self._shape, (self._d,)))
-            return fingerprint(probe, *shapes)
+        with quietly():
+            return fingerprint(probe, self._shapes, jax.ShapeDtypeStruct((self._d,), np.float64))
 
-    def _check_unchanged(self) -> None:
+    def _unchanged(self) -> Curve:
         if self._trace().digest != self.mark.digest:
             raise RuntimeError(CHANGED)
+        return self.function
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        self._check_unchanged()  # Only tracing comes here; compiled programs cannot change.
-        return self.function(*arguments, **options)
+        return self._unchanged()(*arguments, **options)  # Only tracing comes here.
 
-    def on(self, x: np.ndarray, scales: Any) -> Compiled:
-        """Its values on these rows, as a function of θ."""
-        return Compiled(Partial(self, x, scales))
+    def for_rows(self, x: Variables) -> Self:
+        """Keyed anew: two curves with one trace on the fitted rows can differ on others."""
+        return self.of(self._unchanged(), self.way, x, self._d)
 
-    def region(
-        self, p: Perturbations, y: Array, predictor: Any, statistic: Statistic
-    ) -> ModelRegion:
-        return CurveRegion(p, y, predictor.function, statistic)
+    def on(self, x: Variables, scales: Any) -> Compiled:
+        """Its values on the rows that it was made for, as a function of θ."""
+        return Compiled(Partial(self, x.argument(self.way), scales))
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        self._check_unchanged()
-        return _unpickled, (by_value(self.function, "its model f"), self._shape, self._d)
+    def __getstate__(self) -> bytes:
+        return by_value((self._unchanged(), self.way, self._shapes, self._d), "its model f")
 
-
-def _unpickled(curve: bytes, shape: tuple[int, ...], d: int) -> FrozenCurve:
-    return FrozenCurve(pickle.loads(curve), shape, d)
+    def __setstate__(self, state: bytes) -> None:
+        FrozenCurve.__init__(self, *pickle.loads(state))

@@ -1,11 +1,9 @@
 """A curve that JAX cannot trace. It runs on the host, and only its test is compiled."""
 
-import contextlib
+import copy
 import dataclasses
 import functools
 import pickle
-import warnings
-from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -15,14 +13,14 @@ from jax import Array
 
 from ...core.models.curves import Statistic
 from ...core.models.region import Cost, Focus, ModelRegion
-from ...core.perturbations import Perturbations
+from ...inputs.variables import Variables, Way
 from ...kernels.loops import interruptible
-from ...kernels.platform import eager_schedule, true_float64
+from ...kernels.platform import eager_schedule
 from ...support.checks import Data
 from ...support.pickling import by_value
 from ..nonlinear.differences import Differenced
-from .frozen import CHANGED
-from .function import Curve, scaled
+from ..nonlinear.functions import Smooth
+from .function import CHANGED, Curve, quietly, scaled
 
 _BATCH = 32
 
@@ -38,7 +36,7 @@ class HostRegion(ModelRegion):
     """`CurveRegion`'s test, on values and derivatives that come from the host."""
 
     _statistic: Statistic
-    _predictor: Differenced = dataclasses.field(metadata={"static": True})
+    _predictor: Smooth = dataclasses.field(metadata={"static": True})
 
     def _cost(self, d: int) -> Cost:
         return self._statistic.cost(self._p, d)
@@ -57,55 +55,50 @@ class HostRegion(ModelRegion):
         return jnp.asarray(interruptible(count, size, flat).reshape(points.shape[:-1]))
 
 
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """A search visits points at which a model overflows or its solver complains."""
-    with true_float64(), np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
 class HostCurve:
-    """A snapshot of a curve, with what it gave on the fitted rows `x` at the `start`."""
+    """A curve, with what it gave on the fitted rows `x` at the `start`."""
 
-    def __init__(self, curve: Curve, x: np.ndarray, start: np.ndarray, bounds: Any) -> None:
-        self._curve, self._x, self._start, self._bounds = curve, x, start, bounds
-        with _quietly():
+    def __init__(
+        self, curve: Curve, way: Way, x: Variables, start: np.ndarray, bounds: Any
+    ) -> None:
+        self._curve, self.way, self._x, self._start, self._bounds = curve, way, x, start, bounds
+        with quietly():
             self._first = self._at_start(x)
 
-    def _at_start(self, x: np.ndarray) -> np.ndarray:
-        return np.array(self._curve(x.copy(), 1.0, self._start))  # A model may write to its x.
+    def _at_start(self, x: Variables) -> np.ndarray:
+        curve = dataclasses.replace(self._curve, rows=x.outputs)
+        return np.array(curve.unscaled(copy.deepcopy(x.argument(self.way)), self._start))
 
-    def _values(self, x: np.ndarray, scales: Any, points: np.ndarray) -> np.ndarray:
+    def _values(self, x: Variables, rows: int, scales: Any, points: np.ndarray) -> np.ndarray:
         """NaN outside the bounds, and where f fails."""
-        found = np.full((len(points), len(x)), np.nan, complex if self._curve.is_complex else float)
+        curve = dataclasses.replace(self._curve, rows=rows)
+        found = np.full((len(points), rows), np.nan, complex if curve.is_complex else float)
         allowed = np.isfinite(points).all(1)
         if self._bounds is not None:
             allowed &= ((self._bounds[0] <= points) & (points <= self._bounds[1])).all(1)
-        with _quietly():
+        with quietly():
             if not np.allclose(self._at_start(self._x), self._first, 1e-12, 0, equal_nan=True):
                 raise RuntimeError(CHANGED)
+            argument = x.argument(self.way)  # Each call gets a copy: a model may write to its x.
+            fresh = np.ndarray.copy if type(argument) is np.ndarray else copy.deepcopy
             for row in np.flatnonzero(allowed).tolist():
                 try:
-                    found[row] = self._curve.unscaled(x.copy(), points[row])
+                    found[row] = curve.unscaled(fresh(argument), points[row])
                 except (ArithmeticError, ValueError, RuntimeError, AssertionError, LookupError):
                     continue
-            return np.asarray(scaled(scales, found, self._curve.is_complex))
+            return np.asarray(scaled(scales, found, curve.is_complex))
 
-    def on(self, x: np.ndarray, scales: Any) -> Differenced:
+    def for_rows(self, x: Variables) -> Self:
+        """Nothing here depends on the rows."""
+        return self
+
+    def on(self, x: Variables, scales: Any) -> Differenced:
         """Its values on these rows, as a function of θ."""
-        with _quietly():
-            self._at_start(x)  # If the rows are at fault, f's own error says how.
-        values, rounding = (
-            functools.partial(self._values, x, scales),
-            np.finfo(self._first.dtype).eps,
-        )
-        return Differenced(values, len(x), self._bounds, float(rounding))
-
-    def region(
-        self, p: Perturbations, y: Array, predictor: Any, statistic: Statistic
-    ) -> ModelRegion:
-        return HostRegion(p, y, statistic, predictor)
+        with quietly():
+            rows = len(self._at_start(x))  # If the rows are at fault, f's own error says how.
+        values = functools.partial(self._values, x, rows, scales)
+        rounding = np.finfo(np.result_type(self._first, 1.0)).eps
+        return Differenced(values, rows, self._bounds, float(rounding))
 
     def __deepcopy__(self, _: Any) -> Self:
         return self

@@ -1,6 +1,7 @@
 """A curve's parameters: their names, starting values and bounds, and those that are fixed."""
 
 import inspect
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,12 +24,53 @@ class Parameters(NamedTuple):
     places: tuple[tuple[int, float], ...]
 
 
+def _signature(f: Any, counts: set[int] | None) -> inspect.Signature:
+    """f's own, or that of the function that it wraps if it passes on all of its arguments.
+
+    `counts` has the numbers of parameters that p0 allows, if it tells.
+    """
+    inner = inspect.signature(f)
+    is_layered = hasattr(f, "__wrapped__") and not inspect.ismethod(f)
+    is_proxy = is_layered and hasattr(type(f), "__signature__")  # As from `jax.jit`.
+    own = _own_signature(f, inner)
+    kinds = [x.kind.name for x in own.parameters.values()]
+    takes_anything = is_proxy or kinds == ["VAR_POSITIONAL", "VAR_KEYWORD"]
+    takes_as_many = counts is None or len(_positional(inner)) - 1 in counts
+    if takes_anything or ("VAR_POSITIONAL" in kinds[:2] and takes_as_many):
+        return _signature(f.__wrapped__, counts) if is_layered else inner
+    return own
+
+
+def _own_signature(f: Any, inner: inspect.Signature) -> inspect.Signature:
+    try:
+        return inspect.signature(f, follow_wrapped=False)
+    except ValueError:  # A compiled wrapper, as from `functools.cache`, has none.
+        return inner
+
+
+def _positional(signature: inspect.Signature) -> list[inspect.Parameter]:
+    kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return [x for x in signature.parameters.values() if x.kind in kinds]
+
+
+def _can_be_fitted(argument: inspect.Parameter) -> bool:
+    """One whose default is no number is a setting."""
+    default = argument.default
+    is_number = isinstance(default, numbers.Real) and not isinstance(default, bool)
+    return default is argument.empty or is_number
+
+
 def _all_names(f: Callable[..., Any], p0: Any, fixed: Mapping[str, Any]) -> list[str]:
-    """Those after f's first argument. p0 may leave out fixed ones, and any with a default."""
+    """Those after f's first argument. p0 may leave out the last ones, if they have defaults.
+
+    It is for the free parameters alone, unless f has too few for that.
+    """
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *parameters), but is {f!r}.")
-    arguments = list(inspect.signature(f).parameters.values())
-    plain = [x for x in arguments if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)][1:]
+    named = None if p0 is None else matching.labelled_parts(p0)
+    counts = None if p0 is None or named else {np.size(p0), np.size(p0) + len(fixed)}
+    signature = _signature(f, counts)
+    arguments, plain = signature.parameters.values(), _positional(signature)[1:]
     star = next((x.name for x in arguments if x.kind is x.VAR_POSITIONAL), None)
     needed = max(
         (i for i, x in enumerate(plain, 1) if x.default is x.empty or x.name in fixed), default=0
@@ -37,11 +79,13 @@ def _all_names(f: Callable[..., Any], p0: Any, fixed: Mapping[str, Any]) -> list
         return [x.name for x in plain]
     if p0 is None:
         count = len(plain)
-    elif named := matching.labelled_parts(p0):
+    elif named:
         count = len({name for name, _ in named} | set(fixed))
     else:
         count = np.size(p0)
-        count += len(fixed) if count < needed else 0
+        further = plain[count : count + len(fixed)]
+        has_room = len(further) == len(fixed) and all(map(_can_be_fitted, further))
+        count += len(fixed) if count < needed or has_room else 0
     if count < max(needed, 1) or (count > len(plain) and not star):
         raise ValueError(
             f"p0 has {count if p0 is None else np.size(p0)} value(s), but f takes "

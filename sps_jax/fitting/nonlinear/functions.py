@@ -96,6 +96,15 @@ class Compiled:
         return self._run(_linear_parts, batch, points)
 
 
+def value_at(function: Smooth, theta: np.ndarray) -> np.ndarray:
+    """The values at one point. A compiled function reuses the optimiser's program for them."""
+    if isinstance(function, Misfit):
+        return np.asarray(function.outputs - value_at(function.predictor, theta))
+    if isinstance(function, Compiled):
+        return with_jacobian(function, theta)[0]
+    return np.asarray(function.values(theta[None])[0])
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Misfit:
     """The `Smooth` residuals of a curve."""

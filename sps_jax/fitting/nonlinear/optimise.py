@@ -191,6 +191,19 @@ def _least_deviations(objective: _Objective, start: np.ndarray) -> Minimum:
     return _by_linear_programs(objective, start)
 
 
+def descend(residuals: Smooth, start: np.ndarray, loss: str, limits: Limits) -> np.ndarray:
+    """A point near a local minimum, in few steps. A ValueError if the start is not finite."""
+    with np.errstate(all="ignore"):
+        objective = _Objective(residuals, start, limits)
+        options: dict[str, Any] = {"ftol": 1e-8, "max_nfev": 20 + 10 * len(start)}
+        if loss == "squared":
+            return np.asarray(objective.solve(start, **options).x)
+        for _ in range(2):  # The second pass has the scale of the noise.
+            typical = np.median(np.abs(objective.values(start))) or 1.0
+            start = objective.solve(start, loss="soft_l1", f_scale=typical / 10, **options).x
+        return start
+
+
 def minimise(
     residuals: Smooth,
     start: np.ndarray,

@@ -19,6 +19,7 @@ from .functions import Smooth
 
 Function = Callable[[dict[str, Any]], Any]
 _RAGGED_BELOW = 25  # With a smaller q, the boundary has bumps that can hold a search.
+_WAYPOINTS = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,18 +123,40 @@ class Alone:
             lower, upper = min(lower, estimate), max(upper, estimate)
         self.interval = Interval(lower, upper, estimate)
 
-    def p_value(self, value: float) -> float:
-        """The largest that is found among the θ that give `value`; NaN if none is found."""
+    def _best_count(self, value: float) -> float:
+        """How many sign vectors accept the best θ found that gives `value`; -inf without one."""
 
         def with_gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, slopes = self._quantity.linear_parts(points)
             return values[:, 0], slopes[..., 0]
 
-        lower, upper, _ = self.interval
-        known, level = np.vstack([self._problem.start, self._members]), self._level
+        known = np.vstack([self._problem.start, self._members])
         start = known[np.nanargmin(np.abs(self._quantity.values(known)[:, 0] - value))]
-        rng = random_numbers(level.key)
-        count = best_on_surface(self._problem, self._counts, with_gradient, value, start, rng)
-        # Like the interval, it passes over far pieces of the region, as at saddle points.
-        count = max(count, level.q) if lower <= value <= upper else min(count, level.q - 1)
+        rng = random_numbers(self._level.key)
+        return best_on_surface(self._problem, self._counts, with_gradient, value, start, rng)
+
+    def _on_the_way(self, value: float) -> np.ndarray:
+        """Some values between the interval and a `value` outside it, ever farther apart."""
+        lower, upper, estimate = self.interval
+        endpoint = upper if value > upper else lower
+        reach = max(abs(endpoint - estimate), (upper - lower) / 2)
+        distances = reach * 2.0 ** np.arange(_WAYPOINTS)
+        distances = distances[distances < abs(value - endpoint)]
+        return np.asarray(endpoint + np.sign(value - endpoint) * distances)
+
+    def p_value(self, value: float) -> float:
+        """The largest that is found among the θ that give `value`; NaN if none is found.
+
+        Like the interval, it passes over far pieces of the region, such as that where a peak of no
+        height lies beside the data. So it is no larger than at the values on the way there.
+        """
+        (lower, upper, _), level = self.interval, self._level
+        count = self._best_count(value)
+        if lower <= value <= upper:
+            count = max(count, level.q)
+        else:
+            for nearer in self._on_the_way(value):
+                if count > 0 and (found := self._best_count(nearer)) >= 0:
+                    count = min(count, found)
+            count = min(count, level.q - 1)
         return float(p_value_table(level.m, level.q, np.float64)[int(max(count, -1)) + 1])

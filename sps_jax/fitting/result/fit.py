@@ -33,12 +33,37 @@ class Parts(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
-    """Estimates and intervals, one entry for each of `names`. The intercept comes first.
+    """Estimates and intervals from `fit`, `fit_curve` or `fit_system`. Printing it shows a table.
 
-    `n` rows were used and `dropped` left out. `notes` explain anything unusual. `ends` is
-    "joint" if the intervals hold together, "marginal" if each holds alone, and "searched" if they
-    are the extent of what a search found; with `search=False` it is "none", and they are NaN. A
-    marginal fit has `p_values`, each against zero.
+    For one linear parameter the interval is the paper's. The rest goes beyond the paper.
+
+    Attributes:
+        names: The parameters, with any intercept first. Each array has an entry for each.
+        estimate: The point estimates.
+        lower: The lower endpoints. One is -inf if the data do not bound it; `notes` says why.
+        upper: The upper endpoints, likewise.
+        region: The confidence region for all parameters together, with `contains` and `p_value`.
+        m: How many sums were ranked.
+        q: How many of the m ranks reject. The confidence is 1 - q/m.
+        n: How many rows were used.
+        dropped: How many rows were left out for missing values.
+        notes: Sentences on anything unusual.
+        ends: "joint" if the intervals hold together, "marginal" if each holds alone, and "searched"
+            if they are the extent of what a search found. With `search=False` it is "none", and
+            they are NaN.
+        p_values: With `marginal=True`, each parameter's p-value against zero; otherwise None.
+
+    Example:
+        >>> import numpy as np
+        >>> import sps_jax as sps
+        >>> x = np.linspace(1, 3, 30)
+        >>> f = sps.fit(2 * x + np.random.default_rng(0).normal(size=30) / 10, x)
+        >>> f.estimate.round(1).tolist(), bool(f.lower[0] < 2 < f.upper[0])
+        ([2.0], True)
+        >>> f.predict([10.0]).estimate.round().tolist()
+        [20.0]
+        >>> float(f.p_value([3.0])) < 0.05
+        True
     """
 
     names: list[str]
@@ -108,29 +133,57 @@ class Fit:
     def predict(self, phi_new: Any = None) -> Interval:
         """The confidence band for the regression function, holding at all rows at once.
 
-        It is not a prediction interval: a new observation also has noise. Pass data as to the fit,
-        without a column for the intercept; named columns are matched by name.
+        It is not a prediction interval: a new observation also has noise.
+
+        Args:
+            phi_new: New regressors, or a curve's x, as they were passed to the fit, without a
+                column for the intercept. Named columns are matched by name. By default, the rows
+                that were fitted.
+
+        Returns:
+            An `Interval` whose `lower`, `upper` and `estimate` have an entry for each row.
         """
         return self._parts.model.band(phi_new)
 
     def p_value(self, theta: Any) -> np.ndarray:
         """The exact p-value for the hypothesis that the parameters, all together, are `theta`.
 
-        A dict, a Series or a frame is matched by name.
+        Args:
+            theta: A value for each parameter, or many such points in an array of shape (..., d).
+                A dict, a Series or a frame is matched by name.
+
+        Returns:
+            A multiple of 1/m for each point; NaN where the model is undefined.
         """
         return np.asarray(self.region.p_value(parameter_points(theta, self.names, "theta")))[()]
 
     def interval(self, c: Any) -> Interval:
         """An interval for one quantity alone.
 
-        `c` is a name, {name: weight} or a vector, for cᵀθ; or any function of {name: value}. For a
-        contrast of a least-squares fit the level is exact, and where the design does not allow that
-        it warns and is conservative. Any other interval is conservative, and comes from a search.
+        For a contrast of a least-squares fit the level is exact, and where the design does not
+        allow that it warns and is conservative. Any other interval is conservative, and comes from
+        a search.
+
+        Args:
+            c: A name, {name: weight} or a vector, for the contrast cᵀθ; or any function from
+                {name: value} to a number.
+
+        Returns:
+            An `Interval` with the quantity's `lower` and `upper` endpoints and its `estimate`.
         """
         return self._parts.model.interval(c if callable(c) else contrast(c, self.names))
 
     def test(self, c: Any, value: float = 0.0) -> float:
-        """The p-value for `c` = `value`: above 1 - confidence just where `interval(c)` holds it."""
+        """The p-value for one quantity alone.
+
+        Args:
+            c: The quantity, as for `interval`.
+            value: What the hypothesis says it is.
+
+        Returns:
+            A p-value that is above 1 - confidence just where `interval(c)` holds the value. It is
+            NaN if a search finds no θ that gives the value.
+        """
         (number,) = parameter_points([value], ["value"], "value").ravel()
         return self._parts.model.test(c if callable(c) else contrast(c, self.names), float(number))
 
@@ -167,7 +220,11 @@ class Fit:
         return Report(facts, table, [*model.guarantee(level), *self.notes])
 
     def summary(self) -> str:
-        """The result as a table of text."""
+        """The result as `print` shows it.
+
+        Returns:
+            A table of the estimates and intervals, then what their level assumes, then the notes.
+        """
         return self._report().text()
 
     __repr__ = summary
@@ -185,7 +242,14 @@ class Fit:
         return found
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON. Infinite endpoints are "Infinity" and "-Infinity"."""
+        """The result as plain values, for strict JSON.
+
+        Returns:
+            The lists `names`, `estimate`, `lower` and `upper`; `confidence`, `m`, `q`, `n` and
+            `dropped`; and the summary's sentences as `notes`. Where they apply it also has `ends`,
+            `p_value`, `holds`, `lower_on_bound`, `upper_on_bound` and facts of the model. Infinite
+            endpoints are "Infinity" and "-Infinity", and NaN is None.
+        """
         numbers = {name: [*map(_json_value, values)] for name, values in self._columns().items()}
         facts = {name: getattr(self, name) for name in ("confidence", "m", "q", "n", "dropped")}
         kind = {} if self.ends == "joint" else {"ends": self.ends}
@@ -199,6 +263,12 @@ class Fit:
         }
 
     def to_csv(self, path: files.PathLike) -> None:
-        """Write one row for each parameter. A name that starts like a formula gets a leading '."""
+        """Write one row for each parameter, with its name, estimate and endpoints.
+
+        A name that a spreadsheet would take for a formula gets a leading apostrophe.
+
+        Args:
+            path: The file to write.
+        """
         kind = {"ends": [self.ends] * len(self.names)} if self.ends in ("searched", "none") else {}
         files.write_csv(path, {"name": self.names, **self._columns(), **kind})

@@ -41,7 +41,9 @@ def _on_infinite_endpoints(
         return []
     if endpoints.empty and endpoints.remedy and sample.n >= units_needed(len(model.names), 0.5):
         return [f"The search found no member of the region. {endpoints.remedy}."]
-    if endpoints.empty:
+    if endpoints.empty and endpoints.kind == "searched":
+        what = "The search found no member of the region"
+    elif endpoints.empty:
         what = "The region is empty: too many sign patterns tie with the data, and lost the draw"
     else:
         names = ", ".join(repr(model.names[i]) for i in np.flatnonzero(infinite))
