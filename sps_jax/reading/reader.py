@@ -5,6 +5,7 @@ import csv
 import itertools
 import re
 import shlex
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -108,6 +109,19 @@ def _check_quotes(lines: list[str], layout: Layout, first: int, last: int) -> No
             )
 
 
+def _look_alikes(name: str, labels: set[str]) -> list[str]:
+    """A note if two labels may be one, typed in two ways. That would split a block or a level."""
+    spellings: dict[str, str] = {}
+    for label in sorted(labels):
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if (other := spellings.setdefault(plain, label)) != label:
+            return [
+                f"Column {name!r} has both {other!r} and {label!r}, which are read as two labels. "
+                "If they are one, spell them alike."
+            ]
+    return []
+
+
 def _labels(
     column: Column, lines: Sequence[int], options: Options, notes: list[str]
 ) -> list[str | None]:
@@ -128,6 +142,7 @@ def _labels(
         f"missing. If it is a label, pass --keep {shlex.quote(word)}."
         for word in sorted(filter(str.isalpha, absent))
     ]
+    notes += _look_alikes(column.name, set(cells) - absent)
     return [None if x in absent else x for x in cells]
 
 

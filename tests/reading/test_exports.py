@@ -201,3 +201,14 @@ def test_wide_digits_are_numbers_and_a_label_keeps_its_line_break(tmp_path):
     (tmp_path / "f").write_text('y,site\n－０．５,"a\nb"\n２,ab\n', "utf-8")
     table = read_table(str(tmp_path / "f"), ["y"], "site", Options())
     assert (table.columns["y"].tolist(), table.labels) == ([-0.5, 2], ["a\nb", "ab"])
+
+
+@pytest.mark.parametrize(
+    ("label", "is_noted"),
+    [("North", True), ("north.", True), ("ｎｏｒｔｈ", True), ("north", False), ("north 2", False)],
+)
+def test_a_label_typed_in_two_ways_is_pointed_out(label, is_noted, tmp_path):
+    (tmp_path / "f").write_text(f"y,site\n1,north\n2,{label}\n3,south\n", "utf-8")
+    table = read_table(str(tmp_path / "f"), ["y"], "site", Options())
+    assert table.labels == ["north", label, "south"]
+    assert ["read as two labels" in note for note in table.notes] == [True] * is_noted
