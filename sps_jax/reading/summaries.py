@@ -50,7 +50,10 @@ def _coincidence(cell: str, value: float, above: np.ndarray, statistics: list[fl
         return 1.0 if value == above[0] else 0.01
     if abs(value - statistics[0]) <= 0.51 * unit and abs(value) > 2 * np.abs(above).max():
         return min(1e-3 * unit / spread, _BY_NUMBERS_ALONE / 2)  # A total, far outside the data.
-    return min(1.0, max(2 * unit / spread, np.mean(above == value)))
+    alike = above == value
+    if alike.sum() > 1:  # Of a few distinct values, such as ratings, most equal some statistic.
+        alike = np.any([abs(above - x) <= 0.51 * unit for x in statistics], axis=0)
+    return min(1.0, max(2 * unit / spread, alike.mean()))
 
 
 def _shape(cell: str) -> str:

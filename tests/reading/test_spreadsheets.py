@@ -231,3 +231,13 @@ def test_parquet_keeps_the_order_of_levels(run, tmp_path):
     TABLE.assign(dose=dose).to_parquet(tmp_path / "f")
     names = run(tmp_path / "f", "--formula 'y ~ dose'")[0]["names"]
     assert names == ["Intercept", "dose[T.mid]", "dose[T.high]"]
+
+
+@pytest.mark.parametrize(("levels", "width"), [(5, 3), (5, 5)])
+def test_ratings_are_not_taken_for_a_summary(levels, width, tmp_path):
+    """Most ratings equal the least, the greatest, the median or a rounded spread."""
+    names = list("abcdef")[:width]
+    for seed in range(20):
+        ratings = np.random.default_rng(seed).integers(1, levels + 1, (100, width))
+        pd.DataFrame(ratings, columns=names).to_csv(path := tmp_path / str(seed), index=False)
+        assert len(read_table(str(path), names, None, Options()).lines) == 100
