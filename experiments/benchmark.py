@@ -132,6 +132,15 @@ def vectors(repeats: int) -> None:
         check("sizes at n = 480", np.allclose(ours, theirs, rtol=4 * 0.9 * (2 / count) ** 0.5))
 
 
+def tails(repeats: int) -> None:
+    jobs = {x: (work.one_size, x == "tail", 20_000, 345) for x in ("simulate", "tail")}
+    title = "A tail of 1e-12: m = 100, n = 345, 20,000 trajectories; time relative to the first row"
+    probability, error = (x.item() for x in race(title, jobs, repeats)["tail"].answer)
+    check(
+        f"{probability:.2e}, with an error of {error / probability:.0%}", error < 0.15 * probability
+    )
+
+
 def systems(_: int) -> None:
     for model, n in [("ARX", 1000), ("ARMAX", 1000), ("AR(9)", 300), ("Box-Jenkins", 296)]:
         jobs = and_earlier((work.system_fit, model, n))
@@ -300,6 +309,7 @@ def main() -> int:
         for f in (
             sweeps,
             vectors,
+            tails,
             cores,
             first_calls,
             intervals,

@@ -130,6 +130,11 @@ def _vector_sweep(key: jax.Array) -> sps.Sweep:
     )
 
 
+def _tail(key: jax.Array) -> Any:
+    scenario = sps.Scenario(0.0, sps.distributions.Normal(1.0))
+    return sps.tail(key, scenario, 0.5, [345], 20_000, m=100, q=5)
+
+
 def _recorded(key: jax.Array) -> Any:
     """What `record_sweep` runs on an accelerator: the quantile, and the two ranks of its band."""
     scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
@@ -160,6 +165,7 @@ ROWS = {
     "million": _sweep(10**6, 2, 1),
     "record": (_recorded,),
     "vector": (_vector_sweep,),
+    "tail": (_tail,),
     "obvious": (functools.partial(peers.obvious_jax_sweep, trajectories=2000, n=400, m=100, q=5),),
     "interval": _on_data(sps.interval, 400),
     "batch": _batch(10_000, 400),

@@ -79,6 +79,14 @@ def sweep(
     return _compiled(run, key, scenario) if jit else _eager(lambda: run(key, scenario))
 
 
+def one_size(tilted: bool, count: int, n: int) -> Prepared:
+    """`tail`, or `simulate` for the same trajectories, at m = 100."""
+    key, scenario = _key(), sps.Scenario(0.0, sps.distributions.Normal(1.0))
+    if tilted:
+        return _eager(lambda: sps.tail(key, scenario, 0.5, [n], count, m=100, q=5)[1:3])
+    return _eager(lambda: sps.simulate(key, scenario, [n], count, m=100, q=5)[:2])
+
+
 def peer_sweep(peer: str, count: int, m: int, q: int) -> Prepared:
     function, start = getattr(peers, f"{peer}_sweep"), time.perf_counter()
     function(10, 8, m, q)

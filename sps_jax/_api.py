@@ -20,6 +20,7 @@ from .records.bands import SweepRecord, record_sweep
 from .records.planning import Plan, plan
 from .records.replaying import Replay, replay
 from .records.storage import load, save
+from .tails.estimate import Tail, tail
 
 __all__ = [
     "Ellipsoid",
@@ -34,6 +35,7 @@ __all__ = [
     "Scenario",
     "Sweep",
     "SweepRecord",
+    "Tail",
     "arx_regressors",
     "choose_m_q",
     "curve_region",
@@ -59,4 +61,5 @@ __all__ = [
     "simulate",
     "sweep",
     "system_region",
+    "tail",
 ]

@@ -199,7 +199,7 @@ def design(sigma: Data, phi: Data | Design, *, m: int, q: int, normal: bool = Fa
     """
     m, q = checks.level(m, q)
     given = phi if isinstance(phi, Design) else Design(phi)
-    if getattr(given, "resample", False):
+    if given.resample:
         raise ValueError(
             "This bound holds for rows that are given, but the Design draws its rows at random. "
             "Pass its phi, for whole repeats of those rows."

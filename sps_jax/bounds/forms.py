@@ -93,7 +93,7 @@ class Craig:
             return log_weight - (n - 1) * _rate(law.laplace_complement(steeper))
 
         sines, log_weights = np.sin(np.pi / 4 * (_NODES + 1)), np.log(_WEIGHTS / 2)
-        terms = jax.vmap(term)(sines.astype(c.dtype), log_weights.astype(c.dtype))
+        terms = jax.vmap(term)(jnp.asarray(sines, c.dtype), jnp.asarray(log_weights, c.dtype))
         return jnp.log(self.factor) + jax.nn.logsumexp(terms, 0)
 
     def rows_for(self, law: Distribution, c: Array, goal: Array) -> Array:

@@ -9,6 +9,7 @@ from .regions import region
 from .style import COLOURS
 from .sweeps import coverage, sweep
 from .systems import bode, validation
+from .tails import tail
 
 __all__ = [
     "COLOURS",
@@ -19,5 +20,6 @@ __all__ = [
     "path",
     "region",
     "sweep",
+    "tail",
     "validation",
 ]

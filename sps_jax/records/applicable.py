@@ -1,6 +1,7 @@
 """Which bound holds for a scenario."""
 
 import math
+from typing import Any
 
 import jax
 
@@ -9,8 +10,13 @@ from ..distributions import Constant, Design, Distribution, Normal
 from ..montecarlo.scenario import Scenario, parameter_count
 
 
-def why_no_bound(scenario: Scenario) -> str | None:
+def why_no_bound(scenario: Any) -> str | None:
     """The reason that no bound applies, if there is one."""
+    if not isinstance(scenario, Scenario):
+        return (
+            f"A {type(scenario).__name__} says nothing of its noise or its regressors, so no "
+            "bound applies."
+        )
     if not math.isfinite(scenario.noise.variance_proxy):
         return (
             f"{type(scenario.noise).__name__} noise is not subgaussian with a known variance "
@@ -18,11 +24,28 @@ def why_no_bound(scenario: Scenario) -> str | None:
         )
     if parameter_count(scenario) and not isinstance(scenario.regressor, Design):
         return "With several parameters a bound needs the rows themselves: pass a Design."
+    if isinstance(scenario.regressor, Design) and scenario.regressor.resample:
+        return "The Design draws its rows at random, and the bound is for rows that are given."
     return None
 
 
+def _has_transform(law: Distribution) -> bool:
+    try:
+        jax.eval_shape(law.laplace, 1.0)
+    except NotImplementedError:
+        return False
+    return True
+
+
+def _best_known(law: Distribution) -> Distribution | None:
+    """The regressor for a sharp bound: itself, or else a constant that it is never below."""
+    if _has_transform(law):
+        return law
+    return Constant(float(law.min_magnitude)) if law.min_magnitude > 0 else None
+
+
 def bound_for(
-    scenario: Scenario, m: int, q: int, *, outer: bool = False, sharp: bool = False
+    scenario: Any, m: int, q: int, *, outer: bool = False, sharp: bool = False
 ) -> bounds.Bound | None:
     """The paper's bound for this kind of regressor, or the sharpest one; None if there is none."""
     if why_no_bound(scenario):
@@ -32,17 +55,26 @@ def bound_for(
         normal = type(scenario.noise) is Normal
         return bounds.design(sigma, law, m=m, q=q, normal=normal) if sharp and not outer else None
     assert isinstance(law, Distribution)
-    try:
-        jax.eval_shape(law.laplace, 1.0)
-        transform = True
-    except NotImplementedError:
-        transform = False
+    known = _best_known(law)
+    if known is None:
+        return None
     if sharp and not outer and type(scenario.noise) is Normal:
-        least = Constant(float(law.min_magnitude))
-        if transform or least.value > 0:
-            return bounds.normal_noise(sigma, law if transform else least, m=m, q=q)
-    if law.min_magnitude > 0 and not (sharp and transform):
+        return bounds.normal_noise(sigma, known, m=m, q=q)
+    if law.min_magnitude > 0 and not (sharp and known is law):
         return bounds.bounded(sigma, law.min_magnitude, m=m, q=q, outer=outer, sharp=sharp)
-    if transform and (sharp or not outer):
+    if sharp or not outer:
         return bounds.unbounded(sigma, law, m=m, q=q, outer=outer, sharp=sharp)
     return None
+
+
+def interval_bounds(scenario: Any, m: int, q: int) -> dict[str, bounds.Bound]:
+    """Those of the "published", "sharp" and "large_deviation" bounds that hold with free signs."""
+    found = {
+        "published": bound_for(scenario, m, q),
+        "sharp": bound_for(scenario, m, q, sharp=True),
+    }
+    if found["sharp"] and not parameter_count(scenario):
+        sigma, known = float(scenario.noise.variance_proxy) ** 0.5, _best_known(scenario.regressor)
+        assert known is not None
+        found["large_deviation"] = bounds.large_deviation(sigma, known, m=m, q=q)
+    return {name: bound for name, bound in found.items() if bound}

@@ -10,6 +10,7 @@ LIMITS = {
     **{f"m{m}": {"launches": 400, "written": 6000, "sorted": 180} for m in (300, 1000, 2000)},
     "record": {"launches": 200, "written": 1300},
     "vector": {"launches": 150, "written": 1000},
+    "tail": {"launches": 6500, "written": 3500},
     "armax": {"launches": 500},
     "sparse": {"launches": 5000},
     "million": {"launches": 5000},

@@ -1,0 +1,1 @@
+"""The probability that the interval strays far from θ*, by importance sampling."""

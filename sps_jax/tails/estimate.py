@@ -1,0 +1,275 @@
+"""`tail`: tune the tilt, run the groups, and say how far their mean can be trusted."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ..kernels import streams
+from ..kernels.packed_signs import WORD, word_count
+from ..kernels.platform import Schedule, by_platform, compile_for_cpu, eager_schedule
+from ..kernels.sharding import bounded_program, varying
+from ..kernels.streams import Purpose, Seed
+from ..montecarlo.scenario import Scenario, canonical, fingerprint_of, parameter_count
+from ..support import checks
+from ..support.fingerprints import Fingerprint
+from ..support.threads import thread_map, usable_cores
+from .survey import Survey, chance_of_a_jump, has_light_tails, survey
+from .tilting import Group, Layout, Problem, run_group
+
+_FEWEST_GROUPS = 32  # The standard error comes from their spread.
+_LARGEST_GROUP, _FEWEST_CANDIDATES = 512, 128
+_NUMBERS_AT_ONCE = 2**22  # In any one array of a group. An accelerator's batch has twice that.
+_BISECTIONS = 6
+_MOST_UNEVENNESS = 1.0
+_LEAST_EFFECTIVE_SIZE = 20
+
+
+class Tail(NamedTuple):
+    """An estimate of P(sup|θ - θ*| >= ε) at each sample size. Make one with `tail`.
+
+    Attributes:
+        sample_sizes: The numbers of rows, in the order given.
+        probability: The estimate. It is NaN where `effective_size` is below 20.
+        standard_error: Its Monte Carlo error, and NaN where it is NaN.
+        effective_size: How many strays of plain counting the estimate is worth.
+        epsilon: The distance.
+        m: The number of sums.
+        q: The confidence level is 1 - q/m.
+    """
+
+    sample_sizes: Int[Array, " sizes"]
+    probability: Float[Array, " sizes"]
+    standard_error: Float[Array, " sizes"]
+    effective_size: Float[Array, " sizes"]
+    epsilon: Array
+    m: int | Array
+    q: int | Array
+
+
+class _Given(NamedTuple):
+    """What every group of a call shares. `mark` compiles again if a distribution's code changes."""
+
+    seed: Seed
+    problem: Problem
+    found: Survey
+    mark: Fingerprint
+
+
+def _ceil_div(top: int, bottom: int) -> int:
+    return -(-top // bottom)
+
+
+def _numbers_each(m: int, q: int) -> int:
+    """The most that one array holds for a trajectory: its sums, or a word's tilted signs."""
+    return max(2 * m, WORD * q)
+
+
+def _grouped(trajectories: int, m: int, q: int, candidates: int | None) -> tuple[int, Layout]:
+    """The number of groups, and the shape of each."""
+    room = max(1, _NUMBERS_AT_ONCE // _numbers_each(m, q))
+    groups = max(_FEWEST_GROUPS, _ceil_div(trajectories, min(_LARGEST_GROUP, room)))
+    lanes = _ceil_div(trajectories, groups)
+    return groups, Layout(m, q, lanes, candidates or max(lanes, _FEWEST_CANDIDATES))
+
+
+def _seed(seed: Seed, n: Array, number: Array) -> Seed:
+    """Each size has draws of its own. The groups that tune the tilt have the first numbers."""
+    return streams.derive(streams.derive(seed, Purpose.PERMUTATIONS, n), Purpose.ORDER, number)
+
+
+def _group(given: _Given, n: Array, number: Array, strength: Array, *, layout: Layout) -> Group:
+    """A `strength` of 0 is no tilt, 1/2 is Chernoff's for Gaussian noise, and 1 is infinite."""
+    seed, problem, found, _ = given
+    chernoff = 2 / (layout.q + 1) / jnp.maximum(found.variance, 1e-2 * found.energy)
+    tilt = jnp.where(jnp.isfinite(chernoff), chernoff * strength / (1 - strength), 0)
+    return run_group(_seed(seed, n, number), problem, n, tilt, layout)
+
+
+_group_program = bounded_program(_group)
+
+
+def _bisect(run: Callable[[Any, Any], Group], step: Any, ends: Any) -> Any:
+    """Move towards the strength at which half stray, or the pools become too uneven."""
+    low, high = ends
+    middle = (low + high) / 2
+    pilot = run(step, middle)
+    too_weak = (pilot.share < 0.5) & (pilot.unevenness < _MOST_UNEVENNESS)
+    return jnp.where(too_weak, middle, low), jnp.where(too_weak, high, middle)
+
+
+def _settled(low: Array, high: Array) -> Array:
+    """If the weakest tilt that was tried is too strong, count without one."""
+    return jnp.where(low > 0, (low + high) / 2, 0)
+
+
+def _on_threads(
+    given: _Given, sizes: np.ndarray, groups: int, layout: Layout, threads: int
+) -> Group:
+    """Every group at every size, by one program that holds neither the sizes nor their number."""
+    zero = np.zeros((), given.found.unit.dtype)
+    lowered = _group_program.lower(given, sizes[0], np.int32(0), zero, layout=layout)  # type: ignore[attr-defined]
+    compiled = compile_for_cpu(lowered)
+
+    def run(n: Any, number: Any, strength: Any) -> Group:
+        return jax.device_get(compiled(given, n, np.int32(number), np.asarray(strength)))
+
+    def tune(n: Any) -> Array:
+        ends: Any = (zero, zero + 1)
+        for step in range(_BISECTIONS):
+            ends = _bisect(functools.partial(run, n), step, ends)
+        return _settled(*ends)
+
+    with thread_map(threads) as each:
+        tuned = zip(sizes, list(each(tune, sizes)), strict=True)
+        tasks = [(n, _BISECTIONS + i, strength) for n, strength in tuned for i in range(groups)]
+        results = list(each(lambda task: run(*task), tasks))
+    return jax.tree.map(lambda *x: np.reshape(x, (len(sizes), groups)), *results)
+
+
+@bounded_program
+def _in_one_program(
+    given: _Given, sizes: Array, *, groups: int, layout: Layout, words: int
+) -> Group:
+    """`_on_threads`, as a pure function. An accelerator's loops all have a fixed length."""
+
+    def at_size(schedule: Schedule, n: Array) -> Group:
+        on_cpu = schedule is Schedule.CPU
+        shape = layout if on_cpu else layout._replace(words=words)
+        run = functools.partial(_group, given, n, layout=shape)
+        zero = jnp.zeros_like(given.found.unit)
+        ends = varying((zero, zero + 1), given, n)
+        strength = _settled(*lax.fori_loop(0, _BISECTIONS, functools.partial(_bisect, run), ends))
+
+        numbers_each = _numbers_each(layout.m, layout.q) * layout.trajectories
+        numbers_each += 2 * WORD * layout.candidates
+        at_once = 1 if on_cpu else max(1, 2 * _NUMBERS_AT_ONCE // numbers_each)
+        batches = _ceil_div(groups, at_once)
+        numbers = _BISECTIONS + jnp.arange(batches * _ceil_div(groups, batches), dtype=jnp.int32)
+        each = jax.vmap(lambda number: run(number, strength))
+        results = lax.map(each, numbers.reshape(batches, -1))
+        return jax.tree.map(lambda x: x.ravel()[:groups], results)
+
+    return by_platform(lambda schedule: lax.map(functools.partial(at_size, schedule), sizes))
+
+
+@jax.jit
+def _summarise(
+    groups: Group, found: Survey, light: Array, sizes: Array, trajectories: Array
+) -> tuple[Array, Array, Array]:
+    """The probability, its standard error and its effective size, from (sizes, groups)."""
+    count = groups.log_mean.shape[1]
+    log_probability = jax.nn.logsumexp(groups.log_mean, 1) - math.log(count)
+    relative = jnp.exp(groups.log_mean - log_probability[:, None])
+    between_groups = relative.var(1, ddof=1) / count
+    # Kish's effective size sees one dominant weight sooner than the groups' spread does.
+    log_mean_square = jax.nn.logsumexp(groups.log_mean_square, 1) - math.log(count)
+    kish = trajectories * jnp.exp(2 * log_probability - log_mean_square)
+    between_trajectories = 1 / kish - 1 / trajectories + 1 / trajectories**2
+    # No tilt finds a jump. Those that are too rare to have been drawn are an error of their own.
+    unseen = jnp.minimum(chance_of_a_jump(found, sizes.astype(kish.dtype)), 2 / trajectories)
+    missed = jnp.where(light, 0, jnp.exp(jnp.log(unseen) - log_probability))
+    variance = jnp.maximum(between_groups, between_trajectories) + missed**2
+
+    effective_size = jnp.minimum(kish, 1 / variance)
+    effective_size = jnp.where(jnp.isnan(effective_size) | found.skewed, 0, effective_size)
+    probability = jnp.exp(jnp.minimum(log_probability, 0))
+    error = probability * jnp.sqrt(variance)
+    trusted = (effective_size >= _LEAST_EFFECTIVE_SIZE) & (error >= jnp.finfo(error.dtype).tiny)
+    probability, error = (jnp.where(trusted, x, jnp.nan) for x in (probability, error))
+    return probability, error, effective_size
+
+
+def _check_scope(scenario: Any, pinned: bool) -> None:
+    remedy = "To count strays without a tilt, use study(..., epsilon=)."
+    if not isinstance(scenario, Scenario):
+        raise TypeError(
+            f"tail tilts each row's noise, so it needs a Scenario, not a "
+            f"{type(scenario).__name__}. {remedy}"
+        )
+    if parameter_count(scenario) is not None:
+        raise ValueError(f"tail is for a scalar theta, but this one is a vector. {remedy}")
+    if pinned:
+        raise ValueError(f"tail tilts the signs, so none can be pinned. {remedy}")
+
+
+def tail(
+    key: Array,
+    scenario: Scenario,
+    epsilon: float | Array,
+    sample_sizes: checks.Sizes,
+    trajectories: int,
+    *,
+    m: int,
+    q: int,
+    pinned: bool = False,
+    candidates: int | None = None,
+    threads: int | None = None,
+) -> Tail:
+    """Estimate P(sup|θ - θ*| >= ε), which the paper's theorems bound, down to 1e-12 and beyond.
+
+    It draws trajectories that are tilted to stray, and weights them back; docs/tails.md has the
+    method, which goes beyond the paper. Where no tilt helps, as with heavy tails, it counts or
+    gives NaN. It is pure, and works under `jit` and `vmap`.
+
+    Args:
+        key: A JAX key. Each sample size has its own draws, whatever the other sizes are.
+        scenario: A `Scenario` with a scalar θ. Given the regressor, the noise must be symmetric.
+            Noise that is plainly skewed is refused, or under `jit` gives NaN.
+        epsilon: The distance from θ*: one positive number.
+        sample_sizes: The numbers of rows. Each costs a simulation of its own.
+        trajectories: How many to draw at each size. It is rounded up to 32 or more equal groups.
+        m: The number of sums.
+        q: The confidence level is 1 - q/m.
+        pinned: It must be False: the tilt needs free signs.
+        candidates: How many draws of each row a group chooses from; by default 128 to 512.
+            Raise it if an ε above the noise's standard deviation gives NaN.
+        threads: The most threads that an eager call on a CPU uses. It changes no result.
+
+    Returns:
+        A `Tail`: at each size the probability, its standard error and its effective size.
+
+    Example:
+        >>> import jax
+        >>> import sps_jax as sps
+        >>> scenario = sps.Scenario(0.0, sps.distributions.Normal(1.0))
+        >>> found = sps.tail(jax.random.key(0), scenario, 0.5, [450], 4096, m=2, q=1)
+        >>> print(f"{found.probability[0]:.0e}")
+        3e-13
+    """
+    _check_scope(scenario, pinned)
+    (m, q), sizes = checks.level(m, q), checks.sample_sizes(sample_sizes)
+    if np.ndim(epsilon):
+        raise ValueError(f"epsilon has shape {np.shape(epsilon)}. Use jax.vmap for several.")
+    checks.values("epsilon", epsilon, lambda x: np.isfinite(x) & (x > 0), "finite and positive")
+    if candidates is not None:
+        candidates = checks.integer("candidates", candidates, least=_FEWEST_CANDIDATES)
+    threads = usable_cores() if threads is None else checks.integer("threads", threads)
+    groups, layout = _grouped(checks.integer("trajectories", trajectories), m, q, candidates)
+
+    scenario, seed = canonical(scenario), streams.seed_of(streams.typed_key(key))
+    dtype, mark = jnp.asarray(scenario.theta).dtype, fingerprint_of(scenario)
+    distance = jnp.asarray(epsilon, dtype)
+    distance = jnp.where(distance > 0, distance, jnp.nan)
+    found = survey(scenario, mark, distance, sizes.max())
+    if not checks.is_traced(found.skewed) and found.skewed:
+        raise ValueError(
+            f"{type(scenario.noise).__name__} noise is not symmetric about 0 given the regressor, "
+            "and tail mirrors each value. To count strays instead, use study(..., epsilon=)."
+        )
+    given = _Given(seed, Problem(scenario, distance, found.unit), found, mark)
+    if eager_schedule(given) is Schedule.CPU:
+        results = _on_threads(given, sizes, groups, layout, threads)
+    else:
+        words = word_count(int(sizes.max()))
+        results = _in_one_program(given, sizes, groups=groups, layout=layout, words=words)
+    light = has_light_tails(scenario.noise, scenario.regressor)
+    drawn = np.asarray(groups * layout.trajectories, dtype)
+    probability, error, effective_size = _summarise(results, found, light, sizes, drawn)
+    return Tail(jnp.asarray(sizes), probability, error, effective_size, distance, m, q)
