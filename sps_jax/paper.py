@@ -1,16 +1,11 @@
 """The paper's experiments: its figures, the numbers behind them, and a report."""
 
-import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
 from matplotlib.figure import Figure
 
 from . import datasets, files, plot
@@ -19,9 +14,9 @@ from .core.scalar import interval, outer_interval
 from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
 from .kernels.packed_signs import WORD
 from .montecarlo.scenario import Scenario, draw
-from .printing import Images, printer
-from .records.applicable import bound_for
+from .records.applicable import bound_for, interval_bounds
 from .records.bands import record_sweep
+from .tails.estimate import Tail, tail
 
 _SIZES = np.arange(3, 401)
 # A title, the regressor, and the result that bounds each of the first _FIELDS.
@@ -32,40 +27,17 @@ _CASES: dict[str, tuple[str, Distribution, *tuple[str, ...]]] = {
 }
 _DELTA, _FIELDS = 0.1, ("deviation", "outer_width")
 _ENDINGS = (".png", ".pdf", ".csv")
-
-
-class _Regressor(Distribution):
-    """The regressor of case number `case`, so that one compiled sweep serves all three."""
-
-    case: float
-
-    def sample(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
-        samples = [law.sample(key, shape, dtype) for _, law, *_ in _CASES.values()]
-        return jnp.select([self.case == i for i in range(len(samples))], samples)
+_EPSILON, _TAIL_SIZES, _FEWEST_TILTED = 0.3, np.arange(40, 321, 40), 8192
 
 
 def _scenario(regressor: Distribution) -> Scenario:
     return Scenario(5.0, Uniform(1.0), regressor)
 
 
-Write = Callable[[Path, Any, dict[str, np.ndarray]], None]  # A stem, some axes and a table.
-
-
-@contextlib.contextmanager
-def _writer() -> Iterator[Write]:
-    """Writes each table at once, and the figures once they are rendered."""
-    rendering: dict[Path, Future[Images]] = {}
-    with printer() as render:
-
-        def write(stem: Path, axes: Any, table: dict[str, np.ndarray]) -> None:
-            rendering[stem] = render(axes.figure)
-            files.write_csv(stem.with_suffix(".csv"), dict(table))
-
-        yield write
-        for stem, images in rendering.items():
-            for kind, content in images.result().items():
-                with files.replacing(stem.with_suffix(f".{kind}")) as stream:
-                    stream.write(content)
+def _write(stem: Path, axes: Any, table: dict[str, np.ndarray]) -> None:
+    files.write_csv(stem.with_suffix(".csv"), dict(table))
+    for ending in (".png", ".pdf"):
+        files.write_figure(stem.with_suffix(ending), axes)
 
 
 def _panels(count: int) -> Any:
@@ -75,7 +47,7 @@ def _panels(count: int) -> Any:
     return Figure(figsize=(width, 4.2)).subplots(1, count, squeeze=False, gridspec_kw=margins)[0]
 
 
-def _parabolas(write: Write, stem: Path, seed: int) -> None:
+def _parabolas(stem: Path, seed: int) -> None:
     p, y, phi = draw(key_from(seed), _scenario(Constant(1.0)), 20, m=2, q=1, pinned=True)
     axes = plot.parabolas(p, y, phi, ax=_panels(1)[0])
     axes.set_title("A constant in noise, m = 2, n = 20")
@@ -86,7 +58,7 @@ def _parabolas(write: Write, stem: Path, seed: int) -> None:
         table |= {
             prefix + end: np.full(len(theta), getattr(found, end)) for end in ("lower", "upper")
         }
-    write(stem, axes, {name: np.asarray(column) for name, column in table.items()})
+    _write(stem, axes, {name: np.asarray(column) for name, column in table.items()})
 
 
 def _bounds(name: str) -> dict[str, np.ndarray]:
@@ -108,7 +80,6 @@ def _real_data(label: str, data: list[np.ndarray], seed: int) -> str:
 
 
 def _case(
-    write: Write,
     stem: Path,
     seed: int,
     trajectories: int,
@@ -116,20 +87,8 @@ def _case(
     bounds: Future[dict[str, np.ndarray]],
 ) -> Iterator[str]:
     title, regressor, *theorems = _CASES[stem.name]
-    scenario = _scenario(regressor)
-    shared = dataclasses.replace(scenario, regressor=_Regressor(list(_CASES).index(stem.name)))
-    record = record_sweep(
-        key_from(seed),
-        shared,
-        _SIZES,
-        trajectories,
-        m=2,
-        q=1,
-        delta=_DELTA,
-        pinned=True,
-        threads=threads,
-    )
-    record = dataclasses.replace(record, scenario=scenario)
+    options: dict[str, Any] = {"m": 2, "q": 1, "delta": _DELTA, "pinned": True, "threads": threads}
+    record = record_sweep(key_from(seed), _scenario(regressor), _SIZES, trajectories, **options)
     table, panels = record.columns() | bounds.result(), _panels(len(theorems))
     yield f"\n{title}"
     for outer, (theorem, axes) in enumerate(zip(theorems, panels, strict=True)):
@@ -143,7 +102,24 @@ def _case(
                 f"{_SIZES[at]:>6}{size:>14.4f}{published:>18.4f}{published / size:>8.2f}"
                 f"{tight:>10.4f}{tight / size:>8.2f}"
             )
-    write(stem, axes, table)
+    _write(stem, axes, table)
+
+
+def _tails(stem: Path, found: Tail) -> Iterator[str]:
+    """The theorems' own quantity, at the usual 95 % level."""
+    scenario, m, q = _scenario(Constant(1.0)), int(found.m), int(found.q)
+    axes = plot.tail(found, scenario, ax=_panels(1)[0])
+    axes.set_title(f"A constant in noise, m = {m}, q = {q}: Theorem 3")
+    fields = ("sample_sizes", "probability", "standard_error", "effective_size")
+    table = {name: np.asarray(getattr(found, name)) for name in fields}
+    bounds = interval_bounds(scenario, m, q)
+    table |= {name: np.asarray(x.tail(_EPSILON, _TAIL_SIZES)) for name, x in bounds.items()}
+    _write(stem, axes, table)
+    yield f"\nP(deviation >= {_EPSILON}) for a constant in noise: m = {m}, q = {q}, free signs"
+    yield f"{'n':>6}{'simulated':>14}{'Theorem 3':>18}{'sharp':>10}{'large deviation':>18}"
+    for at in np.searchsorted(_TAIL_SIZES, [80, 160, 320]):
+        row = (table[name][at] for name in ("sample_sizes", "probability", *bounds))
+        yield "{:>6}{:>14.1e}{:>18.1e}{:>10.1e}{:>18.1e}".format(*row)
 
 
 def reproduce(
@@ -152,7 +128,7 @@ def reproduce(
     """Write the figures and tables to `folder`, yielding the lines of the report."""
     key_from(seed)
     folder.mkdir(parents=True, exist_ok=True)
-    for name in ("parabolas", *_CASES):
+    for name in ("parabolas", "tails", *_CASES):
         for ending in _ENDINGS:
             files.check_writable(folder / (name + ending))
     yield f"m = 2, q = 1, pinned, U(-1, 1) noise; 0.9 quantiles of {trajectories:,} trajectories"
@@ -162,11 +138,15 @@ def reproduce(
         "Hubble's constant, km/s/Mpc": [velocity, distance],
     }
     # Most of the time goes to compiling, which a second thread can do while this one plots.
-    with ThreadPoolExecutor(1) as helper, _writer() as write:
+    with ThreadPoolExecutor(1) as helper:
         bounds = {name: helper.submit(_bounds, name) for name in _CASES}
         for name in _CASES:
-            yield from _case(write, folder / name, seed, trajectories, threads, bounds[name])
-        _parabolas(write, folder / "parabolas", seed)
+            yield from _case(folder / name, seed, trajectories, threads, bounds[name])
+        problem = (key_from(seed), _scenario(Constant(1.0)), _EPSILON, _TAIL_SIZES)
+        tilted = max(trajectories, _FEWEST_TILTED)
+        tails = helper.submit(tail, *problem, tilted, m=100, q=5, threads=threads)
+        _parabolas(folder / "parabolas", seed)
         lines = [_real_data(label, data, seed) for label, data in real.items()]
+        yield from _tails(folder / "tails", tails.result())
     yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
     yield from lines
