@@ -13,6 +13,7 @@ from .. import files
 from .data import fit_arguments, read_columns_of
 
 _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
+_DEFAULT_LAWS = {"--noise": "normal:1", "--regressor": "constant:1"}
 
 
 def fit(arguments: Namespace) -> int:
@@ -34,7 +35,8 @@ def fit(arguments: Namespace) -> int:
     return 0
 
 
-def _law(flag: str, text: str) -> Any:
+def _law(flag: str, text: str | None) -> Any:
+    text = _DEFAULT_LAWS[flag] if text is None else text
     name, _, parameters = text.partition(":")
     law = {x.lower(): x for x in _LAWS.split()}.get(re.sub("[-_ ]", "", name.lower()))
     if law is None:
@@ -118,12 +120,18 @@ def _planned(arguments: Namespace) -> Any:
     """The scenario of the flags, or of a file of regressors; with outputs, their fit."""
     import numpy as np
 
+    if arguments.in_order and arguments.y is None:
+        raise ValueError("--in-order is about a pilot's rows. Give them with --design and --y.")
     if arguments.file is None:
         if arguments.x or arguments.y or arguments.intercept:
             raise ValueError("--x, --y and --intercept are about a file. Give it with --design.")
         return _scenario(arguments)
     if not arguments.x:
         raise ValueError("--design needs the columns to use. Give them with --x.")
+    if arguments.regressor is not None:
+        raise ValueError("--design gives the regressors. Leave out --regressor.")
+    if arguments.noise is not None and arguments.y is not None:
+        raise ValueError("With --y the noise is the pilot's residuals. Leave out --noise or --y.")
     outputs = [] if arguments.y is None else [arguments.y]
     columns = list(read_columns_of(arguments, [*arguments.x, *outputs]).columns.items())
     if outputs:
@@ -140,7 +148,7 @@ def _planned(arguments: Namespace) -> Any:
 def plan(arguments: Namespace) -> int:
     options = {
         x: getattr(arguments, x)
-        for x in ("delta", "confidence", "m", "trajectories", "max_n", "threads")
+        for x in ("delta", "confidence", "m", "trajectories", "max_n", "threads", "in_order")
     }
     epsilon = arguments.epsilon[0] if len(arguments.epsilon) == 1 else arguments.epsilon
     print(sps.plan(_planned(arguments), epsilon, key=arguments.seed, **options))

@@ -80,8 +80,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_scenario(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--noise", default="normal:1", metavar="DISTRIBUTION", help="default: %(default)s")
-    add("--regressor", default="constant:1", metavar="DISTRIBUTION", help="default: %(default)s")
+    add("--noise", metavar="DISTRIBUTION", help="default: normal:1")
+    add("--regressor", metavar="DISTRIBUTION", help="default: constant:1")
     add("--delta", type=float, default=0.1, help="how often a size may be exceeded (default: 0.1)")
     parser.epilog = f"{_LAWS}\n\n{parser.epilog}"
 
@@ -111,6 +111,7 @@ def _add_plan(parser: argparse.ArgumentParser) -> None:
     add("--x", nargs="+", action="extend", default=[], metavar="COLUMN", help="its columns to use")
     add("--intercept", action="store_true", help="put a constant column first")
     add("--y", metavar="COLUMN", help="pilot outputs, whose residuals replace --noise")
+    add("--in-order", action="store_true", help="with --y: keep the rows' order, as for a trend")
     add("--m", type=int, help="the number of sums (default: the smallest valid one from 100)")
     add("--trajectories", type=int, metavar="K", help="default: 2000, or more for a small delta")
     add("--max-n", type=int, default=100_000, metavar="N", help="default: %(default)s")

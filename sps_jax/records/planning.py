@@ -1,126 +1,102 @@
 """How many rows an interval needs to come within ±ε."""
 
 import dataclasses
-import functools
 import math
-import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 
+from ..bounds import Bound
 from ..core.levels import level_for
 from ..core.perturbations import key_from
-from ..distributions import Distribution
+from ..distributions import Design
 from ..kernels.platform import true_float64
 from ..montecarlo.scenario import Scenario, canonical, parameter_count
 from ..support import checks
-from .applicable import bound_for, why_no_bound
-from .bands import SweepRecord, record_sweep
+from .applicable import interval_bounds, why_no_bound
+from .simulated_sizes import Simulation
 
-_GRID, _PILOT = 128, 128
-_MOST_TRAJECTORIES = 100_000
+_MOST_TRAJECTORIES, _TILTED_TRAJECTORIES = 100_000, 8192
+_FEWEST_STRAYS = 4  # A quantile needs so many trajectories beyond it.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Plan:
     """The n at which the whole interval is within ±epsilon of θ* with probability 1 - delta.
 
-    `published` and `sharp` are guaranteed by the bounds, and None where `reason` says that none
-    applies. `simulated` is a Monte Carlo estimate, with 95 % limits in `simulated_range`; the
-    upper limit is inf if it lies beyond the largest n. For a vector θ, each coefficient's extent
-    has that probability, and `epsilon` has one entry for each. No bound for that case is
-    `published`.
+    For a vector θ, each coefficient's extent has that probability. Make one with `plan`.
+
+    Attributes:
+        published: The n that the paper's bound guarantees; None if it does not apply.
+        sharp: The n that this project's sharp bound guarantees; None likewise.
+        simulated: A Monte Carlo estimate of the n that is needed. It is None where delta is too
+            small to count and `tail` cannot estimate it.
+        simulated_range: Its 95 % limits. The upper one is inf if it lies beyond the largest n.
+        reason: Why a size is missing, and what the others assume; None if there is nothing to say.
+        epsilon: The precision, with one entry for each coefficient of a vector θ.
+        delta: The probability with which it may be missed.
+        m: The number of sums.
+        q: The confidence level is 1 - q/m.
+        trajectories: How many were simulated at each size.
+        large_deviation: The n that `bounds.large_deviation` guarantees; None if it does not apply.
+        tilted: Whether the simulation was by `tail`, and not by plain trajectories.
     """
 
     published: int | None
     sharp: int | None
-    simulated: int
-    simulated_range: tuple[int, float]
+    simulated: int | None
+    simulated_range: tuple[int, float] | None
     reason: str | None
     epsilon: float | tuple[float, ...]
     delta: float
     m: int
     q: int
     trajectories: int
+    large_deviation: int | None = None
+    tilted: bool = False
+
+    @property
+    def guaranteed(self) -> int | None:
+        """The least n that any bound guarantees; None if none applies."""
+        return min(filter(None, (self.published, self.sharp, self.large_deviation)), default=None)
 
     def __repr__(self) -> str:
-        low, high = self.simulated_range
         bounds = {"published bound": self.published, "sharp bound": self.sharp}
+        if self.guaranteed != self.sharp:
+            bounds["large deviation"] = self.large_deviation
         precision = ", ".join(
             f"+/-{x:g}" if x < math.inf else "any" for x in np.ravel(self.epsilon)
         )
         what = "extent of each coefficient" if np.ndim(self.epsilon) else "interval"
+        probability = f"{1 - self.delta:g}" if self.delta >= 1e-5 else f"1 - {self.delta:g}"
         lines = [
             f"Rows for the {100 * (self.m - self.q) / self.m:.10g} % {what} (m = {self.m}, "
-            f"q = {self.q}) to lie within {precision} of the truth with probability "
-            f"{1 - self.delta:g}:",
+            f"q = {self.q}) to lie within {precision} of the truth with probability {probability}:",
             *(f"  {name:<16}{n:>12,}  guaranteed" for name, n in bounds.items() if n),
-            f"  {'simulation':<16}{self.simulated:>12,}  "
-            f"(95 % limits {low:,} to {high:,}, from {self.trajectories:,} trajectories)",
         ]
+        if self.simulated_range:
+            low, high = self.simulated_range
+            lines.append(
+                f"  {'simulation':<16}{self.simulated:>12,}  (95 % limits {low:,} to {high:,}, "
+                f"from {self.trajectories:,} {'tilted ' * self.tilted}trajectories)"
+            )
         return "\n".join(lines + ([self.reason] if self.reason else []))
 
 
-def _grid(low: int, high: int) -> np.ndarray:
-    """Distinct sizes, equally many each time, so that every search runs one compiled program."""
-    if high - low < _GRID:
-        return np.arange(_GRID) + max(1, high - _GRID + 1)
-    return np.arange(_GRID) + np.geomspace(low, high - _GRID + 1, _GRID).round().astype(int)
-
-
-def _crossings(record: SweepRecord, epsilon: Any) -> list[float]:
-    """The size from which the lower band, the quantile and the upper band stay within epsilon."""
-    if np.isnan(record.sweep.deviation).any():
-        raise ValueError("The simulation gave NaN. Check the scenario's distributions.")
-    sizes = [*record.sweep.sample_sizes.tolist(), math.inf]
-    too_wide = (
-        x.deviation > np.asarray(epsilon)[None] for x in (record.lower, record.sweep, record.upper)
-    )
-    outside = (np.flatnonzero(x.reshape(len(x), -1).any(1)) for x in too_wide)
-    return [sizes[at[-1] + 1 if at.size else 0] for at in outside]
-
-
-def _search(
-    run: Callable[[np.ndarray], SweepRecord], epsilon: Any, low: int, high: int, most: int
-) -> list[float]:
-    """Widen a grid of sizes until it holds all three crossings, or reaches `most`."""
-    while True:
-        sizes = _grid(low, high)
-        found = _crossings(run(sizes), epsilon)
-        if found[0] == sizes[0] > 1:
-            low = max(1, int(sizes[0]) // 2)
-        elif found[2] == math.inf and high < most:
-            high = min(most, 4 * high)
-        else:
-            return found
-
-
-def _rough_minimum(scenario: Scenario, epsilon: Any, delta: float) -> float:
-    """The rows that the estimate alone needs, by the normal approximation; 0 if that is unsafe."""
-    noise, tiny = scenario.noise, 1e-30
-    if not noise.variance_proxy <= 3 * noise.variance < math.inf:
-        return 0
-    if parameter_count(scenario) or not isinstance(scenario.regressor, Distribution):
-        return 0
-    try:
-        with true_float64():
-            complement = float(scenario.regressor.laplace_complement(jnp.asarray(tiny)))
-    except NotImplementedError:
-        return 0
-    if not 0 < complement < 1e-6:
-        return 0
-    spread = statistics.NormalDist().inv_cdf(delta / 2) / epsilon
-    return spread * spread * float(noise.variance) * tiny / complement  # E φ² is complement / tiny.
-
-
 class Pilot(Protocol):
-    """A fit to pilot data, whose design and residuals stand for those of the study."""
+    """A fit to pilot data, whose rows and residuals stand for those of the study."""
 
-    names: list[str]
+    @property
+    def names(self) -> list[str]: ...
 
-    def scenario(self) -> Scenario: ...
+    @property
+    def ends(self) -> str: ...
+
+    @property
+    def confidence(self) -> float: ...
+
+    def scenario(self, *, in_order: bool = False) -> Scenario: ...
 
 
 def _checked_epsilon(epsilon: Any, d: int | None, names: Sequence[str]) -> Any:
@@ -141,23 +117,62 @@ def _checked_epsilon(epsilon: Any, d: int | None, names: Sequence[str]) -> Any:
     return epsilon if d is None else tuple(np.broadcast_to(epsilon, d).astype(float).tolist())
 
 
-def _guaranteed(
-    scenario: Scenario, epsilon: Any, delta: float, m: int, q: int, sharp: bool
-) -> int | None:
+def _rows_by(bound: Bound, epsilon: Any, delta: float, repeat: int) -> int | None:
+    """The n that the bound guarantees for every coefficient, as a multiple of `repeat`."""
+    if not np.ndim(epsilon):
+        n = bound.sample_size(float(epsilon), delta).item()
+        return int(n) if math.isfinite(n) else None
+    wanted = np.isfinite(epsilon)
+    targets = np.where(wanted, epsilon, 1)
+
+    def suffices(n: int) -> bool:
+        return bool((np.diagonal(bound.tail(targets, n))[wanted] <= delta).all())
+
+    least = np.diagonal(bound.sample_size(targets, delta))[wanted].max()
+    if not math.isfinite(least):
+        return None
+    # More rows need not lower a design's tail, except from one whole repeat to the next.
+    n = repeat * math.ceil(least / repeat)
+    while not suffices(n):
+        n = repeat * math.ceil(1.01 * n / repeat)
+    while 1 < repeat < n and suffices(n - repeat):
+        n -= repeat
+    return n
+
+
+def _guarantees(
+    scenario: Scenario, epsilon: Any, delta: float, m: int, q: int
+) -> tuple[dict[str, int | None], list[str]]:
+    """The n of each bound that applies, and what there is to say about them."""
+    repeat, design = 1, scenario.regressor
+    if isinstance(design, Design) and design.resample:
+        repeat = len(design.phi)
+        scenario = dataclasses.replace(scenario, regressor=Design(design.phi))
+    if reason := why_no_bound(scenario):
+        return {}, [reason]
     with true_float64():
-        bound = bound_for(scenario, m, q, sharp=sharp)
-        if bound is None:
-            return None
-        if not np.ndim(epsilon):
-            n = bound.sample_size(float(epsilon), float(delta)).item()
-        else:
-            wanted = np.isfinite(epsilon)
-            targets = np.where(wanted, epsilon, 1)
-            n = np.diagonal(bound.sample_size(targets, float(delta)))[wanted].max()
-            # More rows need not lower a design's tail, so this n must serve all coefficients.
-            while n < math.inf and (np.diagonal(bound.tail(targets, n))[wanted] > delta).any():
-                n = math.ceil(1.01 * n)
-    return int(n) if math.isfinite(n) else None
+        bounds = interval_bounds(scenario, m, q)
+        sizes = {name: _rows_by(x, epsilon, delta, repeat) for name, x in bounds.items()}
+    if not bounds:
+        return {}, [
+            "The regressor has neither min_magnitude nor laplace_complement, so no bound applies."
+        ]
+    if not any(sizes.values()):
+        return {}, ["No bound reaches this precision at any n."]
+    repeats = f"The guarantee is for whole repeats of the {repeat:,} rows, not for random draws."
+    return sizes, [repeats] if repeat > 1 else []
+
+
+def _why_not_simulated(is_vector: bool, delta: float) -> str:
+    cause = (
+        "tilted draws need a scalar theta"
+        if is_vector
+        else "tilted draws cannot be trusted that far with this noise"
+    )
+    return (
+        f"A probability of {delta:g} cannot be simulated: {cause}, and plain ones need "
+        f"trajectories >= {math.ceil(_FEWEST_STRAYS / delta):,}."
+    )
 
 
 def plan(
@@ -165,57 +180,96 @@ def plan(
     epsilon: float | Sequence[float] | Mapping[str, float],
     delta: float = 0.1,
     *,
-    confidence: float = 0.95,
+    confidence: float | None = None,
     m: int | None = None,
     key: Any = 0,
     trajectories: int | None = None,
     max_n: int = 100_000,
     threads: int | None = None,
+    in_order: bool = False,
 ) -> Plan:
-    """The sample size for a precision of ±epsilon: by each bound, and by simulation.
+    """Find the sample size for a precision of ±epsilon: by each bound, and by simulation.
 
-    m is by default the smallest valid one from 100 up, and `trajectories` 2,000 or 20/delta if
-    that is more. A target beyond `max_n` is refused, at the latest after a small pilot.
+    The published size inverts the paper's Theorems 3, 6 and 10; the others go beyond the paper.
 
-    For a vector θ, `epsilon` may have a value for each coefficient, with inf for any. `scenario`
-    may be a linear `Fit` to pilot data, and `epsilon` then {name: value}.
+    Args:
+        scenario: A `Scenario`, or a least-squares `Fit` to pilot data.
+        epsilon: The greatest distance of an endpoint from θ*. For a vector θ it may have a value
+            for each coefficient, with inf for any, and for a pilot it may be {name: value}.
+        delta: The probability with which that distance may be reached. Where it is too small to
+            count, below 4e-5 by default, a scalar θ is simulated by `tail`.
+        confidence: The interval's level. By default it is a pilot's own, and otherwise 0.95.
+        m: The number of sums; by default the smallest valid one from 100 up.
+        key: A seed or a JAX key.
+        trajectories: How many to simulate. The default is 2,000, or 20/delta up to 100,000, and
+            8,192 for `tail`.
+        max_n: The largest n to simulate. A target beyond it is refused.
+        threads: The most threads to use on a CPU. It changes no result.
+        in_order: Whether to repeat a pilot's rows in their order, as for a trend. By default they
+            are drawn at random, each with its own residual.
+
+    Returns:
+        A `Plan`, which prints as a table.
+
+    Example:
+        >>> import sps_jax as sps
+        >>> scenario = sps.Scenario(0.0, sps.distributions.Uniform(1.0))
+        >>> needed = sps.plan(scenario, epsilon=0.25, confidence=0.5, m=2)
+        >>> needed.published, needed.simulated < needed.guaranteed
+        (84, True)
     """
-    names: Sequence[str] = ()
+    pilot = None
     if not isinstance(scenario, Scenario) and hasattr(scenario, "names"):
-        names, scenario = scenario.names, scenario.scenario()
+        pilot, scenario = scenario, scenario.scenario(in_order=in_order)
+    elif in_order:
+        raise ValueError("in_order is for a pilot Fit. A Design has its own resample= setting.")
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a Scenario or a Fit, not {type(scenario).__name__}.")
-    precision = _checked_epsilon(epsilon, parameter_count(canonical(scenario)), names)
+    d = parameter_count(canonical(scenario))
+    precision = _checked_epsilon(epsilon, d, pilot.names if pilot else ())
     checks.probability("delta", delta)
+    if confidence is None:
+        confidence = pilot.confidence if pilot else 0.95
     (m, q), max_n = level_for(confidence, m, at_least=100), checks.integer("max_n", max_n)
-    default = min(max(2000, math.ceil(20 / delta)), _MOST_TRAJECTORIES)
+
+    default = math.ceil(min(max(2000, 20 / delta), _MOST_TRAJECTORIES))
     count = checks.integer("trajectories", default if trajectories is None else trajectories)
-    if count * delta < 4:
-        raise ValueError(
-            f"{count:,} trajectories cannot show an event of probability delta = {delta:g}. "
-            f"Use trajectories >= {math.ceil(4 / delta):,}, or the bounds alone."
-        )
-    run = functools.partial(record_sweep, key_from(key), scenario, m=m, q=q, threads=threads)
-    # A larger delta can only lower the n that the pilot finds, so its refusal is safe.
-    pilot = functools.partial(run, trajectories=_PILOT, delta=max(delta, 0.1), band=0.999)
-    hopeless = _rough_minimum(scenario, precision, delta) > 2 * max(max_n, 1000)
-    found = [math.inf] * 3 if hopeless else _search(pilot, precision, 1, min(1000, max_n), max_n)
-    if found[0] <= max_n:
-        full = functools.partial(run, trajectories=count, delta=delta)
-        found = _search(full, precision, int(found[0]), int(min(found[2], max_n)), max_n)
-    if found[1] > max_n:
+    simulation = Simulation(key_from(key), scenario, precision, delta, m, q, max_n, threads)
+    tilted = count * delta < _FEWEST_STRAYS
+    if tilted:
+        count = _TILTED_TRAJECTORIES if trajectories is None else count
+        found = None if d else simulation.by_tilting(count)
+    else:
+        found = simulation.by_quantiles(count)
+    if found and found.size > max_n:
         raise ValueError(
             f"A precision of +/-{np.min(precision):g} needs more than max_n = {max_n:,} rows; "
             "with Cauchy noise no n may do. Choose a larger epsilon, or raise max_n."
         )
 
-    published, sharp = (_guaranteed(scenario, precision, delta, m, q, x) for x in (False, True))
-    reason = why_no_bound(scenario)
-    if reason is None and sharp is None:
-        reason = (
-            "The regressor has neither min_magnitude nor laplace_complement, so no bound applies."
+    sizes, notes = _guarantees(scenario, precision, float(delta), m, q)
+    if pilot and sizes:
+        notes.append("The guarantee takes the pilot's largest residual as a limit on the noise.")
+    if pilot and pilot.ends == "marginal":
+        notes.append(
+            "The plan is for the extents of the joint region. The pilot's marginal intervals are "
+            "narrower as a rule, and need fewer rows."
         )
-    elif reason is None and names:
-        reason = "The guarantee takes the pilot's largest residual as a limit on the noise."
-    limits = (int(found[0]), found[2])
-    return Plan(published, sharp, int(found[1]), limits, reason, precision, delta, m, q, count)
+    if found is None:
+        notes.append(_why_not_simulated(bool(d), delta))
+        if not sizes:
+            raise ValueError(" ".join([*notes, "Choose a larger delta."]))
+    return Plan(
+        published=sizes.get("published"),
+        sharp=sizes.get("sharp"),
+        large_deviation=sizes.get("large_deviation"),
+        simulated=int(found.size) if found else None,
+        simulated_range=(int(found.low), found.high) if found else None,
+        reason=" ".join(notes) or None,
+        epsilon=precision,
+        delta=delta,
+        m=m,
+        q=q,
+        trajectories=count if found else 0,
+        tilted=tilted and found is not None,
+    )

@@ -13,6 +13,7 @@ import sps_jax as sps
 from sps_jax.cli.main import main
 
 HUBBLE = resources.files("sps_jax") / "data" / "hubble.csv"
+PILOT = ["plan", "--epsilon", "1", "--design", HUBBLE, "--x", "distance"]
 SWEEP = ["sweep", "--m", "2", "--q", "1", "--sizes", "3:9:3,40", "--trajectories", "50"]
 
 
@@ -65,7 +66,7 @@ def test_sweep_then_replay(capsys, tmp_path):
 @pytest.mark.slow
 def test_reproduce(capsys, tmp_path):
     assert main(["reproduce", "--out", "out"]) == 0
-    assert len(list((tmp_path / "out").iterdir())) == 12
+    assert len(list((tmp_path / "out").iterdir())) == 15
     for name, size in [("constant", 0.0798), ("gaussian", 0.0799), ("bounded", 0.077)]:
         table = pd.read_csv(f"out/{name}.csv")
         assert table.deviation.iloc[-1] == pytest.approx(size, rel=4 * 0.9 / 1000**0.5)
@@ -74,6 +75,10 @@ def test_reproduce(capsys, tmp_path):
         }:
             assert (table[field] < table[f"{field}_sharp"]).all()
             assert (table[field] < table[f"{field}_bound"]).all()
+    tails = pd.read_csv("out/tails.csv")
+    assert tails.probability.iloc[-1] < 1e-11
+    assert (tails.probability < tails.large_deviation).all()
+    assert (tails.large_deviation <= tails.sharp).all() and (tails.sharp <= tails.published).all()
     assert "423.94" in capsys.readouterr().out.splitlines()[-1]
 
 
@@ -102,6 +107,9 @@ def test_ctrl_c_leaves_nothing(monkeypatch, tmp_path, capsys):
         (["sweep", "--sizes", "9:3"], "--sizes"),
         (["replay", HUBBLE], "not a sweep"),
         (["plan", "--epsilon", "-1"], "epsilon"),
+        (["plan", "--epsilon", "1", "--in-order"], "--design and --y"),
+        ([*PILOT, "--y", "velocity", "--noise", "normal:1"], "Leave out --noise"),
+        ([*PILOT, "--regressor", "normal:1"], "Leave out --regressor"),
     ],
 )
 def test_errors_are_one_line(arguments, message, capsys):

@@ -3,7 +3,10 @@ import pytest
 from scipy import special, stats
 
 import sps_jax as sps
-from sps_jax.distributions import Cauchy, Normal
+from sps_jax.cli.main import main
+from sps_jax.distributions import Cauchy, Design, Normal, Uniform
+from sps_jax.records.applicable import bound_for, interval_bounds, why_no_bound
+from sps_jax.tails.crossing import find_crossing
 
 SCENARIO = sps.Scenario(0.0, Normal(1.0))
 HALF = {"confidence": 0.5, "m": 2}
@@ -39,7 +42,80 @@ def test_refusals():
     for epsilon in (1e-3, 0.03):  # Refused outright, and by simulation.
         with pytest.raises(ValueError, match="max_n = 5,000"):
             sps.plan(SCENARIO, epsilon, max_n=5000, **HALF)
-    with pytest.raises(ValueError, match="trajectories >="):
-        sps.plan(SCENARIO, 1, 1e-7)
+    with pytest.raises(ValueError, match="trajectories >= 40,000,000"):
+        sps.plan(sps.Scenario([0.0, 0.0], Normal(1.0), Normal(1.0)), 1, 1e-7)
+    with pytest.raises(ValueError, match="in_order is for a pilot"):
+        sps.plan(SCENARIO, 1, in_order=True)
     with pytest.raises(ValueError, match="epsilon"):
         sps.plan(SCENARIO, 0)
+
+
+@pytest.mark.slow
+def test_a_delta_of_1e_minus_12_from_python_and_from_the_command_line(capsys):
+    def tail(n):
+        k = np.arange(1, n)
+        plus, minus = (special.erfc(np.sqrt(x / 2)) for x in (k, n - k))
+        return stats.binom.pmf(k, n, 0.5) @ (plus + minus - plus * minus) + 2.0**-n
+
+    found = sps.plan(SCENARIO, 1.0, 1e-12, trajectories=4096, **HALF)
+    needed = next(n for n in range(2, 999) if tail(n) <= 1e-12)
+    low, high = found.simulated_range
+    assert needed - 2 <= low <= found.simulated <= high <= needed + 2
+    assert needed <= found.guaranteed < found.large_deviation <= found.published
+    line = "plan --epsilon 1 --delta 1e-12 --confidence 0.5 --m 2 --trajectories 4096"
+    assert main(line.split()) == 0
+    assert capsys.readouterr().out.strip() == repr(found)
+    assert "probability 1 - 1e-12" in repr(found) and "tilted" in repr(found)
+
+
+@pytest.mark.parametrize("start", [1, 30, 5000])
+@pytest.mark.parametrize("rate", [3.0, 0.2, 0.004])
+def test_the_search_for_a_crossing_takes_few_estimates(start, rate):
+    def true(n):
+        return min(1.0, 50 * np.exp(-rate * n) / n**0.5)
+
+    def estimate(n, floor=1e-30):
+        asked.append(n)
+        seen = true(n) * np.exp(0.05 * rng.normal())
+        return (seen, 0.05 * seen) if seen > floor else (np.nan, np.nan)
+
+    asked, rng = [], np.random.default_rng(start)
+    needed = next(n for n in range(1, 10**5) if true(n) <= 1e-9)
+    low, size, high = find_crossing(estimate, 1e-9, start, 10**5)
+    assert low <= size <= high and abs(size - needed) <= 1 + 4 * 0.05 / rate
+    assert high - low <= 1 + 5 * 0.05 / rate and len(asked) <= 14
+    assert find_crossing(lambda n: estimate(n, floor=1e-6), 1e-9, start, 10**5) is None
+    assert find_crossing(estimate, 1e-9, 1, needed // 2).size == np.inf
+
+
+def test_a_vector_at_a_tiny_delta_gets_the_guarantee_alone(x64):
+    phi = np.column_stack([np.ones(50), np.linspace(-1, 1, 50)])
+    found = sps.plan(sps.Scenario([0.0, 0.0], Uniform(1.0), Design(phi, resample=True)), 0.5, 1e-9)
+    assert found.simulated is None and "need a scalar theta" in repr(found)
+    bound = sps.bounds.design(3**-0.5, phi, m=100, q=5)
+    few, enough = bound.tail(0.5, np.array([found.sharp - 50, found.sharp])).max(1)
+    assert found.sharp % 50 == 0 and enough <= 1e-9 < few
+
+
+def test_only_a_scenario_has_bounds():
+    assert "no bound applies" in why_no_bound((0.0, print))
+    assert bound_for((0.0, print), 2, 1) is None and interval_bounds((0.0, print), 2, 1) == {}
+    assert why_no_bound(SCENARIO) is None
+
+
+@pytest.mark.slow
+def test_a_pilot_stands_for_a_population_however_it_is_sorted():
+    rng = np.random.default_rng(1)
+    x = np.sort(rng.uniform(1, 10, 400))
+    y = 2 * x + 0.1 * x**2 * rng.normal(size=400)
+    shuffle, options = rng.permutation(400), {"m": 20, "trajectories": 1000}
+    pilot = sps.fit(y, x, confidence=0.9)
+    found = sps.plan(pilot, 0.4, **options)
+    marginal = sps.fit(y[shuffle], x[shuffle], confidence=0.9, marginal=True)
+    shuffled = sps.plan(marginal, 0.4, **options)
+    assert (found.m, found.q) == (20, 2) and found.sharp == shuffled.sharp
+    assert found.sharp % 400 == 0 and "whole repeats" in found.reason
+    assert shuffled.simulated == pytest.approx(found.simulated, rel=0.25)
+    assert "joint region" in shuffled.reason and "joint region" not in found.reason
+    # In their order, the first rows are the quietest.
+    assert sps.plan(pilot, 0.4, in_order=True, **options).simulated < found.simulated / 4

@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import files
 from ...core.scalar import Interval
+from ...distributions import Design
 from ...inputs.matching import contrast, parameter_points
 from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
@@ -122,13 +123,23 @@ class Fit:
         """
         return self._parts.model.polynomials()
 
-    def scenario(self) -> Scenario:
-        """A least-squares fit as a pilot study, for `sweep` and `plan`.
+    def scenario(self, *, in_order: bool = False) -> Scenario:
+        """Turn a least-squares fit into a pilot study, for `sweep` and `plan`.
 
-        It has the estimate for θ, the rows for its `Design`, and each row's residual, enlarged for
-        its leverage and given a random sign, for the noise.
+        This goes beyond the paper. The fit may have neither blocks nor instruments.
+
+        Args:
+            in_order: Whether to repeat the rows in their order, as for a trend. By default they
+                stand for a population, and are drawn at random with replacement.
+
+        Returns:
+            A `Scenario` with the estimate for θ and the rows for its `Design`. A row's noise is
+            its own residual, enlarged for its leverage and given a random sign.
         """
-        return self._parts.model.scenario()
+        ordered = self._parts.model.scenario()
+        assert isinstance(ordered.regressor, Design)
+        design = Design(ordered.regressor.phi, resample=not in_order)
+        return dataclasses.replace(ordered, regressor=design)
 
     def predict(self, phi_new: Any = None) -> Interval:
         """The confidence band for the regression function, holding at all rows at once.
