@@ -18,15 +18,26 @@ Shape = tuple[int, ...]
 
 @dataclass_transform(frozen_default=True)
 class Noise:
-    """Noise that may depend on time and on the regressor. Subclasses become frozen pytrees."""
+    """The base class of noise that may depend on time and on the regressor: the paper's wₜ.
+
+    In a subclass, annotate the parameters and write `sample_given`. It becomes a frozen dataclass
+    and a pytree. Coverage is exact if the noise is symmetric about zero, given the regressor (the
+    paper's A1). With a `variance_proxy`, plots and plans show the bounds too.
+    """
 
     def __init_subclass__(cls) -> None:
         register_pytree(dataclasses.dataclass(frozen=True)(cls))
 
     def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
-        """Independent noise for the rows t = 0, 1, ... whose regressors are `phi`.
+        """Draw the noise of some rows, independently of one another.
 
-        With a vector θ, `phi` has a last axis for the columns.
+        Args:
+            key: A JAX key.
+            t: The rows' numbers, counted from 0.
+            phi: Their regressors. With a vector θ, there is a last axis for the columns.
+
+        Returns:
+            One value for each row, in the floating type of `phi`.
         """
         raise NotImplementedError(f"Give {type(self).__name__} a sample_given method.")
 
@@ -37,7 +48,7 @@ class Noise:
 
     @property
     def variance_proxy(self) -> Scalar:
-        """A σ² with E exp(λw) <= exp(λ²σ²/2) for every λ and row; inf if none is known."""
+        """The paper's σ² (A3): E exp(λw) ≤ exp(λ²σ²/2) for every λ and row. inf if unknown."""
         return np.inf
 
 
@@ -46,10 +57,30 @@ def has_columns(t: Array, phi: Array) -> bool:
 
 
 class Distribution(Noise):
-    """Independent, identically distributed values, for noise or for regressors."""
+    """The base class of independent, identically distributed values, for noise or regressors.
+
+    In a subclass, annotate the parameters and write `sample`. To use it as the regressor of a
+    bound, add `laplace_complement` or `min_magnitude`.
+    """
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
-        """Independent draws."""
+        """Draw independent values.
+
+        Args:
+            key: A JAX key.
+            shape: The shape of the result.
+            dtype: Its floating type. The default is JAX's.
+
+        Returns:
+            The values.
+
+        Example:
+            >>> import jax
+            >>> import sps_jax as sps
+            >>> values = sps.distributions.Rademacher(2.0).sample(jax.random.key(0), (3,))
+            >>> abs(values).tolist()
+            [2.0, 2.0, 2.0]
+        """
         raise NotImplementedError(f"Give {type(self).__name__} a sample(key, shape, dtype) method.")
 
     def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
@@ -57,15 +88,29 @@ class Distribution(Noise):
 
     @property
     def min_magnitude(self) -> Scalar:
-        """A number that |φ| is never below."""
+        """A number that |φ| is never below: the paper's φ_min (A5). 0 if none is known."""
         return 0.0
 
     def laplace(self, c: Scalar) -> Array:
-        """E exp(-cφ²), for c >= 0."""
+        """The Laplace transform of φ², through which the regressor enters Theorem 10.
+
+        Args:
+            c: A number from 0 up, or an array of them.
+
+        Returns:
+            E exp(-cφ²), in the shape of `c`.
+        """
         return 1 - self.laplace_complement(*checks.floats(c=c))
 
     def laplace_complement(self, c: Array) -> Array:
-        """1 - E exp(-cφ²). The bounds use this form, which keeps its digits at small c."""
+        """1 - `laplace(c)`. The bounds use this form, which keeps its digits at small c.
+
+        Args:
+            c: A floating array of numbers from 0 up.
+
+        Returns:
+            1 - E exp(-cφ²), in the shape of `c`.
+        """
         raise NotImplementedError(
             f"Give {type(self).__name__} a laplace_complement(c) method, 1 - E exp(-cφ²), "
             "to use it as the regressor of a bound."

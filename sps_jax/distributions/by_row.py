@@ -21,7 +21,16 @@ def _check_base(base: Any) -> None:
 
 
 class TimeVarying(Noise):
-    """`base` times 1 + depth · sin(2πt / period). Its `variance` is the mean over time."""
+    """Noise whose size swings with time: `base` times 1 + depth · sin(2πt/period) in row t.
+
+    The paper's A1 and A3 allow this. `variance` is the mean over time, and `variance_proxy` is that
+    of the peak.
+
+    Args:
+        base: The noise to scale.
+        depth: The size of the swing, from 0 up.
+        period: The rows in one cycle, more than 2.
+    """
 
     base: Noise
     depth: Scalar = 0.9
@@ -46,9 +55,14 @@ class TimeVarying(Noise):
 
 
 class Heteroscedastic(Noise):
-    """`base` times |φ|^power. With several columns, |φ| is the row's length.
+    """Noise whose size follows the regressor: `base` times |φ|^power.
 
-    Its `variance` is that at |φ| = 1; no proxy holds for every φ.
+    This goes beyond the paper's A2, but the noise is symmetric given φ, so coverage stays exact.
+    `variance` is that at |φ| = 1. No variance proxy holds for every φ.
+
+    Args:
+        base: The noise to scale.
+        power: The exponent of |φ|. With several columns, |φ| is the row's length.
     """
 
     base: Noise
@@ -68,7 +82,13 @@ class Heteroscedastic(Noise):
 
 
 class Empirical(Noise):
-    """±`values[t]` in row t, repeated past their end: the sizes of a pilot study's residuals."""
+    """Noise of given sizes with random signs: ±`values[t]` in row t. It goes beyond the paper.
+
+    `variance` is the mean of their squares, and `variance_proxy` is the largest square.
+
+    Args:
+        values: A vector, such as a pilot study's residuals. It is repeated past its end.
+    """
 
     values: Any
 

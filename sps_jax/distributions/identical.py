@@ -39,7 +39,11 @@ def _uniform_complement(c: Array, low: Scalar, high: Scalar) -> Array:
 
 
 class Constant(Distribution):
-    """Always `value`: the regressor of a constant in noise or, at 0, no noise."""
+    """Always the same value: the regressor of a constant in noise (the paper's Section 3.1).
+
+    Args:
+        value: A finite number. As noise, only 0 is symmetric.
+    """
 
     value: Scalar = 1.0
 
@@ -79,7 +83,11 @@ class _StrictlySubgaussian(_Scaled):
 
 
 class Normal(_StrictlySubgaussian):
-    """Gaussian, with mean 0 and standard deviation `scale`."""
+    """Gaussian, with mean 0: the regressor of the paper's Corollary 11.
+
+    Args:
+        scale: The standard deviation. Its square is the variance proxy.
+    """
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
         return self.scale * jax.random.normal(key, shape, dtype)
@@ -93,7 +101,11 @@ class Normal(_StrictlySubgaussian):
 
 
 class Uniform(_StrictlySubgaussian):
-    """Uniform on (-scale, scale)."""
+    """Uniform about zero: the noise of the paper's experiments (its Section 4).
+
+    Args:
+        scale: The values lie in (-scale, scale). The variance and its proxy are scale²/3.
+    """
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
         return self.scale * _open_uniform(key, shape, dtype)
@@ -113,7 +125,11 @@ def _open_uniform(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
 
 
 class Rademacher(_StrictlySubgaussian):
-    """±scale, with equal probability."""
+    """Two values of opposite sign, equally likely. As noise it has atoms, so sums can tie.
+
+    Args:
+        scale: The size of each value. Its square is the variance and the variance proxy.
+    """
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
         return self.scale * random_signs(key, shape, dtype)
@@ -131,7 +147,11 @@ class Rademacher(_StrictlySubgaussian):
 
 
 class Laplace(_Scaled):
-    """Density proportional to exp(-|x| / scale). It is not subgaussian."""
+    """Double exponential. It is not subgaussian, so the paper's bounds do not cover it as noise.
+
+    Args:
+        scale: The density is proportional to exp(-|x|/scale). The variance is 2 scale².
+    """
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
         return self.scale * jax.random.laplace(key, shape, dtype)
@@ -145,7 +165,12 @@ class Laplace(_Scaled):
 
 
 class StudentT(Distribution):
-    """Student's t with `df` degrees of freedom, times `scale`. It is not subgaussian."""
+    """Student's t. It is not subgaussian, so the paper's bounds do not cover it as noise.
+
+    Args:
+        df: The degrees of freedom, above 0. The variance is finite only above 2.
+        scale: A factor on each value.
+    """
 
     df: Scalar
     scale: Scalar = 1.0
@@ -170,7 +195,11 @@ class StudentT(Distribution):
 
 
 class Cauchy(_Scaled):
-    """Student's t with one degree of freedom: it has neither a mean nor a variance."""
+    """Student's t with one degree of freedom. It has no mean, no variance and no variance proxy.
+
+    Args:
+        scale: The median of |x|.
+    """
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
         return self.scale * jnp.tan(np.pi / 2 * _open_uniform(key, shape, dtype))
@@ -184,7 +213,12 @@ class Cauchy(_Scaled):
 
 
 class BoundedAway(Distribution):
-    """A random sign times a magnitude uniform on (low, high): the regressor of Theorem 6."""
+    """A random sign times a uniform magnitude: a regressor for the paper's Theorem 6.
+
+    Args:
+        low: The least magnitude, above 0. It is the paper's φ_min.
+        high: The greatest magnitude, at least `low`.
+    """
 
     low: Scalar
     high: Scalar
