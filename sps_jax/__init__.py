@@ -7,7 +7,7 @@ answer `--help` without importing JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     import sps_jax.bounds as bounds  # noqa: F401
