@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-all lint bench clean
+.PHONY: run test test-all lint docs bench clean
 
 run: $(VENV)/.has-base
 	$(BIN)/sps-jax reproduce --out results
@@ -20,11 +20,14 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+
 bench: $(VENV)/.has-bench
 	$(BIN)/python experiments/benchmark.py
 
 clean:
-	rm -rf $(VENV) results dist .jax_cache
+	rm -rf $(VENV) results site dist .jax_cache
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=...")'

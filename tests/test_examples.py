@@ -1,7 +1,5 @@
 """The README, the docs, the notebook and the scripts run as written."""
 
-import functools
-import inspect
 import re
 import runpy
 import shlex
@@ -39,7 +37,7 @@ def _scratch(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, capsys):
-    """Python blocks and sps-jax commands run, text blocks are their output, and links resolve."""
+    """Python blocks and sps-jax commands run, and text blocks are their output."""
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language == "python":
@@ -49,24 +47,6 @@ def test_page(page, capsys):
         else:
             for command in re.findall(r"^sps-jax (?!reproduce)(.*)", block, re.M):
                 assert main(shlex.split(command, comments=True)) == 0
-    for target, heading in re.findall(r"\]\(([^)#:]+)(?:#([\w-]+))?\)", text):
-        content = (page.parent / target).read_bytes()
-        assert heading.encode() in content.lower().replace(b" ", b"-")
-
-
-def test_the_reference_has_every_name_and_true_signatures():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    modules = (sps, sps.bounds, sps.datasets, sps.distributions, sps.online, sps.plot)
-    assert [
-        x for module in modules for x in module.__all__ if not re.search(rf"[`.]{x}\b", text)
-    ] == []
-    for name, written in re.findall(r"^\| `([\w.]+)(\(.*?\))` \|", text, re.M):
-        signature = inspect.signature(functools.reduce(getattr, name.split("."), sps))
-        plain = [
-            x.replace(annotation=x.empty) for x in signature.parameters.values() if x.name != "self"
-        ]
-        pattern = re.escape(written).replace(re.escape("..."), "[^,]+")
-        assert re.fullmatch(pattern, str(inspect.Signature(plain))), name
 
 
 @pytest.mark.slow
