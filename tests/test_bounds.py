@@ -23,7 +23,6 @@ KINDS = {
 FORMS = [{}, {"sharp": True}, {"sharp": True, "outer": True}]
 
 
-@pytest.mark.portability
 def test_reference_values():
     table = [
         (bounds.constant(SIGMA, **PAIR), [0.47286283, 0.22504095, 0.11128611]),
@@ -144,7 +143,6 @@ def test_sharp_bounds_are_tight(regressor, m, q):
         assert 1 <= bound.radius(0.1, 400) / size[0] <= most
 
 
-@pytest.mark.portability
 def test_gradients_and_batches(x64):
     def radius(sigma, delta, n):
         return bounds.constant(sigma, **PAIR).radius(delta, n)

@@ -154,7 +154,6 @@ def test_a_changed_distribution_changes_the_result(size, monkeypatch, compiled):
 
 
 @pytest.mark.slow
-@pytest.mark.portability
 def test_results_load_in_a_new_process(tmp_path):
     class Local(Distribution):
         scale: float

@@ -12,7 +12,6 @@ PACKAGE = Path(sps.__file__).parent
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 
-@pytest.mark.portability
 def test_import_changes_nothing_and_loads_little():
     script = """
 import sys, jax

@@ -80,7 +80,6 @@ def run(case, wide):
 
 
 @pytest.mark.parametrize(("case", "wide", "roundings"), RUNS)
-@pytest.mark.portability
 def test_a_key_gives_what_it_gave(case, wide, roundings):
     tolerance = roundings * np.finfo(np.float64 if wide else np.float32).eps
     with np.load(PINS) as pins:

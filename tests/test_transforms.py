@@ -65,7 +65,6 @@ def sharded(*arrays):
 
 
 @pytest.mark.parametrize("function", [on_data, simulated])
-@pytest.mark.portability
 def test_sharded_calls_give_the_plain_result(function):
     mesh, arguments = sharded(KEYS, Y)
     expected = jax.tree.leaves(jax.jit(function)(KEYS[3], Y[3]))
@@ -78,7 +77,6 @@ def test_sharded_calls_give_the_plain_result(function):
 
 @pytest.mark.parametrize("function", [on_data, simulated])
 @pytest.mark.parametrize("varies", [(True, False), (False, True)])
-@pytest.mark.portability
 def test_any_input_may_be_the_sharded_one(function, varies):
     """Types are checked while tracing, and both platforms' programs are traced."""
     keys, y = sharded(KEYS, Y)[1]

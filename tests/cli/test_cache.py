@@ -26,7 +26,6 @@ def fit(*flags):
     return done.stdout, done.stderr
 
 
-@pytest.mark.portability
 @pytest.mark.slow
 def test_the_cache_is_used_and_mended_and_can_be_left_off(folder):
     expected = fit("--no-cache")

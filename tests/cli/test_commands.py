@@ -22,7 +22,6 @@ def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.portability
 def test_fit_from_standard_input(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(HUBBLE.read_bytes())))
     flags = "--y Velocity --x distance --intercept --confidence 0.9 --seed 3 --blocks 2"
@@ -120,7 +119,6 @@ def test_errors_are_one_line(arguments, message, capsys):
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["fit", "--help"]])
-@pytest.mark.portability
 def test_help_does_not_import_jax(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "sps_jax", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

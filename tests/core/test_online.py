@@ -28,7 +28,6 @@ def one_by_one(state, y, phi):
     return lax.scan(lambda state, row: (online.update(state, *row), None), state, (y, phi))[0]
 
 
-@pytest.mark.portability
 @given(st.lists(st.integers(0, 35), max_size=30), st.sampled_from(["random", "accept"]))
 def test_any_mix_of_updates_gives_the_interval_of_all_rows(lengths, ties):
     state, rng = start(ties=ties), np.random.default_rng(len(lengths))
@@ -84,7 +83,6 @@ def test_the_state_survives_flattening_pickling_and_donation():
 
 
 @pytest.mark.slow
-@pytest.mark.portability
 def test_in_a_scan_under_vmap_and_shard_map():
     def run(key, y):
         state = one_by_one(online.update(start(key), y[:35], PHI[:35]), y[35:], PHI[35:])

@@ -15,7 +15,6 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.portability
 def test_unrolled_generator_is_jaxs_threefry(wide):
     with jax.enable_x64(wide):
         key = jax.random.key(42)

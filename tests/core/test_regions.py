@@ -75,7 +75,6 @@ def by_solver(gram, b, k):
 
 
 @pytest.mark.parametrize("instrumented", [False, True])
-@pytest.mark.portability
 @pytest.mark.slow
 def test_radius_agrees_with_a_semidefinite_solver(instrumented):
     p, y, phi, psi = problem(1, 80, 3, instrumented)

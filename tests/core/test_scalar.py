@@ -45,7 +45,6 @@ def test_agrees_with_the_papers_tables(n, m, q, source):
     np.testing.assert_allclose(np.array(sps.interval_path(p, y, phi))[:, -1], ends, atol=2e-6)
 
 
-@pytest.mark.portability
 def test_darwin_matches_fishers_sign_test(x64):
     y = sps.datasets.darwin()
     signs = [(1, *rest) for rest in itertools.product((1, -1), repeat=14)][1:]
@@ -63,7 +62,6 @@ def test_hubble():
     np.testing.assert_allclose(sps.interval(p, velocity, distance), [*ends, 423.9373], rtol=1e-6)
 
 
-@pytest.mark.portability
 def test_path_is_the_interval_of_each_prefix():
     y, phi = data(70)
     y[66] = 1e12  # A late outlier must leave the earlier prefixes alone.
@@ -76,7 +74,6 @@ def test_path_is_the_interval_of_each_prefix():
 
 
 @pytest.mark.parametrize("scales", [(1e25, 1e25), (1e-25, 1e-25), (1e25, 1), (1, 1e25)])
-@pytest.mark.portability
 def test_units_do_not_matter_in_float32(scales):
     y, phi = data(50)
     p, unit = sps.initialize(KEY, 50, m=20, q=2), scales[0] / scales[1]

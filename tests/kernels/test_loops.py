@@ -8,8 +8,6 @@ import pytest
 import sps_jax as sps
 from sps_jax.kernels import loops
 
-pytestmark = pytest.mark.portability
-
 
 @pytest.fixture(autouse=True)
 def _small_pieces_on_one_device(monkeypatch):

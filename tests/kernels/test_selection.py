@@ -27,7 +27,6 @@ def awkward(rows, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("rows", [5, 32, 333, 5000])
-@pytest.mark.portability
 @pytest.mark.slow
 def test_counting_and_digits_equal_sorting(rows, dtype, x64):
     values = awkward(rows, dtype)

@@ -43,7 +43,6 @@ def test_a_mesh_gives_the_one_device_result(count, options):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.portability
 @pytest.mark.slow
 def test_under_set_mesh_jit_and_vmap(kind):
     expected, mesh = run(), mesh_of(kind=kind)
@@ -133,7 +132,6 @@ def everything(key, y, phi):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.portability
 @pytest.mark.slow
 def test_everything_lowers_for_accelerators(platform):
     export = jax.export.export(jax.jit(everything), platforms=[platform])

@@ -27,7 +27,6 @@ def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
 
 
 @pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (12, 3, True)])
-@pytest.mark.portability
 @pytest.mark.slow
 def test_quantiles_are_those_of_sorting_whatever_the_chunks(m, q, wide):
     with jax.enable_x64(wide):

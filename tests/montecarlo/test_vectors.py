@@ -76,7 +76,6 @@ def test_each_trajectory_is_its_region(kind, wide):
 
 
 @pytest.mark.slow
-@pytest.mark.portability
 def test_an_accelerator_gives_the_same(monkeypatch):
     scenario = sps.Scenario([0.0] * 3, laws.Rademacher(0.1), REGRESSORS["dummies"])
     expected = by_region(scenario, 12)

@@ -60,7 +60,6 @@ def test_round_trip_and_replay(tmp_path):
     assert sps.replay(loaded)[:2] == (True, "The rerun matches the record exactly.")
 
 
-@pytest.mark.portability
 def test_version_1_opens_whole_and_replays():
     record = sps.load(VERSION_1)
     assert record.scenario == sps.Scenario(5.0, laws.Uniform(1.0), laws.BoundedAway(0.5, 1.5))

@@ -39,7 +39,6 @@ CELLS = {
 }
 
 
-@pytest.mark.portability
 @pytest.mark.parametrize("kind", CELLS)
 def test_a_copy_keeps_its_value_and_the_original_follows_edits(kind):
     names = {"__name__": "__main__", "K": 2}

@@ -36,7 +36,6 @@ def cleared(monkeypatch):
     return calls
 
 
-@pytest.mark.portability
 @pytest.mark.parametrize("use", USES)
 def test_an_edit_shows_through_any_helper(use, cleared):
     names = notebook(HELPER + USES[use])
@@ -48,7 +47,6 @@ def test_an_edit_shows_through_any_helper(use, cleared):
     assert before != fingerprint(names["f"], X) == fingerprint(edited["f"], X)
 
 
-@pytest.mark.portability
 def test_the_loops_of_jax_itself_are_never_taken_for_edits(cleared):
     def draw(key):
         values = jax.random.t(key, 3.0, (4,)) + jax.random.poisson(key, 2.0, (4,))
@@ -58,7 +56,6 @@ def test_the_loops_of_jax_itself_are_never_taken_for_edits(cleared):
     assert not cleared
 
 
-@pytest.mark.portability
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
 def test_one_entry_of_a_large_constant_counts(wrap):
     def of(table):
@@ -76,7 +73,6 @@ def test_a_callback_is_never_taken_for_another():
 
 
 @pytest.mark.slow
-@pytest.mark.portability
 def test_digests_and_edits_in_new_processes():
     script = f"""
 import copy, pickle, jax, jax.numpy as jnp, numpy as np, sps_jax as sps
