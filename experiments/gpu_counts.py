@@ -21,8 +21,9 @@ from jax.experimental import topologies
 import sps_jax as sps
 from sps_jax.core.armax.model import Experiments, Orders, System
 from sps_jax.core.armax.region import PolynomialRegion
-from sps_jax.montecarlo.sweep import sweeps_at_ranks
-from sps_jax.montecarlo.trajectories import MEMORY_BUDGET, prepare
+from sps_jax.montecarlo.drivers import route
+from sps_jax.montecarlo.job import prepare
+from sps_jax.montecarlo.stages.summarise import Wanted
 
 import peers
 
@@ -138,8 +139,9 @@ def _tail(key: jax.Array) -> Any:
 def _recorded(key: jax.Array) -> Any:
     """What `record_sweep` runs on an accelerator: the quantile, and the two ranks of its band."""
     scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
-    prepared, ranks = prepare(key, scenario, range(3, 401), 2000, 100, 5, False), [1800, 1773, 1827]
-    return sweeps_at_ranks(*prepared, np.array(ranks), None, MEMORY_BUDGET, None, None)
+    job = prepare(key, scenario, range(3, 401), 2000, m=100, qs=[5])
+    wanted = Wanted(np.array([[1800, 1773, 1827]]), epsilon=np.empty(0, np.float32))
+    return route.summarise([(job, wanted)], route.resources())
 
 
 def _polynomial_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax.Array:

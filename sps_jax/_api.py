@@ -13,13 +13,18 @@ from .fitting.linear.fit import fit
 from .fitting.linear.tiles import isolate
 from .fitting.result.fit import Fit
 from .fitting.systems.fit import fit_system
+from .montecarlo.draws import draw
 from .montecarlo.paths import Paths, simulate
-from .montecarlo.scenario import Scenario, draw
+from .montecarlo.process import Process
+from .montecarlo.scenario import Scenario
 from .montecarlo.sweep import Sweep, sweep
-from .records.bands import SweepRecord, record_sweep
+from .records.bands import SweepRecord
 from .records.planning import Plan, plan
 from .records.replaying import Replay, replay
+from .records.running import record_sweep, study
 from .records.storage import load, save
+from .records.studies import Study
+from .records.study_files import load_study
 from .tails.estimate import Tail, tail
 
 __all__ = [
@@ -30,9 +35,11 @@ __all__ = [
     "Paths",
     "Perturbations",
     "Plan",
+    "Process",
     "Region",
     "Replay",
     "Scenario",
+    "Study",
     "Sweep",
     "SweepRecord",
     "Tail",
@@ -51,6 +58,7 @@ __all__ = [
     "isolate",
     "lagged_instruments",
     "load",
+    "load_study",
     "outer_interval",
     "plan",
     "rank",
@@ -59,6 +67,7 @@ __all__ = [
     "replay",
     "save",
     "simulate",
+    "study",
     "sweep",
     "system_region",
     "tail",

@@ -13,9 +13,10 @@ from .core.perturbations import initialize, key_from
 from .core.scalar import interval, outer_interval
 from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
 from .kernels.packed_signs import WORD
-from .montecarlo.scenario import Scenario, draw
+from .montecarlo.draws import draw
+from .montecarlo.scenario import Scenario
 from .records.applicable import bound_for, interval_bounds
-from .records.bands import record_sweep
+from .records.running import record_sweep
 from .tails.estimate import Tail, tail
 
 _SIZES = np.arange(3, 401)

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.linear import designs
 from ..core.linear.designs import checked_design
-from ..kernels.floats import contract
 from ..support import checks
 from ..support.pytrees import register_pytree
 from .base import Noise, Scalar, check_scale, has_columns, random_signs
@@ -123,21 +121,21 @@ class Empirical(Noise):
 @register_pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:
-    """Your own regressors, for a vector θ: the rows of `phi` in order, repeated past their end.
+    """Your own regressors, for a vector θ.
 
-    They are whitened here, in float64, so that an ill-conditioned design survives float32.
+    Args:
+        phi: A matrix with a row for each observation and a column for each parameter. The rows are
+            taken in order, and repeated past their end.
+        resample: Draw the rows at random instead, with replacement. `Empirical` noise with one
+            value for each row then keeps each value with its row.
     """
 
     phi: Any
     resample: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
-    whitened: Any = dataclasses.field(init=False, repr=False)
-    whitening: Any = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        phi: Any = jnp.asarray(self.phi) if checks.is_traced(self.phi) else checked_design(self.phi)
-        matrix = designs.whitening(phi)
-        whitened = contract("ti,ij->tj", phi, matrix) if checks.is_traced(phi) else phi @ matrix
-        vars(self).update(phi=phi, whitened=whitened, whitening=matrix)
+        phi = jnp.asarray(self.phi) if checks.is_traced(self.phi) else checked_design(self.phi)
+        vars(self).update(phi=phi, resample=bool(self.resample))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Design):

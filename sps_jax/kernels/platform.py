@@ -9,7 +9,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # It is experimental, and only a hint: without it a CPU is slower.
+    set_xla_metadata = None  # type: ignore[assignment]
 
 T = TypeVar("T")
 
@@ -43,13 +47,22 @@ def committed_device(*arguments: Any) -> Any:
     return next((min(x.devices(), key=str) for x in arrays), None)
 
 
+def eager_device(*arguments: Any) -> Any:
+    """The device that a call on the concrete `arguments` runs on."""
+    return committed_device(arguments) or min(jax.device_put(0).devices(), key=str)
+
+
 def eager_schedule(*arguments: Any) -> Schedule | None:
     """The schedule of the device that a call on `arguments` runs on; None while JAX is tracing."""
-    probe = jax.device_put(0)  # A tracer under jit, and otherwise on the default device.
+    probe = jax.device_put(0)  # A tracer under jit.
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, probe))):
         return None
-    device = committed_device(arguments) or min(probe.devices(), key=str)
-    return Schedule.CPU if _platform(device) == "cpu" else Schedule.ACCELERATOR
+    return Schedule.CPU if _platform(eager_device(arguments)) == "cpu" else Schedule.ACCELERATOR
+
+
+def has_float64(*arguments: Any) -> bool:
+    """Whether the device that an eager call on `arguments` runs on computes in float64."""
+    return _platform(eager_device(arguments)) in ("cpu", "gpu")
 
 
 def differentiable(program: Callable[..., T]) -> Callable[..., T]:
@@ -73,12 +86,16 @@ def differentiable(program: Callable[..., T]) -> Callable[..., T]:
 def true_float64() -> Iterator[None]:
     """Turn float64 on, and move to the CPU if the default device, like a TPU, has none."""
     with jax.ensure_compile_time_eval():
-        device = min(jax.device_put(0).devices(), key=str)
-    capable = _platform(device) in ("cpu", "gpu")
+        capable = has_float64()
     with jax.enable_x64(True), contextlib.ExitStack() as stack:
         if not capable:
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
+
+
+def _kept_apart(results: T) -> T:
+    """Keep XLA from inlining the call that gave `results`."""
+    return results if set_xla_metadata is None else set_xla_metadata(results, inlineable=False)
 
 
 def cpu_kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., T]:
@@ -92,7 +109,23 @@ def cpu_kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., 
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        return set_xla_metadata(compiled(*arguments), inlineable=False)
+        return _kept_apart(compiled(*arguments))
+
+    return call
+
+
+def series_last(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """A `cpu_kernel` whose results are stored in the order of their axes, not in that of `vmap`."""
+    shapes = []
+
+    @cpu_kernel
+    def flat(number: Array) -> T:
+        results = function(number)
+        shapes.append(jax.tree.map(jax.typeof, results))
+        return jax.tree.map(jnp.ravel, results)
+
+    def call(number: Array) -> T:
+        return jax.tree.map(lambda x, like: x.reshape(like.shape), flat(number), shapes[-1])
 
     return call
 
@@ -106,7 +139,7 @@ def kernel(
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
         return lax.platform_dependent(
-            cpu=lambda: set_xla_metadata(compiled(*arguments), inlineable=False),
+            cpu=lambda: _kept_apart(compiled(*arguments)),
             default=lambda: (lax.optimization_barrier if large else lambda x: x)(
                 compiled(*arguments)
             ),

@@ -25,6 +25,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 class Purpose(enum.IntEnum):
     """High counter words. `fold_in` and `split` use 0, so a caller's own draws never overlap."""
 
+    RIVAL = 0x535052FF
     PERMUTATIONS = 0x53505300
     NOISE = 0x53505301
     REGRESSOR = 0x53505302
@@ -94,6 +95,11 @@ _FUSED = jax.extend.random.define_prng_impl(
 def as_key(seed: Seed) -> Array:
     """A key for `jax.random`, which draws the values that a default key would."""
     return jax.random.wrap_key_data(seed, impl=_FUSED)
+
+
+def default_key(seed: Any) -> Array:
+    """A key of JAX's default generator, which all of `jax.random` accepts."""
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
 def typed_key(key: Any) -> Array:

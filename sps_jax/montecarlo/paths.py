@@ -1,27 +1,33 @@
 """`simulate`: every trajectory's interval at every sample size."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 
-from ..core.endpoints import Endpoints
-from ..kernels.platform import Schedule, differentiable
-from ..kernels.sharding import bounded_program, varying
+from ..kernels.platform import committed_device
 from ..support import checks
-from .drivers import threaded
+from .drivers import route
+from .job import prepare
+from .process import Process
 from .scenario import Scenario
-from .trajectories import MEMORY_BUDGET, Inputs, Settings, prepare, run_chunk
 
 
 class Paths(NamedTuple):
-    """Every trajectory's result at every sample size. An empty interval has `outer_radius` 0.
+    """Every trajectory's result at every sample size, as (trajectories, sizes) arrays.
 
-    For a vector θ, all but `covered` have a last axis for the parameters, and `outer_radius` is
-    None unless it was asked for.
+    For a vector θ, all but `covered` have a last axis for the parameters.
+
+    Attributes:
+        lower: The interval's lower endpoint: -inf if it is unbounded, and inf if it is empty.
+        upper: Its upper endpoint.
+        estimate: The least-squares estimate, or with instruments the instrumental-variable one.
+        outer_radius: Half the width of the outer interval, and 0 if that is empty. For a vector θ
+            it is None unless `outer` was set.
+        covered: Whether the region holds the true parameter.
     """
 
     lower: Float[Array, "trajectories sizes ..."]
@@ -31,62 +37,66 @@ class Paths(NamedTuple):
     covered: Bool[Array, "trajectories sizes"]
 
 
-def _report(ends: Endpoints, inputs: Inputs) -> Paths:
-    theta = jnp.asarray(inputs.scenario.theta)[..., None]
-    lower, upper, estimate = (jnp.broadcast_to(theta, x.shape) + x for x in ends[:3])
-    return Paths(lower, upper, estimate, ends.radius, ends.covered)
-
-
-def _paths(settings: Settings, inputs: Inputs, places: Array, schedule: Schedule) -> Paths:
-    count = settings.trajectories
-    chunk = settings.work.chunk(count, MEMORY_BUDGET, schedule)
-
-    report = functools.partial(_report, inputs=inputs)
-
-    def fill(step: Array, paths: Paths) -> Paths:
-        start = jnp.minimum(step * chunk, count - chunk)  # The last chunk may overlap.
-        found = run_chunk(inputs, start + jnp.arange(chunk), report, settings, schedule)
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(
-            lambda whole, part: put(whole, jnp.moveaxis(part[places], -1, 0)), paths, found
-        )
-
-    blank = jnp.zeros((count, len(places), *jnp.shape(inputs.scenario.theta)), inputs.dtype)  # type: ignore[arg-type]
-    radius, covered = blank if settings.work.outer else None, jnp.zeros(blank.shape[:2], bool)
-    paths = Paths(blank, blank, blank, radius, covered)
-    return lax.fori_loop(0, -(-count // chunk), fill, varying(paths, inputs))
-
-
-@bounded_program
-def _simulate(inputs: Inputs, places: Array, *, settings: Settings) -> Paths:
-    if settings.schedule is None:
-        return differentiable(functools.partial(_paths, settings))(inputs, places)
-    return _paths(settings, inputs, places, settings.schedule)
-
-
 def simulate(
     key: Array,
-    scenario: Scenario,
+    scenario: Scenario | Process,
     sample_sizes: checks.Sizes,
     trajectories: int,
     *,
     m: int,
     q: int,
     pinned: bool = False,
+    blocks: checks.Data | None = None,
     max_bytes: float = checks.MAX_BYTES,
     outer: bool = False,
 ) -> Paths:
-    """The interval of each trajectory at each sample size.
+    """Simulate the interval of each trajectory at each sample size (the paper's Section 4).
 
-    For a vector θ these are the region's extents, and `outer` adds those of its outer ellipsoid.
-    A result larger than `max_bytes` (4 GiB) is refused; `sweep` has no such limit.
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        key: A JAX key. Trajectory j uses `fold_in(key, j)`.
+        scenario: A `Scenario` or a `Process`.
+        sample_sizes: The sizes n, in any order. Each is a prefix of one trajectory.
+        trajectories: How many independent trajectories to draw.
+        m: The number of sums.
+        q: The confidence level is 1 - q/m.
+        pinned: Fix the first two signs at +1 and -1, as the paper's A4 does.
+        blocks: A block length, or an integer label for each row up to the largest size. The rows
+            of a block share a sign.
+        max_bytes: A larger result is refused; `sweep` has no such limit.
+        outer: For a vector θ, add the extents of the outer ellipsoid.
+
+    Returns:
+        The intervals. For a vector θ these are the region's extents along each parameter.
+
+    Example:
+        >>> import jax
+        >>> import sps_jax as sps
+        >>> scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
+        >>> sps.simulate(jax.random.key(0), scenario, [25, 100], 1000, m=2, q=1).upper.shape
+        (1000, 2)
     """
-    inputs, settings, places = prepare(
-        key, scenario, sample_sizes, trajectories, m, q, pinned, outer=outer
+    job = prepare(
+        key,
+        scenario,
+        sample_sizes,
+        trajectories,
+        m=m,
+        qs=[q],
+        pinned=pinned,
+        blocks=blocks,
+        outer=outer,
     )
-    numbers = settings.work.quantities + (settings.work.d or 1)
-    size = settings.trajectories * len(places) * (numbers * inputs.dtype.itemsize + 1)
+    work = job.work
+    each = (work.quantities + work.parameters) * work.dtype.itemsize + 1
+    size = job.trajectories * len(job.places) * each
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
-    if settings.schedule is Schedule.CPU:
-        return threaded.gather(inputs, _report, settings, places)
-    return _simulate(inputs, places, settings=settings)
+
+    found = route.gather(job)
+    on_host = isinstance(found.lower, np.ndarray)
+    xp: Any = np if on_host else jnp
+    theta = xp.asarray(job.inputs.source.theta)[None, None]
+    lower, upper, estimate = (theta + x for x in (found.lower, found.upper, found.estimate))
+    paths = Paths(lower, upper, estimate, found.radius, found.covered)
+    return jax.device_put(paths, committed_device(job.inputs)) if on_host else paths

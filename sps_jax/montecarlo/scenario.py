@@ -1,4 +1,4 @@
-"""What is simulated, and how one trajectory is drawn from it."""
+"""A system with independent rows, and how a word of 32 rows is drawn from it."""
 
 import dataclasses
 import functools
@@ -8,16 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
 
-from ..core.perturbations import Perturbations, initialize
 from ..distributions import Constant, Design, Distribution, Empirical, Noise
 from ..distributions.base import is_built_in
 from ..kernels import streams
-from ..kernels.floats import contract
-from ..kernels.packed_signs import WORD, word_count
-from ..kernels.sharding import bounded_program
+from ..kernels.packed_signs import WORD
 from ..kernels.streams import Purpose, Seed
 from ..support import checks
 from ..support.fingerprints import Fingerprint, fingerprint
@@ -31,8 +27,14 @@ MOST_PARAMETERS = 32
 class Scenario:
     """The system y = φ·theta + noise, with regressors φ that are independent of the noise.
 
-    For a vector `theta` of up to 32 parameters, `regressor` is one distribution for all columns,
-    a tuple with one for each, or a `Design`.
+    This is the paper's model (its Section 2.1). The rows are independent; for anything else, write
+    a `Process`.
+
+    Args:
+        theta: The true parameter θ*: a scalar, or a vector of up to 32.
+        noise: The distribution of the noise, such as `distributions.Normal(1.0)`.
+        regressor: The distribution of φ; by default φ = 1. For a vector θ it is one distribution
+            for all columns, a tuple with one for each, or a `Design`.
     """
 
     theta: float | Sequence[float] | np.ndarray | Array
@@ -56,19 +58,15 @@ class Scenario:
             )
 
 
-def parameter_count(scenario: Scenario) -> int | None:
-    """The length of θ; None for a scalar."""
+def parameter_count(scenario: Any) -> int | None:
+    """The length of a scenario's or a process's θ; None for a scalar."""
     theta: Any = scenario.theta
     return len(theta) if isinstance(theta, list | tuple) or np.ndim(theta) else None
 
 
 def _check_columns(scenario: Scenario) -> None:
     d, regressor = parameter_count(scenario), scenario.regressor
-    if d is not None and not 0 < d <= MOST_PARAMETERS:
-        raise ValueError(
-            f"theta has {d} parameters, but a simulation takes 1 to {MOST_PARAMETERS}. For more, "
-            "use region under jax.vmap."
-        )
+    check_theta(scenario)
     if isinstance(regressor, tuple | Design):
         count = len(regressor) if isinstance(regressor, tuple) else regressor.phi.shape[-1]
         if count != d:
@@ -84,9 +82,15 @@ def _check_columns(scenario: Scenario) -> None:
         )
 
 
-def check_pinned(scenario: Scenario, pinned: bool) -> None:
-    """Refuse pinned signs for several parameters."""
-    if pinned and (parameter_count(scenario) or 1) > 1:
+def check_theta(scenario: Any, pinned: bool = False) -> None:
+    """Refuse too many parameters, and pinned signs for several."""
+    d = parameter_count(scenario)
+    if d is not None and not 0 < d <= MOST_PARAMETERS:
+        raise ValueError(
+            f"theta has {d} parameters, but a simulation takes 1 to {MOST_PARAMETERS}. For more, "
+            "use region under jax.vmap."
+        )
+    if pinned and (d or 1) > 1:
         raise ValueError(
             "pinned=True fixes two signs so that each half determines one parameter, and has no "
             "meaning for several. Leave it off."
@@ -100,7 +104,7 @@ def _holds_arrays(part: Any) -> bool:
 def canonical(scenario: Scenario) -> Scenario:
     """The scenario with leaves of one floating type, so that a new value never retraces."""
     if not isinstance(scenario, Scenario):
-        raise TypeError(f"scenario must be a Scenario, not {type(scenario).__name__}.")
+        raise TypeError(f"scenario must be a Scenario or a Process, not {type(scenario).__name__}.")
     if isinstance(theta := scenario.theta, list | tuple):
         stacked = jnp.asarray(theta) if checks.is_traced(theta) else np.asarray(theta)
         scenario = dataclasses.replace(scenario, theta=stacked)
@@ -185,39 +189,3 @@ def fingerprint_of(scenario: Scenario) -> Fingerprint:
     if is_built_in(scenario.noise) and is_built_in(scenario.regressor):
         return Fingerprint()
     return fingerprint(rows_from, np.zeros((2, 2), np.uint32), scenario, np.int32(0))
-
-
-@bounded_program
-def _data(key: Array, scenario: Scenario, _: Fingerprint, *, n: int) -> tuple[Array, Array]:
-    rows = functools.partial(draw_rows, streams.seed_of(key), scenario)
-    words = jax.vmap(rows)(jnp.arange(word_count(n), dtype=jnp.int32))
-    phi, noise = (lax.collapse(x, 0, 2)[:n] for x in words)
-    theta = jnp.asarray(scenario.theta)
-    return (contract("td,d->t", phi, theta) if theta.ndim else phi * theta) + noise, phi
-
-
-def draw(
-    key: Array,
-    scenario: Scenario,
-    n: int,
-    *,
-    m: int,
-    q: int,
-    pinned: bool = False,
-    max_bytes: float = checks.MAX_BYTES,
-) -> tuple[Perturbations, Float[Array, " n"], Float[Array, "n ..."]]:
-    """One trajectory, as (p, y, phi). Its first t rows do not depend on n.
-
-    For a vector θ, phi has shape (n, d).
-
-    Trajectory j of `simulate` and `sweep` is `draw(jax.random.fold_in(key, j), ...)`.
-    """
-    scenario, n = canonical(scenario), checks.integer("n", n)
-    check_pinned(scenario, pinned)
-    columns = 1 + (parameter_count(scenario) or 1)
-    checks.fits(
-        "The data", columns * n * jnp.asarray(scenario.theta).itemsize, max_bytes, "Use sweep"
-    )
-    p = initialize(key, n, m=m, q=q, pinned=pinned, max_bytes=max_bytes)
-    y, phi = _data(streams.typed_key(key), scenario, fingerprint_of(scenario), n=n)
-    return p, y, phi

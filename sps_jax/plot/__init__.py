@@ -6,6 +6,7 @@ The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 from .fits import fit
 from .intervals import parabolas, path
 from .regions import region
+from .studies import study
 from .style import COLOURS
 from .sweeps import coverage, sweep
 from .systems import bode, validation
@@ -19,6 +20,7 @@ __all__ = [
     "parabolas",
     "path",
     "region",
+    "study",
     "sweep",
     "tail",
     "validation",

@@ -34,7 +34,7 @@ def limits_around(*values: Any, margin: float = 0.08) -> tuple[float, float]:
     return low - room, high + room
 
 
-def shade(ax: Axes, x: Any, lower: Any, upper: Any, label: str) -> None:
+def shade(ax: Axes, x: Any, lower: Any, upper: Any, label: str, colour: Any = BLUE) -> None:
     """Shade intervals. An unbounded one runs off the axes, and an empty one is a gap."""
     if np.isnan(lower).all():
         return
@@ -43,7 +43,10 @@ def shade(ax: Axes, x: Any, lower: Any, upper: Any, label: str) -> None:
         label += " (unbounded)"
     exists = np.asarray(lower <= upper).tolist()
     lower, upper = np.clip([lower, upper], bottom, top)
-    ax.fill_between(x, lower, upper, where=exists, label=label, **SHADE)
+    if np.size(x) == 1:  # There is no area to fill.
+        ax.vlines(x, lower, upper, colour, label=label, alpha=SHADE["alpha"], linewidth=8)
+    else:
+        ax.fill_between(x, lower, upper, where=exists, label=label, **SHADE | {"color": colour})
     ax.set_ylim(bottom, top)
 
 

@@ -9,7 +9,25 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from ..montecarlo.scenario import parameter_count
 from ..records.applicable import bound_for
 from ..records.bands import SweepRecord
-from .style import BLUE, GREEN, RED, labelled_axes, limits_around, panels, percent, shade
+from .style import BLUE, COLOURS, GREEN, RED, labelled_axes, limits_around, panels, percent, shade
+
+QUANTITIES = {"deviation": "sup |θ − θ*|", "width": "width", "outer_width": "outer width"}
+_CURVE = "sps-jax sweep"  # Marks a simulated curve, so that a later call can count them.
+
+
+def level_text(delta: float) -> str:
+    """1 - δ, in a form that keeps a small δ in sight."""
+    return f"{1 - delta:.10g}" if delta >= 1e-4 else f"1 − {delta:g}"
+
+
+def plain_log_ticks(ax: Axes) -> None:
+    """Label a logarithmic axis of under three decades with plain numbers."""
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and high < 1000 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
 
 
 def _sorted_columns(record: SweepRecord, field: str) -> list[np.ndarray]:
@@ -25,76 +43,123 @@ def _sorted_columns(record: SweepRecord, field: str) -> list[np.ndarray]:
     return [table[x][order] for x in ("sample_sizes", field, f"{field}_lower", f"{field}_upper")]
 
 
-def sweep(record: SweepRecord, *, outer: bool = False, names: Any = None, ax: Any = None) -> Any:
-    """A sweep's deviation (or outer width) against n, with its band and the bounds that apply.
+def sweep(
+    record: SweepRecord,
+    *,
+    outer: bool = False,
+    names: Any = None,
+    ax: Any = None,
+    label: str | None = None,
+    color: Any = None,
+) -> Any:
+    """Plot a sweep's deviation against n, with its band and its bounds (the paper's Figure 2).
 
-    A line starts where its values are finite. For a vector θ it takes and returns an array of axes,
-    with a panel for each coefficient under its entry of `names`.
+    A line starts where its values are finite. No bound applies to a `Process`, to blocks or to
+    noise that is not subgaussian, and the plot then says so.
+
+    Args:
+        record: From `record_sweep`, `Study.record` or `load`.
+        outer: Show the outer interval's width instead.
+        names: For a vector θ, the title of each coefficient's panel.
+        ax: The axes to draw on, or for a vector θ one for each coefficient. Curves that are there
+            already stay in view.
+        label: The curve's name in the legend.
+        color: The colour of the curve, its band and its bounds. By default each further curve on
+            the same axes gets a new one.
+
+    Returns:
+        The axes, or for a vector θ an array of them.
     """
     sizes, *columns = _sorted_columns(record, "outer_width" if outer else "deviation")
     bounds = {}
-    for sharp in (False, True):
+    for sharp in (False, True) if record.blocks is None else ():
         if bound := bound_for(record.scenario, record.m, record.q, outer=outer, sharp=sharp):
             bounds[sharp] = (2 if outer else 1) * np.array(bound.radius(record.delta, sizes))
+    quantity = QUANTITIES["outer_width" if outer else "deviation"]
+
+    def draw(ax: Axes | None, columns: list[np.ndarray], bounds: dict[bool, np.ndarray]) -> Axes:
+        ax = labelled_axes(ax, "sample size n", f"{quantity}, {level_text(record.delta)} quantile")
+        _draw_sweep(ax, record, sizes, columns, bounds, label, color)
+        return ax
+
     d = parameter_count(record.scenario)
     if d is None:
-        return _draw_sweep(ax, record, outer, sizes, columns, bounds)
+        return draw(ax, columns, bounds)
     axes = panels(ax, d, columns=min(d, 3))
     titles = [f"θ[{j}]" for j in range(d)] if names is None else names
     for j, (each, title) in enumerate(zip(axes, titles, strict=True)):
-        own = {sharp: radii[:, j] for sharp, radii in bounds.items()}
-        _draw_sweep(each, record, outer, sizes, [x[:, j] for x in columns], own)
+        draw(each, [x[:, j] for x in columns], {sharp: x[:, j] for sharp, x in bounds.items()})
         each.set_title(title, parse_math=False)
     return axes
 
 
+def _values_in_view(ax: Axes) -> np.ndarray:
+    """The values of every line that shares this y axis."""
+    lines = [line for each in ax.get_shared_y_axes().get_siblings(ax) for line in each.lines]
+    return np.concatenate([np.asarray(line.get_ydata(), float) for line in lines])
+
+
 def _draw_sweep(
-    ax: Axes | None,
+    ax: Axes,
     record: SweepRecord,
-    outer: bool,
     sizes: np.ndarray,
     columns: list[np.ndarray],
     bounds: dict[bool, np.ndarray],
-) -> Axes:
+    label: str | None,
+    colour: Any,
+) -> None:
     """`columns` are the quantile and its band. `bounds` go by whether they are the sharp one."""
     values, lower, upper = columns
-    quantity = "outer width" if outer else "sup |θ − θ*|"
-    ax = labelled_axes(ax, "sample size n", f"{quantity}, {1 - record.delta:g} quantile")
+    earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
+    is_alone = label is None and colour is None and not earlier
+    colour = COLOURS[earlier % len(COLOURS)] if colour is None else colour
     marker = "o" if len(sizes) <= 20 else None
-    drawn = [values]
-    for sharp, colour, dashes in [(False, RED, "--"), (True, GREEN, "-.")]:
-        if sharp in bounds:
-            drawn.append(bounds[sharp])
-            label = "sharp bound" if sharp else "published bound"
-            width = 1.5 if sharp else 2.8  # Both stay visible where they coincide.
-            ax.plot(sizes, drawn[-1], dashes, color=colour, lw=width, marker=marker, label=label)
-    ax.plot(sizes, values, color=BLUE, marker=marker, label=f"{record.trajectories:,} trajectories")
-    every = np.concatenate(drawn).astype(float)
+    for sharp, radii in bounds.items():
+        name, dashes, own_colour = ("sharp", "-.", GREEN) if sharp else ("published", "--", RED)
+        width = 2.8 if is_alone and not sharp else 1.5  # Both stay visible where they coincide.
+        ax.plot(
+            sizes,
+            radii,
+            dashes,
+            color=own_colour if is_alone else colour,
+            lw=width,
+            marker=marker,
+            label=f"{name} bound" if label is None else f"{label}, {name} bound",
+        )
+    name = f"{record.trajectories:,} trajectories" if label is None else label
+    name += "" if bounds else " (no bound applies)"
+    ax.plot(sizes, values, color=colour, marker=marker, label=name, gid=_CURVE)
+    every = _values_in_view(ax)
     positive = every[(every > 0) & np.isfinite(every)]
     ax.set_xscale("log")
     if positive.size:
         ax.set(yscale="log", ylim=(positive.min() / 1.3, positive.max() * 1.3))
     if not np.isfinite(values).any():
-        ax.text(0.5, 0.1, "unbounded at every size", ha="center", transform=ax.transAxes)
-    for axis in (ax.xaxis, ax.yaxis):
-        low, high = axis.get_view_interval()
-        if axis.get_scale() == "log" and high < 1000 * low:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(NullFormatter())
+        state = "NaN" if np.isnan(values).all() else "unbounded"
+        ax.text(0.5, 0.1, f"{state} at every size", ha="center", transform=ax.transAxes)
+    plain_log_ticks(ax)
     lower = np.where(np.isfinite(values), lower, np.nan)
-    shade(ax, sizes, lower, upper, f"{percent(record.band)} Monte Carlo band")
+    band = "_" if earlier else f"{percent(record.band)} Monte Carlo band"
+    shade(ax, sizes, lower, upper, band, colour)
     ax.legend(loc="upper right")
-    return ax
 
 
 def coverage(record: SweepRecord, *, ax: Axes | None = None) -> Axes:
-    """A sweep's coverage against n, with its band and the nominal level."""
+    """Plot a sweep's coverage against n, with its band and the level of the paper's Theorem 1.
+
+    Args:
+        record: From `record_sweep`, `Study.record` or `load`.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+    """
     sizes, values, lower, upper = _sorted_columns(record, "coverage")
     ax, nominal = labelled_axes(ax, "sample size n", "coverage"), 1 - record.q / record.m
-    ax.plot(sizes, values, color=BLUE, label=f"{record.trajectories:,} trajectories")
+    marker = "o" if len(sizes) <= 20 else None
+    ax.plot(sizes, values, color=BLUE, marker=marker, label=f"{record.trajectories:,} trajectories")
     ax.axhline(nominal, color="black", linestyle="--", label="1 − q/m")
-    ax.set_ylim(limits_around(lower, upper, nominal))
+    ax.set_ylim(limits_around(lower, upper, _values_in_view(ax)))
     shade(ax, sizes, lower, upper, f"{percent(record.band)} Monte Carlo band")
     ax.legend(loc="lower right")
     return ax

@@ -1,15 +1,22 @@
 """Reading an .npz file that may be damaged."""
 
 import io
+import json
 import lzma
 import tokenize
 import zipfile
 import zlib
-from typing import BinaryIO
+from collections.abc import Callable
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
+from ..files import PathLike
+
+T = TypeVar("T")
+
 MAX_BYTES = 2**30
+_DAMAGE = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 _UNREADABLE = (
     ArithmeticError,
     EOFError,
@@ -47,3 +54,26 @@ def read_arrays(stream: BinaryIO) -> dict[str, np.ndarray]:
         }
     except _UNREADABLE as error:
         raise ValueError(str(error)) from error
+
+
+def read_versioned(
+    path: PathLike, form: str, version: int, build: Callable[[Any, Any], T], *, remedy: str
+) -> T:
+    """`build(header, arrays)` of a file whose header names the format `form`, up to `version`."""
+    with open(path, "rb") as stream:
+        try:
+            arrays = read_arrays(stream)
+            header = json.loads(arrays["header"].item()) if "header" in arrays else {}
+            if header.get("format") != form or not header["version"] >= 1:
+                raise ValueError("it has no such header")
+            if header["version"] <= version:
+                return build(header, arrays)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is not a {form.removeprefix('sps-jax ')} saved by sps-jax, or is "
+                f"truncated or damaged ({error}). {remedy}"
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than this release reads "
+        f"({version}). Upgrade sps-jax."
+    )

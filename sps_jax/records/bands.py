@@ -1,40 +1,91 @@
-"""A sweep with its Monte Carlo error and all that is needed to run it again."""
+"""Monte Carlo bands, and the record of a sweep: its bands, and all it needs to run again."""
 
 import bisect
 import dataclasses
 import pickle
-import platform
-from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
-from .. import __version__, files
+from .. import files
+from ..montecarlo.process import Process
 from ..montecarlo.quantiles import quantile_rank
 from ..montecarlo.scenario import Scenario
-from ..montecarlo.sweep import Sweep, progress_bar, sweeps_at_ranks
-from ..montecarlo.trajectories import MEMORY_BUDGET, prepare
-from ..support import checks
+from ..montecarlo.sweep import Sweep
 from ..support.pickling import by_value, key_from_plain, plain_key
+
+
+class BandRanks(NamedTuple):
+    """Which order statistics are a quantile and its band.
+
+    With too few trajectories to close the band, `lower` is 0 or `upper` is past the last.
+    """
+
+    value: int
+    lower: int
+    upper: int
+
+
+def band_ranks(delta: Any, count: int, band: float) -> BandRanks:
+    """The number of trajectories below the true 1 - δ quantile is binomial, whatever their law."""
+    from scipy import special
+
+    def binomial_quantile(probability: float) -> int:
+        def at_most(k: int) -> float:
+            return float(special.betainc(count - k, k + 1, by_digits(delta)))
+
+        return bisect.bisect_left(range(count), probability, key=at_most)
+
+    rank, outside = int(quantile_rank(delta, count)), (1 - band) / 2
+    return BandRanks(rank, binomial_quantile(outside), binomial_quantile(1 - outside) + 1)
+
+
+def by_digits(value: Any) -> float:
+    """A number as it was written, so that a float32 0.1 stays 0.1."""
+    return float(str(value))
+
+
+def share_with_band(hits: np.ndarray, count: int, band: float, dtype: Any) -> np.ndarray:
+    """hits / count, and Clopper and Pearson's lower and upper limits, on a new first axis."""
+    from scipy import special
+
+    # Few counts are distinct, and each inverse takes microseconds.
+    distinct, places = np.unique(hits, return_inverse=True)
+    misses, outside = count - distinct, (1 - band) / 2
+    lower = np.where(distinct, special.betaincinv(distinct, misses + 1, outside), 0)
+    upper = np.where(misses, special.betaincinv(distinct + 1, misses, 1 - outside), 1)
+    shares = distinct.astype(dtype) / np.dtype(dtype).type(count)
+    return np.array([shares, lower, upper], dtype)[:, places.reshape(hits.shape)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SweepRecord:
     """A sweep as NumPy arrays, with its settings. Make one with `record_sweep` or `load`.
 
-    At each sample size, `lower` and `upper` hold the true quantiles and the true coverage with
-    probability at least `band`. `environment` names the versions and the platform.
+    Attributes:
+        sweep: The quantiles and the coverage.
+        lower: With `upper`, the Monte Carlo band: at each sample size the two hold the true value
+            with probability at least `band`.
+        upper: The other side of the band.
+        key: The key that it was run with.
+        scenario: The `Scenario` or `Process`.
+        trajectories: How many were drawn.
+        m: The number of sums.
+        q: The confidence level is 1 - q/m.
+        delta: The quantiles are at 1 - δ.
+        pinned: Whether the first two signs were fixed.
+        band: The band's probability.
+        dtype: The floating type of the draws.
+        environment: The versions and the platform.
+        blocks: The block length or labels, if any.
     """
 
     sweep: Sweep
     lower: Sweep
     upper: Sweep
     key: Array
-    scenario: Scenario
+    scenario: Scenario | Process
     trajectories: int
     m: int
     q: int
@@ -43,6 +94,7 @@ class SweepRecord:
     band: float
     dtype: str
     environment: dict[str, str]
+    blocks: int | np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         scenario = by_value(self.scenario, "one of its distributions")
@@ -52,21 +104,37 @@ class SweepRecord:
         key, scenario = key_from_plain(*state["key"]), pickle.loads(state["scenario"])
         vars(self).update(state, key=key, scenario=scenario)
 
-    def columns(self) -> dict[str, np.ndarray]:
+    def columns(self, *, long: bool = False) -> dict[str, np.ndarray]:
         """The results by name, as `width`, `width_lower`, `width_upper` and so on.
 
-        For a vector θ, the sizes have a last axis for the parameters.
+        Args:
+            long: Give a row for each sample size and parameter, with a column `parameter`, so that
+                a vector θ makes a data frame too. The region's coverage is repeated in its rows.
+
+        Returns:
+            An array for each name. Without `long`, a vector θ's have an axis for the parameters.
         """
         parts = {"": self.sweep, "_lower": self.lower, "_upper": self.upper}
-        return {"sample_sizes": np.asarray(self.sweep.sample_sizes)} | {
+        table = {"sample_sizes": np.asarray(self.sweep.sample_sizes)} | {
             field + ending: getattr(part, field)
             for field in Sweep._fields[1:]
             for ending, part in parts.items()
             if getattr(part, field) is not None
         }
+        if not long:
+            return table
+        sizes = len(table["sample_sizes"])
+        d = table["width"].size // sizes
+        rows = {name: x.ravel() if x.ndim == 2 else x.repeat(d) for name, x in table.items()}
+        parameters = np.tile(np.arange(d), sizes)
+        return {"sample_sizes": rows["sample_sizes"], "parameter": parameters} | rows
 
     def to_csv(self, path: files.PathLike) -> None:
-        """Write `columns`, one row for each sample size. A parameter's are named as `width[0]`."""
+        """Write `columns`, one row for each sample size. A parameter's are named as `width[0]`.
+
+        Args:
+            path: The file, which is replaced only once the new one is whole.
+        """
         table: dict[str, Any] = {}
         for name, values in self.columns().items():
             if values.ndim == 1:
@@ -74,90 +142,3 @@ class SweepRecord:
             else:
                 table |= {f"{name}[{j}]": column for j, column in enumerate(values.T)}
         files.write_csv(path, table)
-
-
-def _environment() -> dict[str, str]:
-    return {
-        "sps-jax": __version__,
-        **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
-        "python": platform.python_version(),
-        "platform": f"{jax.default_backend()} {platform.system()} {platform.machine()}",
-        "x64": "on" if jnp.result_type(float) == np.float64 else "off",
-    }
-
-
-def _on_host(scenario: Scenario) -> Scenario:
-    """The scenario in Python's floats and NumPy's arrays, none of which the caller still holds."""
-    plain = jax.tree.map(lambda x: np.array(x, float) if np.ndim(x) else float(x), scenario)
-    return dataclasses.replace(plain, theta=np.array(plain.theta).tolist())
-
-
-def record_sweep(
-    key: Array,
-    scenario: Scenario,
-    sample_sizes: checks.Sizes,
-    trajectories: int,
-    *,
-    m: int,
-    q: int,
-    delta: float = 0.1,
-    pinned: bool = False,
-    band: float = 0.95,
-    mesh: Mesh | None = None,
-    memory_budget: float = MEMORY_BUDGET,
-    progress: bool = False,
-    threads: int | None = None,
-    outer: bool = False,
-) -> SweepRecord:
-    """`sweep`, with confidence bands for its Monte Carlo error, ready to plot or save.
-
-    A quantile's band is a pair of order statistics, so it assumes nothing of the distribution.
-    The coverage's is Clopper and Pearson's. This function is eager: it cannot be jitted.
-    """
-    from scipy import special
-
-    if checks.is_traced(jax.tree.leaves((key, scenario, delta))):
-        raise TypeError("record_sweep needs concrete arguments. Under jit or vmap, use sweep.")
-    checks.probability("band", band, example=0.95)
-    inputs, settings, places = prepare(
-        key, scenario, sample_sizes, trajectories, m, q, pinned, memory_budget, outer=outer
-    )
-    count, tail, middle = settings.trajectories, (1 - band) / 2, quantile_rank(delta, trajectories)
-    delta = float(str(delta))  # By its digits, so that a float32 0.1 stays 0.1.
-    # The number of trajectories below the true quantile is binomial.
-    below, above = (
-        bisect.bisect_left(range(count), p, key=lambda k: special.betainc(count - k, k + 1, delta))
-        + extra
-        for p, extra in [(tail, 0), (1 - tail, 1)]
-    )
-    ranks = np.clip([middle, below, above], 1, count).astype(np.int32)
-    with progress_bar(progress) as update:
-        found = sweeps_at_ranks(
-            inputs, settings, places, ranks, mesh, memory_budget, threads, update
-        )
-    sweep, lower, upper = jax.tree.map(np.array, found)
-
-    hits = np.round(sweep.coverage.astype(float) * count)
-    misses = count - hits
-    lower.coverage[:] = np.where(hits, special.betaincinv(hits, misses + 1, tail), 0)
-    upper.coverage[:] = np.where(misses, special.betaincinv(hits + 1, misses, 1 - tail), 1)
-    for side, beyond, limit in [(lower, below < 1, 0), (upper, above > count, np.inf)]:
-        for values in (
-            jax.tree.leaves(side[1:4]) if beyond else ()
-        ):  # Too few trajectories to close the band.
-            values[:] = limit
-    return SweepRecord(
-        sweep,
-        lower,
-        upper,
-        inputs.key,
-        _on_host(scenario),
-        count,
-        settings.m,
-        settings.q,
-        delta,
-        settings.pinned,
-        float(band),
-        str(inputs.dtype),
-        _environment(),
-    )

@@ -5,11 +5,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .bands import SweepRecord, record_sweep
+from .bands import SweepRecord
+from .descriptions import check_has_code
+from .running import record_sweep
 
 
 class Replay(NamedTuple):
-    """Whether a rerun gave the recorded numbers, in a word and in a sentence, and the rerun."""
+    """Whether a rerun gave the recorded numbers, in a word and in a sentence, and the rerun.
+
+    Attributes:
+        matches: Whether the numbers agree, exactly or to rounding.
+        message: Which of the two, or else the first difference and its likely cause.
+        rerun: The new record.
+    """
 
     matches: bool
     message: str
@@ -32,14 +40,30 @@ def _likely_cause(old: dict[str, str], new: dict[str, str]) -> str:
 
 
 def replay(record: SweepRecord, *, progress: bool = False, threads: int | None = None) -> Replay:
-    """Run a recorded sweep again, in its own precision, and compare."""
+    """Run a recorded sweep again, in its own precision, and compare.
+
+    Args:
+        record: From `record_sweep`, `Study.record` or `load`.
+        progress: Show a bar.
+        threads: The most threads to use on a CPU.
+
+    Returns:
+        The verdict, and the new record.
+    """
     if not isinstance(record, SweepRecord):
         raise TypeError(f"replay takes a SweepRecord, not {record!r}. Open a file with load.")
-    names = ("m", "q", "delta", "pinned", "band")
-    with jax.enable_x64(record.dtype == "float64" or record.environment.get("x64") == "on"):
+    check_has_code(record.scenario)
+    names = ("m", "q", "delta", "pinned", "blocks", "band")
+    x64, scenario = (
+        record.dtype == "float64" or record.environment.get("x64") == "on",
+        record.scenario,
+    )
+    if x64:  # Otherwise all is drawn in float32 anyway, and a Design keeps its digits.
+        scenario = jax.tree.map(np.dtype(record.dtype).type, scenario)
+    with jax.enable_x64(x64):
         rerun = record_sweep(
             record.key,
-            jax.tree.map(np.dtype(record.dtype).type, record.scenario),
+            scenario,
             record.sweep.sample_sizes,
             record.trajectories,
             progress=progress,

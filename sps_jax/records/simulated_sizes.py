@@ -16,7 +16,8 @@ from ..kernels.platform import true_float64
 from ..montecarlo.scenario import Scenario, parameter_count
 from ..tails.crossing import Crossing, find_crossing
 from ..tails.estimate import tail
-from .bands import SweepRecord, record_sweep
+from .bands import SweepRecord
+from .running import record_sweep
 
 _GRID, _FIRST_TRAJECTORIES = 128, 128
 # A few rows that each stray far need a larger pool of candidates, and can afford one.

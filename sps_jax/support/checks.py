@@ -24,6 +24,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def x64_is_on() -> bool:
+    """Whether JAX allows float64 in this thread."""
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
 def integer(name: str, value: Any, least: int = 1) -> int:
     """`value` as a Python integer, which fixes a shape and so cannot be traced."""
     if is_traced(value):

@@ -1,13 +1,9 @@
 """The accelerator's programs, run on a CPU, give what the CPU's give."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
-from jax._src.lax import lax as primitives
 
 import sps_jax as sps
 from sps_jax import distributions as laws
@@ -15,27 +11,9 @@ from sps_jax.fitting.linear import programs
 from sps_jax.kernels import platform
 
 import reference
+from schedules import as_on_a_gpu
 
 KEY = jax.random.key(0)
-
-
-@contextlib.contextmanager
-def as_on_a_gpu():
-    """Take each accelerator branch, and make every division two roundings too large."""
-
-    def divide(x, y, exact=primitives.div):
-        quotient = exact(x, y)
-        if not jnp.issubdtype(quotient.dtype, jnp.floating):
-            return quotient
-        return quotient * (1 + 2 * jnp.finfo(quotient.dtype).eps)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lax, "platform_dependent", lambda *x, default, cpu: default(*x))
-        patch.setattr(primitives, "div", divide)
-        jax.clear_caches()
-        assert jnp.divide(1.0, 1.0) > 1
-        yield
-    jax.clear_caches()
 
 
 def on_both(function, *arguments):

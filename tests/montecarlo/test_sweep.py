@@ -55,7 +55,6 @@ def test_progress_reports_and_changes_nothing(capsys):
     np.testing.assert_array_equal(shown, sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1))
 
 
-@pytest.mark.slow
 def test_the_papers_table():
     """The reference values, from an independent NumPy run, are good to 1 %."""
     kw = {"m": 2, "q": 1, "pinned": True}
@@ -114,7 +113,7 @@ def test_nan_is_not_hidden_in_a_quantile(m, pure):
         return sps.sweep(key, sps.Scenario(0.0, Faulty()), [20, 21], 500, m=m, q=1)
 
     result = (jax.jit(run) if pure else run)(KEY)
-    assert np.isnan(result.width).tolist() == [False, True]
+    assert np.isnan([result.width, result.coverage]).tolist() == [[False, True]] * 2
 
 
 @pytest.mark.parametrize(

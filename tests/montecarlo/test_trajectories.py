@@ -57,12 +57,17 @@ NOISES = {
 
 
 @pytest.mark.parametrize("name", NOISES)
-@pytest.mark.slow
 def test_coverage_is_exact(name):
     scenario, runs = sps.Scenario(0.5, *NOISES[name]), 40_000
     assert_share(
         sps.simulate(KEY, scenario, [2, 5, 50], runs, m=20, q=3).covered.mean(0), 0.85, runs
     )
+
+
+@pytest.mark.parametrize("name", NOISES)
+@pytest.mark.slow
+def test_the_indicators_coverage_is_exact(name):
+    scenario, runs = sps.Scenario(0.5, *NOISES[name]), 40_000
     p, y, phi = jax.vmap(lambda k: sps.draw(k, scenario, 50, m=20, q=3))(
         jax.random.split(KEY, runs)
     )

@@ -11,7 +11,7 @@ import pytest
 import sps_jax as sps
 from sps_jax import distributions as laws
 from sps_jax.kernels import platform
-from sps_jax.montecarlo import memory as batches
+from sps_jax.montecarlo.memory import Footprint
 
 import reference
 
@@ -129,7 +129,7 @@ def test_a_sweep_is_the_quantiles_of_simulate_however_it_runs():
 @pytest.mark.slow
 def test_the_width_of_a_chunk_changes_no_digit(monkeypatch):
     def in_chunks_of(width):
-        monkeypatch.setattr(batches.Work, "eager_chunk", lambda *_: width)
+        monkeypatch.setattr(Footprint, "stepwise_chunk", lambda *_: width)
         paths = sps.simulate(KEY, sps.Scenario([0.0] * 5, NORMAL, NORMAL), [40, 90], 20, **LEVEL)
         return np.array(paths[:3])
 

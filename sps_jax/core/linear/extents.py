@@ -6,6 +6,7 @@ ends of a diameter. Along c it reaches √(cᵀHc · sᵀHs)/2 from its centre. 
 still holds for each c in the span of both halves' rows; along any other, the set is unbounded.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,10 +18,11 @@ from jaxtyping import Bool, Float
 from ...kernels.cholesky import eliminate, times_vector
 from ...kernels.floats import contract, ratio, root
 from ...kernels.platform import kernel
-from ...kernels.selection.smallest import kth_smallest_of_each
+from ...kernels.selection.smallest import kth_smallest, kth_smallest_of_each
 from ...kernels.sums.vector import Products, as_matrix
-from ..endpoints import Endpoints
-from . import quadrics
+from ..reaches import Endpoints
+from . import doubts, quadrics
+from .doubts import Conditioning
 
 _SUM, _AXES = 0, 1  # The blocks of columns that each half eliminates.
 
@@ -28,7 +30,7 @@ _SUM, _AXES = 0, 1  # The blocks of columns that each half eliminates.
 class _Whole(NamedTuple):
     """What all rows together give. θ is measured from θ*, and L Lᵀ = ΦᵀΦ.
 
-    A pivot that is not above its `least` counts as zero.
+    A pivot that is not above its `least` counts as zero. `noise` is the root mean square of w.
     """
 
     sums: Float[Array, "d d+1 *lanes"]
@@ -37,6 +39,7 @@ class _Whole(NamedTuple):
     rank: Array
     least: Float[Array, "d *lanes"]
     rounding: Array
+    noise: Array
 
     def whitened(self, vectors: Float[Array, "d *lanes rows"]) -> Array:
         return times_vector(self.inverse_factor[..., None], vectors)
@@ -46,15 +49,20 @@ def _in_every_lane(matrix: Float[Array, "d d"], lanes: tuple[int, ...]) -> Array
     return jnp.broadcast_to(matrix.reshape(*matrix.shape, *[1] * len(lanes)), matrix.shape + lanes)
 
 
-def _solve_all(totals: Float[Array, "packed *lanes"], d: int) -> _Whole:
+def _solve_all(totals: Float[Array, "packed *lanes"], d: int, conditioning: Conditioning) -> _Whole:
     sums, count = as_matrix(totals, d), totals[-2]
     rounding = jnp.finfo(totals.dtype).eps * (8 + jnp.sqrt(jnp.sqrt(count)))
-    least = 4 * rounding[None] * sums[np.arange(d), np.arange(d)]
+    energies = sums[np.arange(d), np.arange(d)]
+    if conditioning is Conditioning.WHITENED:  # A column far below the others is only rounding.
+        energies = jnp.maximum(energies, functools.reduce(jnp.add, energies)[None] / d)
+    least = 4 * rounding[None] * energies
     identity = _in_every_lane(jnp.eye(d, dtype=totals.dtype), count.shape)
     steps = eliminate(sums[:, :d], [identity], least, most_rank=count)
     inverse = root(jnp.stack(steps.weights))[:, None] * jnp.stack(steps.blocks[0])
     estimate = times_vector(inverse.swapaxes(0, 1), times_vector(inverse, sums[:, d]))
-    return _Whole(sums, inverse, estimate, steps.rank, least, rounding)
+    return _Whole(
+        sums, inverse, estimate, steps.rank, least, rounding, root(ratio(totals[-1], count))
+    )
 
 
 class _Half(NamedTuple):
@@ -64,6 +72,7 @@ class _Half(NamedTuple):
     shift: Array
     size: Array
     rank: Array
+    doubtful: Array
 
 
 def _solve_half(gram: Array, count: Array, s: Array, axes: Array, whole: _Whole) -> _Half:
@@ -77,16 +86,22 @@ def _solve_half(gram: Array, count: Array, s: Array, axes: Array, whole: _Whole)
     ]
     outside = steps._replace(weights=dropped).form(_AXES, _AXES)
     variance = jnp.where(outside <= variance, variance, jnp.inf)
-    return _Half(variance, steps.form(_AXES, _SUM), steps.form(_SUM, _SUM), steps.rank)
+    left_of_s = [x[0] for x in steps.blocks[_SUM]]
+    doubtful = doubts.is_doubtful(
+        steps.weights, left_of_s, least, (whole.rounding * whole.noise**2)[..., None]
+    )
+    return _Half(variance, steps.form(_AXES, _SUM), steps.form(_SUM, _SUM), steps.rank, doubtful)
 
 
-def _accepts_truth(moments: Array, totals: Array, whole: _Whole, tied: Array, wins: Array) -> Array:
-    """Whether each row's sum beats the reference at θ*. |S₀|² - |Sᵢ|² is 4 plus·minus."""
+def _accepts_truth(moments: Array, whole: _Whole, blur: Array, tied: Array, wins: Array) -> Array:
+    """Whether each sign vector's sum beats the reference at θ*. |S₀|² - |Sᵢ|² is 4 plus·minus."""
+    d = len(moments)
     plus = whole.whitened(moments)
     minus = whole.whitened(whole.sums[:, -1, ..., None]) - plus
-    product, squares = times_vector(plus[None], minus)[0], sum(plus**2 + minus**2)
-    sizes, noise = jnp.sqrt(squares), jnp.sqrt(len(moments) * ratio(totals[-1], totals[-2]))
-    slack = whole.rounding[..., None] * (noise[..., None] + sizes)
+    product, sizes = times_vector(plus[None], minus)[0], jnp.sqrt(sum(plus**2 + minus**2))
+    of_data = (blur * jnp.sqrt(whole.sums[np.arange(d), np.arange(d)])).sum(0)
+    slack = whole.rounding[..., None] * (d**0.5 * whole.noise[..., None] + sizes)
+    slack += of_data[..., None]
     return jnp.where(tied | (jnp.abs(product) <= slack * sizes), wins, product < 0)
 
 
@@ -109,25 +124,29 @@ def _outer_reach(gram: Array, s: Array, whole: _Whole, wins: Array) -> Array:
 
 
 @kernel  # Fused with what comes before it, the transposition would keep that from vectorising.
-def _rows_first(values: Array) -> Array:
+def _vectors_first(values: Array) -> Array:
     return jnp.moveaxis(values, -1, 0)
 
 
-def _qth_smallest(arrays: list[Array], q: int) -> list[Array]:
-    """Over the sign vectors, which are the last axis."""
-    return kth_smallest_of_each([_rows_first(x) for x in arrays], q)
-
-
-def box_of(
-    sums: Products, axes: Float[Array, "d d"], wins: Bool[Array, "series rows"], q: int, outer: bool
-) -> Endpoints:
-    """The extent along each column of `axes`, as (..., d, series) arrays.
+def extents_of(
+    sums: Products,
+    axes: Float[Array, "d d"],
+    wins: Bool[Array, "series vectors"],
+    qs: tuple[int, ...],
+    blur: Float[Array, "d series"],
+    *,
+    outer: bool,
+    conditioning: Conditioning,
+) -> tuple[Endpoints, ...]:
+    """For each q, the extent along each column of `axes`, as (..., d, series) arrays.
 
     `radius` is the outer ellipsoid's half-extent, if `outer`. Where the columns are dependent, the
-    estimate is NaN along any axis that they leave open, and the extent there is unbounded.
+    estimate is NaN along any axis that they leave open, and the extent there is unbounded. All is
+    NaN where the sums have too few digits. `blur` is how far the rounding of the data may have
+    moved each parameter, which decides what is a tie.
     """
     d = len(axes)
-    whole, own = _solve_all(sums.totals, d), as_matrix(sums.plus, d)
+    whole, own = _solve_all(sums.totals, d, conditioning), as_matrix(sums.plus, d)
     gram, moments, count = own[:, :d], own[:, d], sums.plus[-1]
     s = moments - times_vector(gram, whole.estimate[..., None])
     plus = _solve_half(gram, count, s, axes, whole)
@@ -142,23 +161,38 @@ def box_of(
     half_width = root(jnp.where(bounded, variance, 0) * (plus.size + minus.size)) / 2
     half_width = jnp.where(nowhere[None], -jnp.inf, jnp.where(bounded, half_width, jnp.inf))
     centre = (plus.shift - minus.shift) / 2
-    below, above = _qth_smallest([centre - half_width, -centre - half_width], q)
+    negated = [_vectors_first(centre - half_width), _vectors_first(-centre - half_width)]
 
-    by_axis = _in_every_lane(axes.T, whole.rank.shape)
-    estimate, radius = times_vector(by_axis, whole.estimate), None
+    estimate = times_vector(_in_every_lane(axes.T, whole.rank.shape), whole.estimate)
+    blur = jnp.broadcast_to(jnp.expand_dims(blur, range(1, whole.rank.ndim)), estimate.shape)
+    accepting = _accepts_truth(moments, whole, blur, tied, wins).sum(-1, dtype=jnp.int32)
     if outer:
         reach = _outer_reach(gram, s, whole, wins)
-        singular = plus.rank + minus.rank < 2 * len(axes)
+        singular = plus.rank + minus.rank < 2 * d
         reach = jnp.where(nowhere, -jnp.inf, jnp.where(singular | jnp.isnan(reach), jnp.inf, reach))
-        longest = -_qth_smallest([-reach], q)[0][None]
         stretch = jnp.linalg.norm(contract("kj...,ji->ki...", whole.inverse_factor, axes), axis=0)
-        radius = jnp.where(jnp.isinf(longest), longest, longest * stretch)
 
-    valid = jnp.isfinite(sums.totals.sum(0))
-    covered = _accepts_truth(moments, sums.totals, whole, tied, wins).sum(-1, dtype=jnp.int32) >= q
-    determined = (whole.rank == len(axes))[None] | jnp.isfinite(below)
-    found = (estimate + below, estimate - above, jnp.where(determined, estimate, jnp.nan), radius)
-    lower, upper, estimate, radius = jax.tree.map(
-        lambda x: jnp.moveaxis(jnp.where(valid[None], x, jnp.nan), 0, -2), found
-    )
-    return Endpoints(lower, upper, estimate, radius, covered & valid)
+    def at_level(q: int) -> Endpoints:
+        below, above = kth_smallest_of_each(negated, q)
+        determined = (whole.rank == d)[None] | jnp.isfinite(below)
+        radius = None
+        if outer:
+            longest = -kth_smallest(_vectors_first(-reach), q)[None]
+            radius = jnp.where(jnp.isinf(longest), longest, longest * stretch)
+        valid = jnp.isfinite(sums.totals.sum(0))
+        if conditioning is not Conditioning.SAFE:
+            halves = [(plus.doubtful, count), (minus.doubtful, remaining)]
+            valid &= ~doubts.spoil_the_extent(halves, (half_width == jnp.inf).all(0), d, q)
+
+        def where_valid(values: Array) -> Array:
+            return jnp.moveaxis(jnp.where(valid[None], values, jnp.nan), 0, -2)
+
+        return Endpoints(
+            lower=where_valid(estimate + below),
+            upper=where_valid(estimate - above),
+            estimate=where_valid(jnp.where(determined, estimate, jnp.nan)),
+            radius=None if radius is None else where_valid(radius),
+            covered=(accepting >= q) & valid,
+        )
+
+    return tuple(map(at_level, qs))

@@ -5,6 +5,7 @@ The last is needed only over all rows, and so the plus side lacks it.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -92,10 +93,13 @@ class VectorWord:
     def whole(self) -> Products:
         return self._sums(self._terms, self._by_series)
 
-    def up_to(self, stop: Array, done: Array, running: Products, base: Products) -> Products:
-        wanted = jnp.arange(WORD) < stop
-        terms = jnp.where(wanted[:, None, None], self._terms, 0)
-        return added(base, self._sums(terms, jnp.where(wanted[None, None], self._by_series, 0)))
+    def prefixes(self, base: Products) -> tuple[Products, Callable[..., Products]]:
+        def extend(prefix: Products, done: Array, stop: Array) -> Products:
+            wanted = jnp.arange(WORD) < stop
+            terms = jnp.where(wanted[:, None, None], self._terms, 0)
+            return added(base, self._sums(terms, jnp.where(wanted[None, None], self._by_series, 0)))
+
+        return base, extend
 
 
 def swap_leading(sums: Products) -> Products:

@@ -1,1 +1,1 @@
-"""What takes the trajectories through the three stages, chunk by chunk."""
+"""The two routes through the stages: one pure program, or step by step from Python."""

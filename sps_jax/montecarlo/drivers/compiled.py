@@ -1,142 +1,169 @@
-"""A pass over the trajectories, chunk by chunk, on one device or on a mesh."""
+"""The pure route: one program takes every chunk, on one device or on a mesh."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Float, Int
 
-from ...core.endpoints import Endpoints
-from ...kernels.platform import Schedule
-from ...kernels.selection.tallies import Stored, Streamed, choose_passes
-from ...kernels.sharding import varying
-from ..trajectories import Inputs, Settings, run_chunk
-
-
-class _Counts(NamedTuple):
-    """One device's tally, and its count of hits, and whether it met a NaN."""
-
-    tally: Array
-    outcomes: Int[Array, "sizes 2"]
+from ...core.reaches import Endpoints
+from ...kernels.floats import from_ordinal
+from ...kernels.platform import Schedule, by_platform, differentiable
+from ...kernels.selection.tallies import Stored, Streamed, choose_passes, nothing_known
+from ...kernels.sharding import bounded_program, varying
+from ...support.integers import ceil_div
+from ..chunk import run_chunk
+from ..job import Drawing, Inputs, Job
+from ..memory import MEMORY_BUDGET, Footprint
+from ..stages.summarise import FAULT, HIT, Counts, Measured, Summary, Wanted, measure
+from ..stages.walk import Report
 
 
-def measure(
-    ends: Endpoints,
-) -> tuple[Float[Array, "... quantities chunk"], Int[Array, "... chunk"]]:
-    """The deviations, widths and any outer widths; and 0 for a miss, 1 for a hit or 2 for NaN."""
-    sizes = [jnp.maximum(ends.upper, -ends.lower), ends.upper - ends.lower]
-    if ends.radius is not None:
-        sizes.append(2 * ends.radius)
-    sizes, faulty = [jnp.where(x > 0, x, 0) for x in sizes], jnp.isnan(ends.lower)
-    if ends.lower.ndim == ends.covered.ndim:
-        values = jnp.stack(sizes, -2)
-    else:
-        values, faulty = jnp.concatenate(sizes, -2), faulty.any(-2)
-    return values, jnp.where(faulty, 2, ends.covered.astype(jnp.int8))
+class Settings(NamedTuple):
+    """What fixes the program. `schedule` is None if JAX has yet to say where it runs."""
+
+    footprint: Footprint
+    drawing: Drawing
+    trajectories: int
+    schedule: Schedule | None
+
+    @classmethod
+    def of(cls, job: Job, budget: float = MEMORY_BUDGET) -> "Settings":
+        return cls(Footprint.of(job, budget), job.drawing, job.trajectories, job.schedule)
+
+    def run(self, inputs: Inputs, indices: Array, report: Report, schedule: Schedule) -> Any:
+        """`run_chunk` under this schedule."""
+        cut = None if schedule is Schedule.CPU else self.footprint.cut
+        return run_chunk(inputs, indices, report, self.footprint.work, self.drawing, cut)
 
 
-def count_outcomes(outcome: Int[Array, "... chunk"]) -> Int[Array, "... 2"]:
-    """The number of hits, and 1 if there was a NaN."""
-    hits = (outcome & 1).sum(-1, dtype=jnp.int32)
-    return jnp.stack([hits, outcome.max(-1).astype(jnp.int32) >> 1], -1)
+@jax.custom_jvp
+def _without_gradient(source: Any) -> Any:
+    return source
 
 
-@dataclasses.dataclass(frozen=True)
-class Pass:
-    """One pass over the trajectories, of which each device takes `steps` chunks."""
-
-    settings: Settings
-    schedule: Schedule
-    mesh: Mesh | None
-    chunk: int
-    steps: int
-    tally: Stored | Streamed
-
-    @property
-    def _axis(self) -> Any:
-        return None if self.mesh is None else self.mesh.axis_names
-
-    def _on_devices(
-        self, function: Callable[..., Any], counts: Any, *shared: Any, split: bool
-    ) -> Any:
-        """Apply `function` to each device's counts. With `split` its results stay apart."""
-        if self.mesh is None:
-            return function(counts, *shared)
-        apart, whole = PartitionSpec(self._axis), PartitionSpec()
-        return jax.shard_map(
-            function,
-            mesh=self.mesh,
-            in_specs=(apart, *[whole] * len(shared)),
-            out_specs=apart if split else whole,
-            check_vma=False,
-        )(counts, *shared)
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def start(self) -> _Counts:
-        shape = (self.settings.work.sizes, 2)
-        return self._on_devices(
-            lambda _: _Counts(self.tally.start(), jnp.zeros(shape, jnp.int32)), (), split=True
-        )
-
-    @functools.partial(jax.jit, static_argnums=(0, 5), donate_argnums=1)
-    def advance(
-        self, counts: _Counts, inputs: Inputs, known: Array, first: Array, steps: int
-    ) -> _Counts:
-        """Add `steps` chunks, from the one numbered `first`."""
-
-        def add(inputs: Inputs, known: Array, step: Array, counts: _Counts) -> _Counts:
-            indices = step * self.chunk + jnp.arange(self.chunk, dtype=jnp.int32)
-            if self.mesh is not None:  # Dealt like cards, so shares differ by at most one.
-                indices = indices * self.mesh.size + lax.axis_index(self._axis)
-            real = indices < self.settings.trajectories
-            values, outcome = run_chunk(inputs, indices, measure, self.settings, self.schedule)
-            values = values.reshape(-1, self.chunk)
-            tally = self.tally.add(counts.tally, values, real, step * self.chunk, known)
-            return _Counts(
-                tally, counts.outcomes + count_outcomes(jnp.where(real[None], outcome, 0))
-            )
-
-        def loop(counts: _Counts, inputs: Inputs, known: Array, first: Array) -> _Counts:
-            def body(number: Array, counts: _Counts) -> _Counts:
-                return add(inputs, known, first + jnp.int32(number), counts)
-
-            return lax.fori_loop(0, steps, body, varying(counts, inputs, known))
-
-        return self._on_devices(loop, counts, inputs, known, first, split=True)
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def settle(self, counts: _Counts, known: Array, ranks: Array) -> _Counts:
-        """Combine the devices. The result's tally is what is now known of the quantiles."""
-
-        def combine(counts: _Counts, known: Array, ranks: Array) -> _Counts:
-            total = self.settings.trajectories
-            found = self.tally.settle(counts.tally, known, ranks, total, self._axis)
-            outcomes = counts.outcomes
-            return _Counts(found, outcomes if self.mesh is None else lax.psum(outcomes, self._axis))
-
-        return self._on_devices(combine, counts, known, ranks, split=False)
+@_without_gradient.defjvp
+def _refuse_gradient(*_: Any) -> Any:
+    raise TypeError(
+        "sweep finds quantiles by counting, so it has no gradient. Differentiate simulate."
+    )
 
 
-def plan_passes(
+def _count(found: Measured, real: Array, epsilon: Array, parameters: int) -> Counts:
+    outcome = jnp.where(real[None, None], found.outcome, 0)
+    deviations = jnp.where(real[None, None, None], found.values[:, :, :parameters], 0)
+    strays = deviations[None] >= jnp.expand_dims(epsilon, range(1, 5))
+    return Counts(*(x.sum(-1, dtype=jnp.int32) for x in (outcome == HIT, outcome == FAULT, strays)))
+
+
+def _passes(
+    settings: Settings, ranks: int, devices: int, budget: float, schedule: Schedule
+) -> tuple[list[Stored] | list[Streamed], int, int]:
+    """The tally of each pass, and a device's chunk width and number of chunks.
+
+    The tally may take 3/4 of a device's budget, and a chunk takes the rest.
+    """
+    footprint, work = settings.footprint, settings.footprint.work
+    series = footprint.sizes * work.groups * work.quantities
+    tallies = functools.partial(choose_passes, series, work.dtype, ranks)
+    portion = ceil_div(settings.trajectories, devices)
+    _, taken = tallies(portion, 3 * budget / 4, schedule)
+    chunk = footprint.chunk(portion, max(budget - taken, budget / 4), schedule)
+    steps = ceil_div(portion, chunk)
+    return tallies(steps * chunk, 3 * budget / 4, schedule)[0], chunk, steps
+
+
+def _on_one_device(
     inputs: Inputs,
-    ranks: int,
+    wanted: Wanted,
+    *,
     settings: Settings,
     mesh: Mesh | None,
     budget: float,
     schedule: Schedule,
-) -> list[Pass]:
-    """Cut the work up: the tally may take 3/4 of a device's budget, and a chunk takes the rest."""
-    portion = -(-settings.trajectories // (1 if mesh is None else mesh.size))
-    tally = functools.partial(
-        choose_passes, settings.work.quantities * len(inputs.sizes), inputs.dtype, ranks
-    )
-    taken = tally(portion, 3 * budget / 4, schedule)[1]
-    chunk = settings.work.chunk(portion, max(budget - taken, budget / 4), schedule)
-    steps = -(-portion // chunk)
-    tallies = tally(steps * chunk, 3 * budget / 4, schedule)[0]
-    return [Pass(settings, schedule, mesh, chunk, steps, each) for each in tallies]
+) -> Summary:
+    """The summary, which on a mesh each device finds from its own share and the others' counts."""
+    work, sizes, ranks = settings.footprint.work, len(inputs.sizes), wanted.ranks.ravel()
+    axis, devices = (None, 1) if mesh is None else (mesh.axis_names, mesh.size)
+    tallies, chunk, steps = _passes(settings, len(ranks), devices, budget, schedule)
+
+    @jax.jit  # Traced once for all passes.
+    def measured(inputs: Inputs, step: Array) -> tuple[Measured, Array]:
+        indices = step * chunk + jnp.arange(chunk, dtype=jnp.int32)
+        if mesh is not None:  # Dealt like cards, so shares differ by at most one.
+            indices = indices * devices + lax.axis_index(axis)
+        groups = settings.run(inputs, indices, measure, schedule)
+        return jax.tree.map(lambda *x: jnp.stack(x, 1), *groups), indices < settings.trajectories
+
+    def add(tally: Stored | Streamed, known: Array, step: Array, state: Any) -> Any:
+        kept, counts = state
+        found, real = measured(inputs, jnp.int32(step))
+        kept = tally.add(kept, found.values.reshape(-1, chunk), real, step * chunk, known)
+        more = _count(found, real, wanted.epsilon, work.parameters)
+        return kept, jax.tree.map(jnp.add, counts, more)
+
+    per_size = jnp.zeros((sizes, work.groups), jnp.int32)
+    strays = jnp.zeros((len(wanted.epsilon), *per_size.shape, work.parameters), jnp.int32)
+    known = nothing_known(len(ranks), sizes * work.groups * work.quantities, work.dtype)
+    for tally in tallies:
+        start = varying((tally.start(), Counts(per_size, per_size, strays)), inputs, wanted, known)
+        kept, counts = lax.fori_loop(0, steps, functools.partial(add, tally, known), start)
+        known = tally.settle(kept, known, ranks, settings.trajectories, axis)
+    quantiles = from_ordinal(known).reshape(*wanted.ranks.shape, sizes, work.groups, -1)
+    return Summary(quantiles, counts if mesh is None else lax.psum(counts, axis))
+
+
+@bounded_program
+def summarise(
+    inputs: Inputs, wanted: Wanted, *, settings: Settings, mesh: Mesh | None, budget: float
+) -> Summary:
+    """The quantiles and counts. Where the values do not fit, the chunks are drawn several times."""
+    inputs = inputs._replace(source=_without_gradient(inputs.source))
+
+    def under(schedule: Schedule) -> Summary:
+        run: Any = functools.partial(
+            _on_one_device, settings=settings, mesh=mesh, budget=budget, schedule=schedule
+        )
+        if mesh is not None:
+            whole = PartitionSpec()
+            run = jax.shard_map(run, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return run(inputs, wanted)
+
+    return under(settings.schedule) if settings.schedule else by_platform(under)
+
+
+def as_they_are(endpoints: Endpoints) -> Endpoints:
+    """The report of `simulate`."""
+    return endpoints
+
+
+def _every_path(settings: Settings, inputs: Inputs, places: Array, schedule: Schedule) -> Endpoints:
+    count, work = settings.trajectories, settings.footprint.work
+    chunk = settings.footprint.chunk(count, MEMORY_BUDGET, schedule)
+
+    def fill(step: Array, paths: Endpoints) -> Endpoints:
+        start = jnp.minimum(step * chunk, count - chunk)  # The last chunk may overlap.
+        indices = (start + jnp.arange(chunk)).astype(jnp.int32)
+        (found,) = settings.run(inputs, indices, as_they_are, schedule)
+
+        def put(whole: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(
+                whole, jnp.moveaxis(part[places], -1, 0), start, 0
+            )
+
+        return jax.tree.map(put, paths, found)
+
+    blank = jnp.zeros((count, len(places), *jnp.asarray(inputs.source.theta).shape), work.dtype)
+    covered = jnp.zeros(blank.shape[:2], bool)
+    paths = Endpoints(blank, blank, blank, blank if work.outer else None, covered)
+    return lax.fori_loop(0, ceil_div(count, chunk), fill, varying(paths, inputs))
+
+
+@bounded_program
+def gather(inputs: Inputs, places: Array, *, settings: Settings) -> Endpoints:
+    """Every trajectory's endpoints at the sizes `places`, with the trajectories first."""
+    if settings.schedule is None:
+        return differentiable(functools.partial(_every_path, settings))(inputs, places)
+    return _every_path(settings, inputs, places, settings.schedule)

@@ -1,0 +1,129 @@
+"""The caller's own data: a function that draws a whole trajectory."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..support import checks
+from ..support.fingerprints import Fingerprint, Traced, fingerprint
+from ..support.pytrees import register_pytree
+
+
+@register_pytree
+@dataclasses.dataclass(frozen=True)
+class Process:
+    """Your own data, in place of a `Scenario`: y = φ·theta + noise, drawn in any way.
+
+    The sample of size n is the first n rows of one trajectory, which is drawn at the largest size.
+    Coverage is exact if the noise is symmetric, independent from row to row (or from block to
+    block), and independent of the regressors (or of the instruments). No bound applies to it.
+
+    Args:
+        theta: The true parameter: a scalar, or a vector of up to 32.
+        draw: A JAX function `draw(key, n)` that gives `(y, phi)` or `(y, phi, instruments)`. `y`
+            has shape (n,). The others have shape (n,) for a scalar θ, and (n, d) for a vector.
+
+    Example:
+        >>> import jax
+        >>> import sps_jax as sps
+        >>> def draw(key, n):
+        ...     steps, noise = jax.random.normal(key, (2, n))
+        ...     phi = steps.cumsum()  # A random walk.
+        ...     return 2 * phi + noise, phi
+        >>> found = sps.sweep(jax.random.key(0), sps.Process(2.0, draw), [30], 999, m=10, q=1)
+        >>> round(float(found.coverage[0]), 1)
+        0.9
+    """
+
+    theta: float | Sequence[float] | np.ndarray | Array
+    draw: Callable[[Array, int], tuple[Any, ...]] = dataclasses.field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if not callable(self.draw):
+            raise TypeError(
+                f"draw must be a function of (key, n), not {self.draw!r}. The order is "
+                "Process(theta, draw)."
+            )
+
+
+class Trajectory(NamedTuple):
+    """One trajectory's data."""
+
+    y: Float[Array, " n"]
+    phi: Float[Array, "n ..."]
+    instruments: Any = None
+
+
+@register_pytree
+@dataclasses.dataclass(frozen=True)
+class TracedProcess:
+    """A `Process` whose shapes have been checked, keyed on what it now computes."""
+
+    theta: Array
+    draw: Traced = dataclasses.field(metadata={"static": True})
+    n: int = dataclasses.field(metadata={"static": True})
+    has_instruments: bool = dataclasses.field(metadata={"static": True})
+
+    def trajectory(self, key: Array) -> Trajectory:
+        """The data that `key` draws, in the type of θ."""
+        return Trajectory(*(jnp.asarray(x, self.theta.dtype) for x in self.draw(key, self.n)))
+
+
+def trace_callers(
+    function: Callable[..., Any], what: str, *arguments: Any
+) -> tuple[Any, Fingerprint, list[Any]]:
+    """The shapes that a caller's function gives, its fingerprint, and the tracers that it holds."""
+    try:
+        mark = fingerprint(function, *arguments)
+        traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise TypeError(
+            f"JAX cannot trace {what}: {type(error).__name__}: {reason} Write it with jax.numpy "
+            "and jax.random, with jnp.where in place of if, and masks in place of slices whose "
+            "length is traced."
+        ) from error
+    return shapes, mark, [x for x in traced.consts if checks.is_traced(x)]
+
+
+def describe(shapes: Any) -> str:
+    """The shapes of what a function gave, for a message."""
+    if isinstance(shapes, tuple | list):
+        return f"shapes {', '.join(str(getattr(x, 'shape', type(x).__name__)) for x in shapes)}"
+    return f"one array of shape {shapes.shape}" if hasattr(shapes, "shape") else repr(shapes)
+
+
+def are_real(shapes: Any, expected: list[tuple[int, ...]]) -> bool:
+    """Whether `shapes` are real arrays with just the `expected` shapes."""
+    return (
+        isinstance(shapes, tuple | list)
+        and [getattr(x, "shape", None) for x in shapes] == expected
+        and not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in shapes)
+    )
+
+
+def trace_process(process: Process, key: Array, n: int) -> tuple[TracedProcess, list[Any]]:
+    """The process for n rows, and any tracers that its function closes over."""
+    (theta,) = checks.floats(theta=process.theta)
+    checks.values("theta", process.theta, np.isfinite, "finite")
+    if theta.ndim > 1:
+        raise ValueError(
+            f"theta has shape {theta.shape}, but must be a scalar or a vector. Use jax.vmap "
+            "for many."
+        )
+    shapes, mark, tracers = trace_callers(
+        lambda key: process.draw(key, n), "the Process's draw(key, n)", key
+    )
+    rows = (n, *theta.shape)
+    if not (are_real(shapes, [(n,), rows]) or are_real(shapes, [(n,), rows, rows])):
+        raise ValueError(
+            f"draw(key, {n}) gave {describe(shapes)}. With theta of shape {theta.shape} it must "
+            f"give real (y, phi) of shapes {(n,)} and {rows}, and may add instruments like phi."
+        )
+    return TracedProcess(theta, Traced(process.draw, mark), n, len(shapes) == 3), tracers

@@ -1,0 +1,176 @@
+"""The folder in which a study is saved as it goes. docs/files.md describes the format.
+
+A file of pieces is named by a hash of all that decides its numbers. So work is reused just where it
+is the same, and an edited scenario or rival gets new files beside the old ones.
+"""
+
+import hashlib
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .. import files
+from ..montecarlo.drivers.programs import Chunks
+from ..montecarlo.job import Job
+from ..montecarlo.process import TracedProcess
+from ..support import checks
+from .descriptions import describe
+from .pieces import SavedChunks, Slots
+from .studies import Study
+from .study_files import FORMAT, RESULTS, SETTINGS, VERSION, load_study, write_study
+
+_PIECES, _LOCK = "pieces", "study.lock"
+
+
+def _digest(value: Any) -> str:
+    """A hash of JSON that may hold arrays."""
+
+    def of_array(array: np.ndarray) -> list[Any]:
+        return [str(array.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
+
+    return hashlib.sha256(json.dumps(value, default=of_array).encode()).hexdigest()[:32]
+
+
+def _settings(study: Study) -> dict[str, Any]:
+    """What all studies in one folder share."""
+    labels = isinstance(study.blocks, np.ndarray)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "key": [str(jax.random.key_impl(study.key)), *jax.random.key_data(study.key).tolist()],
+        "sample_sizes": np.unique(study.sample_sizes).tolist(),
+        "blocks": _digest(study.blocks) if labels else study.blocks,
+        "pinned": study.pinned,
+    }
+
+
+def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
+    """What decides a job's numbers, apart from the folder's settings."""
+    inputs, work = job.inputs, job.work
+    marks = [inputs.mark]
+    marks += [inputs.source.draw.mark] if isinstance(inputs.source, TracedProcess) else []
+    marks += [] if inputs.rival is None else [inputs.rival.function.mark]
+    if any(mark.token is not None for mark in marks):
+        raise ValueError(
+            f"The scenario {name!r}, or a rival, calls back to Python, so an edit to it could not "
+            "be seen and old work would be taken for new. Write it in JAX, or leave directory off."
+        )
+    arrays: dict[str, Any] = {}
+    scenario = describe(study.scenarios[name], arrays)
+    scenario.pop("process", None)  # A function's name decides nothing.
+    return {
+        "scenario": [scenario, arrays],
+        "code": [mark.digest.hex() for mark in marks],
+        "work": [work.m, work.outer, str(work.dtype), str(work.sum_dtype), str(job.schedule)],
+        "environment": [study.environment[x] for x in ("sps-jax", "jax", "platform", "x64")],
+    }
+
+
+class Directory:
+    """A folder that one study at a time may write. Each of `jobs` has a scenario and a method."""
+
+    def __init__(
+        self,
+        path: files.PathLike,
+        study: Study,
+        jobs: list[tuple[str, str, Job]],
+        mesh: Mesh | None,
+        max_bytes: float,
+    ) -> None:
+        if mesh is not None and len({x.process_index for x in mesh.devices.flat}) > 1:
+            raise ValueError(
+                "A directory has one writer, but this mesh has several processes. Leave directory "
+                "off, or use the devices of one process."
+            )
+        self._folder, self._max_bytes = Path(path).absolute(), max_bytes
+        self._settings = _settings(study)
+        self._jobs = [(job, _identity(study, name, job)) for name, _, job in jobs]
+        self._lock = filelock.FileLock(self._folder / _LOCK, timeout=0)
+
+    def __enter__(self) -> "Directory":
+        try:
+            (self._folder / _PIECES).mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise RuntimeError(
+                f"Another study is writing to {self._folder}. Wait for it to end, or give this one "
+                "a directory of its own."
+            ) from None
+        except OSError as error:
+            raise OSError(
+                f"Cannot save a study in {self._folder}: {error.strerror}. Choose a folder that "
+                "may be written."
+            ) from error
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._lock.release()
+
+    def _saved_settings(self) -> dict[str, Any] | None:
+        """Those of the work that is in the folder; None if there is none."""
+        path, has_results = self._folder / SETTINGS, (self._folder / RESULTS).exists()
+        if not path.exists():
+            return _settings(load_study(self._folder)) if has_results else None
+        try:
+            saved = json.loads(path.read_bytes())
+            if saved["format"] != FORMAT:
+                raise ValueError
+            version = int(saved["version"])
+        except (ValueError, LookupError, TypeError):
+            raise ValueError(
+                f"{path} is damaged, or was not written by sps-jax. Move it away and call study "
+                "again: saved work is checked by itself, and is still used."
+            ) from None
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, which is newer than this release writes "
+                f"({VERSION}). Upgrade sps-jax."
+            )
+        return saved if has_results or any((self._folder / _PIECES).iterdir()) else None
+
+    def _check_settings(self) -> None:
+        saved = self._saved_settings() or self._settings
+        if changed := [name for name, x in self._settings.items() if saved.get(name) != x]:
+            raise ValueError(
+                f"{self._folder} holds a study with other {' and '.join(changed)}, which would be "
+                f"replaced. Use the same ones (they are in {SETTINGS}), or another directory."
+            )
+
+    def _check_room(self, pieces: list[Slots]) -> None:
+        size = sum(x.full_size for x in pieces)
+        remedy = "Ask for fewer sample sizes, leave directory off"
+        checks.fits("The saved work of this study", size, self._max_bytes, remedy)
+        needed, free = sum(x.missing_bytes for x in pieces), shutil.disk_usage(self._folder).free
+        if needed > free:
+            raise OSError(
+                f"This study needs another {checks.bytes_text(needed)} in {self._folder}, whose "
+                f"disk has {checks.bytes_text(free)} free. What is saved is kept. Make room, or "
+                "ask for fewer trajectories."
+            )
+
+    def keep(self, sources: list[Chunks]) -> list[Chunks]:
+        """Each job's chunks, saved as they are computed. All is checked before any is."""
+        self._check_settings()
+        by_job = []
+        for (job, identity), chunks in zip(self._jobs, sources, strict=True):
+            groups = job.work.qs or range(job.work.groups)
+            names = (_digest([self._settings, identity, chunks.width, x]) for x in groups)
+            by_job.append([Slots(self._folder / _PIECES / x, job, chunks.width) for x in names])
+        self._check_room(list({x.path: x for pieces in by_job for x in pieces}.values()))
+        with files.replacing(self._folder / SETTINGS) as stream:
+            stream.write(json.dumps(self._settings).encode())
+        return [SavedChunks(*pair) for pair in zip(sources, by_job, strict=True)]
+
+    def finish(self, study: Study) -> None:
+        """Save the results."""
+        try:
+            write_study(self._folder, study)
+        except OSError as error:
+            error.add_note("The work is saved. Make room, and call study again to get the results.")
+            raise

@@ -1,0 +1,99 @@
+"""The checks on the axes of a study's grid."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.perturbations import block_labels
+from ..montecarlo.process import Process
+from ..montecarlo.scenario import Scenario
+from ..support import checks
+from .bands import by_digits
+from .studies import SPS
+
+
+def _check_names(what: str, named: Mapping[Any, Any]) -> None:
+    for name in named:
+        if not isinstance(name, str):
+            raise TypeError(f"The names of {what} must be text, but one is {name!r}. Use str().")
+
+
+def named_scenarios(scenarios: Any) -> dict[str, Scenario | Process]:
+    if isinstance(scenarios, Scenario | Process):
+        return {"scenario": scenarios}
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise TypeError(
+            "scenarios must be a Scenario, a Process, or a dict of at least one by name, as in "
+            f'{{"normal": Scenario(0.0, Normal(1.0))}}, not {scenarios!r}.'
+        )
+    _check_names("scenarios", scenarios)
+    return dict(scenarios)
+
+
+def named_rivals(rivals: Any) -> dict[str, Callable[..., Any]]:
+    if rivals is None:
+        return {}
+    if not isinstance(rivals, Mapping) or not all(map(callable, rivals.values())):
+        raise TypeError(
+            f'rivals must be a dict of functions by name, as in {{"t": t_interval}}, not '
+            f"{rivals!r}."
+        )
+    _check_names("rivals", rivals)
+    if SPS in rivals:
+        raise ValueError(f"A rival cannot be named {SPS!r}, as SPS itself is. Rename it.")
+    return dict(rivals)
+
+
+def levels(given: Any, *, at_least_one: bool) -> tuple[tuple[int, int], ...]:
+    """The distinct pairs (m, q), in their order."""
+    try:
+        pairs = [(m, q) for m, q in given]
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"levels must be a list of pairs (m, q), as in [(100, 5)], not {given!r}. "
+            "choose_m_q(confidence) gives a pair."
+        ) from None
+    if at_least_one and not pairs:
+        raise ValueError("There is nothing to study. Give a level, as in [(100, 5)], or a rival.")
+    return tuple(dict.fromkeys(checks.level(m, q) for m, q in pairs))
+
+
+def _distinct(name: str, given: Any) -> list[Any]:
+    """The values in their own types, so that each keeps its own rounding."""
+    if np.ndim(given) > 1:
+        raise ValueError(f"{name} has shape {np.shape(given)}. Pass a number or a list of them.")
+    values = [np.asarray(x)[()] for x in (given if np.ndim(given) else [given])]
+    return list({by_digits(x): x for x in values}.values())
+
+
+def deltas(given: Any) -> list[Any]:
+    checks.probability("delta", given)
+    if not (values := _distinct("delta", given)):
+        raise ValueError("delta is empty. Give at least one, such as 0.1.")
+    return values
+
+
+def epsilons(given: Any) -> tuple[float, ...]:
+    checks.values("epsilon", given, lambda x: x > 0, "positive")
+    return tuple(map(by_digits, _distinct("epsilon", given)))
+
+
+def blocks(given: Any, n: int) -> int | np.ndarray | None:
+    """A block length, or labels that the caller no longer holds."""
+    if given is None:
+        return None
+    labels = np.array(block_labels(given, n))
+    return labels if np.ndim(given) else int(given)
+
+
+@contextlib.contextmanager
+def blaming(name: str, *, among: int) -> Iterator[None]:
+    """Say which of several scenarios an error is about."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if among > 1:
+            error.add_note(f"This was found in checking the scenario {name!r}.")
+        raise

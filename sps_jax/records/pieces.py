@@ -1,0 +1,114 @@
+"""The saved work of a study: each trajectory's measurements, chunk by chunk.
+
+A group of a job has one file, of slots of one size. A slot holds a chunk and its checksum. So a
+write that is cut short, or later damage, costs that slot alone, which is then computed again.
+"""
+
+import os
+import threading
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..montecarlo.drivers.programs import Chunks, Piece
+from ..montecarlo.job import Job
+from ..montecarlo.stages.summarise import Measured
+from ..support.integers import ceil_div
+
+_CHECKSUM = 4  # Bytes of CRC-32 at the end of a slot.
+
+
+class Slots:
+    """One file of chunks, each `width` trajectories wide."""
+
+    def __init__(self, path: Path, job: Job, width: int) -> None:
+        self.path, self._dtype = path, job.work.dtype.newbyteorder("<")
+        self._shape = (len(job.sizes), job.work.quantities, width)
+        self._value_bytes = int(np.prod(self._shape)) * self._dtype.itemsize
+        self._size = self._value_bytes + len(job.sizes) * width + _CHECKSUM
+        self.full_size = self._size * ceil_div(job.trajectories, width)
+
+    @property
+    def missing_bytes(self) -> int:
+        """How much the file has still to grow."""
+        return max(0, self.full_size - (self.path.stat().st_size if self.path.exists() else 0))
+
+    def blank(self) -> np.ndarray:
+        return np.empty(self._size, np.uint8)
+
+    def contents(self, slot: np.ndarray) -> Measured:
+        """The arrays in a slot's bytes, without a copy."""
+        values = slot[: self._value_bytes].view(self._dtype).reshape(self._shape)
+        outcome = slot[self._value_bytes : -_CHECKSUM].view(np.int8).reshape(self._shape[::2])
+        return Measured(values, outcome)
+
+    def _checksum(self, slot: np.ndarray, number: int) -> bytes:
+        """It covers the slot's place too, so that a moved or renamed piece is not taken."""
+        place = zlib.crc32(f"{self.path.name} {number}".encode())
+        return zlib.crc32(slot[:-_CHECKSUM].data, place).to_bytes(_CHECKSUM, "little")
+
+    def read(self, number: int) -> Measured | None:
+        """A saved chunk; None if it is missing or damaged."""
+        slot = self.blank()
+        try:
+            with self.path.open("rb") as stream:
+                stream.seek(number * self._size)
+                is_whole = stream.readinto(slot.data) == self._size
+        except FileNotFoundError:
+            return None
+        is_sound = is_whole and slot[-_CHECKSUM:].tobytes() == self._checksum(slot, number)
+        return self.contents(slot) if is_sound else None
+
+    def write(self, number: int, slot: np.ndarray) -> None:
+        slot[-_CHECKSUM:] = np.frombuffer(self._checksum(slot, number), np.uint8)
+        flags = (
+            os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
+        )  # Neither cut nor appended to.
+        try:
+            with open(os.open(self.path, flags, 0o666), "wb") as stream:
+                stream.seek(number * self._size)
+                stream.write(slot.data)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot save more of the study in {self.path.parents[1]}: {error.strerror}. What "
+                "is saved is kept. Make room, and call study again to go on",
+            ) from error
+
+
+class SavedChunks:
+    """Chunks that are read from their `files` if they are there, and else computed and saved."""
+
+    def __init__(self, chunks: Chunks, files: list[Slots]) -> None:
+        self.width, self._chunks, self._files = chunks.width, chunks, files
+        self._is_compiled, self._compiling = False, threading.Lock()
+
+    def compile(self) -> None:
+        if any(file.missing_bytes for file in self._files):
+            self._compile_once()
+
+    def _compile_once(self) -> None:
+        with self._compiling:
+            if not self._is_compiled:
+                self._chunks.compile()
+                self._is_compiled = True
+
+    def pieces(self, first: int) -> Iterator[Piece]:
+        number = first // self.width
+        saved = [file.read(number) for file in self._files]
+        missing = {i: self._files[i].blank() for i, x in enumerate(saved) if x is None}
+        if not missing:
+            yield slice(0, None), tuple(saved)
+            return
+        self._compile_once()
+        for which, groups in self._chunks.pieces(first):
+            for group, slot in missing.items():
+                for whole, part in zip(
+                    self._files[group].contents(slot), groups[group], strict=True
+                ):
+                    whole[which] = part
+            yield which, groups
+        for group, slot in missing.items():
+            self._files[group].write(number, slot)

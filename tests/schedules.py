@@ -1,0 +1,46 @@
+"""The accelerator's programs, run on a CPU."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import lax
+from jax._src.lax import lax as primitives
+
+from sps_jax.kernels import platform
+
+
+@contextlib.contextmanager
+def as_on_a_gpu():
+    """Take each accelerator branch, and make every division two roundings too large."""
+
+    def divide(x, y, exact=primitives.div):
+        quotient = exact(x, y)
+        if not jnp.issubdtype(quotient.dtype, jnp.floating):
+            return quotient
+        return quotient * (1 + 2 * jnp.finfo(quotient.dtype).eps)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lax, "platform_dependent", lambda *x, default, cpu: default(*x))
+        patch.setattr(primitives, "div", divide)
+        jax.clear_caches()
+        assert jnp.divide(1.0, 1.0) > 1
+        yield
+    jax.clear_caches()
+
+
+@contextlib.contextmanager
+def as_if_called_on_a_gpu():
+    """`as_on_a_gpu`, where an eager call takes the accelerator's route too."""
+    with pytest.MonkeyPatch.context() as patch, as_on_a_gpu():
+        patch.setattr(platform, "_platform", lambda device: "gpu")
+        yield
+
+
+def both_schedules():
+    """Parameters that are contexts: the CPU's own, and the accelerator's."""
+    return [
+        pytest.param(contextlib.nullcontext, id="cpu"),
+        pytest.param(as_if_called_on_a_gpu, id="accelerator", marks=pytest.mark.slow),
+    ]
