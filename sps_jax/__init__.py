@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     import sps_jax.distributions as distributions  # noqa: F401
     import sps_jax.online as online  # noqa: F401
     import sps_jax.plot as plot  # noqa: F401
+    import sps_jax.reference as reference  # noqa: F401
 
     from ._api import *  # noqa: F403
 else:
-    _MODULES = ("bounds", "datasets", "distributions", "online", "plot")
+    _MODULES = ("bounds", "datasets", "distributions", "online", "plot", "reference")
 
     def __getattr__(name: str) -> Any:
         if name in (*_MODULES, "files"):  # Loading all of `_api` for it would make a circle.
