@@ -114,6 +114,31 @@ def sweeps(repeats: int) -> None:
         check(f"quantiles and coverage, within {worst:.1f} standard errors", worst < 4)
 
 
+def grids(repeats: int) -> None:
+    jobs = {
+        **and_earlier((work.grid, "loop")),
+        "sps-jax, study": (work.grid, "study"),
+        "sps-jax, study in a directory": (work.grid, "saved"),
+        "NumPy": (work.peer_grid,),
+    }
+    title = "4 noises x 3 levels: m = 100, 2,000 trajectories, sizes 3..400, by a loop or a study"
+    found = race(title, jobs, repeats, "NumPy")
+    peer, ours = found.pop("NumPy"), np.array(found["sps-jax"].answer)
+    for name, timing in found.items():
+        print(
+            f"  The first time, {name} is {peer.run / timing.compile:.1f} times as fast as NumPy."
+        )
+    error = 0.9 * (2 / 2000) ** 0.5
+    check("deviations", np.allclose(ours[:, -1], np.array(peer.answer)[:, -1], rtol=4 * error))
+    check("a study and a loop, exactly", np.array_equal(found["sps-jax, study"].answer, ours))
+
+    for count, m, q in [(2000, 100, 5), (50_000, 2, 1)]:
+        jobs = {"Scenario": (work.sweep, count, m, q), "Process": (work.process, count, m, q)}
+        title = f"Sweep: m = {m}, {count:,} trajectories; time relative to the first row"
+        scenario, process = (x.answer[0][-1] for x in race(title, jobs, repeats).values())
+        check("deviations", np.isclose(scenario, process, rtol=4 * 0.9 * (2 / count) ** 0.5))
+
+
 def and_earlier(job: Job) -> dict[str, Job]:
     """The job, and the same by any checkout that `--against` names."""
     folder = _state.get("against")
@@ -270,6 +295,7 @@ def scaling(repeats: int) -> None:
 def memory(_: int) -> None:
     jobs = {f"{count:,} trajectories": (work.sweep, count, 2, 1) for count in (50_000, 10**6)}
     race("Large sweeps: m = 2, sizes 3..400", jobs, 1)
+    race("A study of a million trajectories: m = 20, 20 sizes", {"sps-jax": (work.large_study,)}, 1)
     race(
         "One interval: n = 10,000,000, m = 100", {"sps-jax": (work.intervals, 1, 10**7, 100, 5)}, 1
     )
@@ -308,6 +334,7 @@ def main() -> int:
         f.__name__: f
         for f in (
             sweeps,
+            grids,
             vectors,
             tails,
             cores,

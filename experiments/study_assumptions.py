@@ -26,11 +26,15 @@ left.axhline(0.95, color="black", linestyle="--", linewidth=1, label="nominal")
 left.set(xlabel="sample size n", ylabel="coverage", title="Pinned signs, m = 20, q = 1")
 left.legend()
 
-# If every regressor equals one draw φ, the interval is that of a constant regressor, over φ.
-sizes = np.arange(25, 401, 25)
-paths = sps.simulate(key, scenario, sizes, RUNS, m=2, q=1, pinned=True)
-phi = np.random.default_rng(0).normal(size=(RUNS, 1))
-strays = (np.maximum(paths.upper, -paths.lower) / abs(phi) >= 0.5).mean(0)
+
+def one_shared_regressor(key: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
+    draws = jax.random.normal(key, (n + 1,))
+    return draws[1:], jax.numpy.full(n, draws[0])
+
+
+sizes, shared = np.arange(25, 401, 25), sps.Process(0.0, one_shared_regressor)
+table = sps.study(key, shared, sizes, RUNS, levels=[(2, 1)], epsilon=0.5, pinned=True).columns()
+strays = table["value"][table["statistic"] == "tail"]
 claimed = sps.bounds.gaussian(1.0, 1.0, m=2, q=1).tail(0.5, sizes)
 print(f"one shared regressor, n = 400: probability {strays[-1]:.3f}, claimed {claimed[-1]:.5f}")
 right.semilogy(sizes, strays, color=BLUE, marker="o", markersize=4, label="simulated")

@@ -21,18 +21,20 @@ def t_width(phi: np.ndarray) -> float:
     return 2 * stats.t.ppf(0.975, freedom) * variance**0.5
 
 
+designs = {str(d): np.random.default_rng(d).normal(size=(SIZES[-1], d)) for d in DIMENSIONS}
+scenarios = {d: sps.Scenario([0.0] * int(d), Normal(1.0), Design(x)) for d, x in designs.items()}
+study = sps.study(jax.random.key(0), scenarios, SIZES, RUNS, levels=[(100, 5)])
+
 figure, (size, price) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
 print("The rate from n = 400 up; at n = 400, both bounds over the size, and the width over t's")
-for d, colour in zip(DIMENSIONS, sps.plot.COLOURS, strict=False):
-    phi = np.random.default_rng(d).normal(size=(SIZES[-1], d))
-    scenario = sps.Scenario([0.0] * d, Normal(1.0), Design(phi))
-    result = sps.sweep(jax.random.key(0), scenario, SIZES, RUNS, m=100, q=5)
-    deviation = np.array(result.deviation[:, 0])
+for (d, phi), colour in zip(designs.items(), sps.plot.COLOURS, strict=False):
+    result = study.record(d).sweep
+    deviation = result.deviation[:, 0]
     general, gaussian = (
         sps.bounds.design(1.0, phi, m=100, q=5, normal=x).radius(0.1, SIZES)[:, 0]
         for x in (False, True)
     )
-    over_t = np.array(result.width[:, 0]) / [t_width(phi[:n]) for n in SIZES]
+    over_t = result.width[:, 0] / [t_width(phi[:n]) for n in SIZES]
     rate = np.polyfit(np.log(SIZES[4:]), np.log(deviation[4:]), 1)[0]
     ratios = (general[4] / deviation[4], gaussian[4] / deviation[4], over_t[4])
     print(f"d = {d}{rate:7.2f}", *(f"{x:6.2f}" for x in ratios))

@@ -87,6 +87,60 @@ def one_size(tilted: bool, count: int, n: int) -> Prepared:
     return _eager(lambda: sps.simulate(key, scenario, [n], count, m=100, q=5)[:2])
 
 
+GRID_QS = (1, 5, 10)
+
+
+def grid(how: str) -> Prepared:
+    """Four noises at three levels with m = 100: by a "loop" of sweeps, a "study", or one "saved".
+
+    Each gives the deviations under uniform noise, as the peer does.
+    """
+    laws, key, sizes = sps.distributions, _key(), range(3, 401)
+    noises = [laws.Uniform(1.0), laws.Normal(1.0), laws.Laplace(1.0), laws.StudentT(3.0)]
+    scenarios = {type(x).__name__: sps.Scenario(5.0, x) for x in noises}
+
+    def loop() -> list[Any]:
+        cells = itertools.product(scenarios.values(), GRID_QS)
+        found = [sps.record_sweep(key, x, sizes, 2000, m=100, q=q, pinned=True) for x, q in cells]
+        return [x.sweep.deviation for x in found[: len(GRID_QS)]]
+
+    def study() -> list[Any]:
+        options = {"levels": [(100, q) for q in GRID_QS], "pinned": True}
+        with tempfile.TemporaryDirectory() as folder:
+            directory = folder if how == "saved" else None
+            found = sps.study(key, scenarios, sizes, 2000, directory=directory, **options)
+        return [found.record("Uniform", q=q).sweep.deviation for q in GRID_QS]
+
+    return _eager(loop if how == "loop" else study)
+
+
+def peer_grid() -> Prepared:
+    """The peer draws uniform noise, which is the cheapest, for all four."""
+
+    def loop() -> list[np.ndarray]:
+        return [peers.numpy_sweep(2000, 400, 100, q)[0] for q in 4 * GRID_QS][: len(GRID_QS)]
+
+    return loop, 0.0
+
+
+def process(count: int, m: int, q: int) -> Prepared:
+    """`sweep`'s scenario, as the caller's own function."""
+    import jax
+
+    def draw(key: Any, n: int) -> tuple[Any, Any]:
+        return 5 + jax.random.uniform(key, (n,), minval=-1, maxval=1), jax.numpy.ones(n)
+
+    key, own = _key(), sps.Process(5.0, draw)
+    return _eager(lambda: sps.sweep(key, own, range(3, 401), count, m=m, q=q, pinned=True)[1:])
+
+
+def large_study() -> Prepared:
+    key, scenario = _key(), sps.Scenario(5.0, sps.distributions.Uniform(1.0))
+    options = {"levels": [(20, 1)], "delta": [0.5, 0.1, 0.001], "epsilon": 0.3}
+    sizes = range(20, 401, 20)
+    return _eager(lambda: [sps.study(key, scenario, sizes, 10**6, **options).columns()["value"]])
+
+
 def peer_sweep(peer: str, count: int, m: int, q: int) -> Prepared:
     function, start = getattr(peers, f"{peer}_sweep"), time.perf_counter()
     function(10, 8, m, q)

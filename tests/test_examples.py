@@ -61,7 +61,7 @@ def test_notebook(monkeypatch):
         for kind in x.get("data", {})
     ]
     assert shown.count("text/html") == 3
-    assert shown.count("image/png") == 4
+    assert shown.count("image/png") == 5
 
 
 @pytest.mark.slow
