@@ -13,6 +13,7 @@ nav:
   - Home: index.md
   - How to simulate:
       - simulation.md
+      - grids.md
       - tails.md
       - files.md
   - How to fit:
