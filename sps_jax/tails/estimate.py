@@ -19,7 +19,7 @@ from ..kernels.streams import Purpose, Seed
 from ..montecarlo.scenario import Scenario, canonical, fingerprint_of, parameter_count
 from ..support import checks
 from ..support.fingerprints import Fingerprint
-from ..support.threads import thread_map, usable_cores
+from ..support.threads import Threads, usable_cores
 from .survey import Survey, chance_of_a_jump, has_light_tails, survey
 from .tilting import Group, Layout, Problem, run_group
 
@@ -126,10 +126,10 @@ def _on_threads(
             ends = _bisect(functools.partial(run, n), step, ends)
         return _settled(*ends)
 
-    with thread_map(threads) as each:
-        tuned = zip(sizes, list(each(tune, sizes)), strict=True)
+    with Threads(threads) as pool:
+        tuned = zip(sizes, list(pool.map(tune, sizes)), strict=True)
         tasks = [(n, _BISECTIONS + i, strength) for n, strength in tuned for i in range(groups)]
-        results = list(each(lambda task: run(*task), tasks))
+        results = list(pool.map(lambda task: run(*task), tasks))
     return jax.tree.map(lambda *x: np.reshape(x, (len(sizes), groups)), *results)
 
 
