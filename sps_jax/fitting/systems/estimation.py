@@ -50,18 +50,19 @@ def _has_transient(at_rest: Minimum, free: Minimum, states: int) -> bool:
     return bool(special.betainc(left / 2, states / 2, remaining) < _FALSE_TRANSIENTS)
 
 
-def _widening(at_rest: Minimum, with_state: System) -> float:
+def _widening(at_rest: System, with_state: System, theta: np.ndarray) -> float:
     """The largest factor by which fitting an initial state widens a contrast's standard error.
 
     It is large where the parameters can mimic a transient, which then moves the estimate and
     leaves no trace in the residuals. It is NaN where it cannot be computed.
     """
-    misfit = Compiled(settled(system_residuals, with_state))
-    residuals, projected = with_jacobian(misfit, at_rest.theta)
-    peaks = np.abs(at_rest.jacobian).max(0)
+    (_, jacobian), (residuals, projected) = (
+        with_jacobian(Compiled(settled(system_residuals, x)), theta) for x in (at_rest, with_state)
+    )
+    peaks = np.abs(jacobian).max(0)
     if not (np.isfinite(residuals).all() and peaks.all()):
         return np.nan
-    _, sizes, axes = np.linalg.svd(at_rest.jacobian / peaks, full_matrices=False)
+    _, sizes, axes = np.linalg.svd(jacobian / peaks, full_matrices=False)
     if sizes[-1] < 1e-12 * sizes[0]:
         return np.nan
     kept = np.linalg.svd(projected / peaks @ axes.T / sizes, compute_uv=False)[-1]
@@ -104,8 +105,10 @@ def estimate(system: System, starts: list[np.ndarray], start: Start) -> Estimate
     if at_rest is None:
         return Estimate(with_state, _converged(_best(with_state, starts)), [])
 
-    widening = _widening(at_rest, with_state)
-    if widening > _TOTAL_WIDENING:
+    widening = _widening(system, with_state, at_rest.theta)
+    # A fit at rest can also mimic a large transient with a pole at 1, whatever the input.
+    elsewhere = (_widening(system, with_state, x) for x in starts)
+    if widening > _TOTAL_WIDENING and not any(x <= _TOTAL_WIDENING for x in elsewhere):
         return without_a_state(
             "The response to this input cannot be told from that to an initial state",
             remedy="Include rows from before the input changed",

@@ -58,6 +58,15 @@ def test_rest_is_never_assumed_in_silence():
         run(y, u, intercept=True, start="unknown")
 
 
+def test_a_transient_that_a_pole_at_one_would_mimic_is_fitted():
+    u, noise = np.sin(2 * np.pi * TIME[:200] / 150), np.random.default_rng(2).normal(size=(15, 200))
+    transient = 25 * np.sqrt(1 - 0.7**2) * 0.8 ** TIME[:200]
+    drive = lfilter([0, 1], [1], u) + lfilter([1, 0.7], [1], noise[-1] / 2)
+    y = 20 + lfilter([1], [1, -0.8], drive) + transient
+    f = run(y, u, na=1, nc=1, nf=0, intercept=True)
+    assert start_of(f) == "unknown" and f.estimate[1] == pytest.approx(-0.8, abs=0.05)
+
+
 def best_pole(y, u, *, intercept):
     """The least of the loss over a pole near 1, with all else fitted by linear least squares."""
 
