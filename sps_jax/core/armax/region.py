@@ -57,7 +57,8 @@ def _centred(
 
     A Gram matrix keeps half of the digits, and would lose a signal that lies far from zero.
     """
-    products = sum(contract("te,ted->d", x.jacobian[..., 0], x.jacobian) for x in explained)
+    by_batch = (contract("te,ted->d", x.jacobian[..., 0], x.jacobian) for x in explained)
+    products = functools.reduce(jnp.add, by_batch)
     multiples = ratio(products, products[0]).at[0].set(0)
 
     def project(columns: Array) -> Array:
