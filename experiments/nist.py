@@ -54,6 +54,7 @@ BOUNDS = {
     "MGH09": ([0, -10, -10, -10], 10),
     "BoxBOD": (0, [1000, 10]),
 }
+MOST_PERMUTED_ROWS = 200  # With more, iid=True is slow.
 CLEAR_OF_THE_POLE = ([-np.inf] * 3 + [-464], np.inf)  # Roszman1's largest x is -464.17.
 
 
@@ -104,10 +105,12 @@ def main() -> None:
     print("|---|---|---|---|---|---|---|")
     for name in arguments.sets:
         problem = read(arguments.folder, name)
-        fits = [problem.fit(marginal=True), problem.fit(marginal=True, iid=True)]
+        fits = [problem.fit(marginal=True)]
+        if len(problem.y) <= MOST_PERMUTED_ROWS:
+            fits.append(problem.fit(marginal=True, iid=True))
         if name in BOUNDS:
             fits.append(problem.fit(marginal=True, iid=True, bounds=BOUNDS[name]))
-        widths = [*map(problem.relative_width, fits), ""][:3]
+        widths = [*map(problem.relative_width, fits), "", ""][:3]
         facts = [name, len(problem.y), len(problem.start), int(problem.digits(fits[0]))]
         print("|", " | ".join(map(str, facts + widths)), "|", flush=True)
     if "Roszman1" in arguments.sets:
