@@ -216,7 +216,7 @@ def plan(
         >>> scenario = sps.Scenario(0.0, sps.distributions.Uniform(1.0))
         >>> needed = sps.plan(scenario, epsilon=0.25, confidence=0.5, m=2)
         >>> needed.published, needed.simulated < needed.guaranteed
-        (84, True)
+        (82, True)
     """
     pilot = None
     if not isinstance(scenario, Scenario) and hasattr(scenario, "names"):

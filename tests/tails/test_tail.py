@@ -11,6 +11,8 @@ from scipy import special, stats
 
 import sps_jax as sps
 from sps_jax import distributions as laws
+from sps_jax.kernels.platform import Schedule
+from sps_jax.tails import estimate
 from sps_jax.tails.tilting import log_elementary
 
 KEY, GAUSSIAN, HALF = jax.random.key(0), sps.Scenario(3.0, laws.Normal(1.0)), {"m": 2, "q": 1}
@@ -98,7 +100,9 @@ def test_error_bars_are_honest_over_200_keys():
 
 
 @pytest.mark.slow
-def test_jit_and_vmap_give_the_eager_result_and_nan_for_skewed_noise():
+def test_an_accelerators_loops_give_the_eager_result_and_nan_for_skewed_noise(monkeypatch):
+    monkeypatch.setattr(estimate, "by_platform", lambda program: program(Schedule.ACCELERATOR))
+
     def run(skew, epsilon):
         scenario = sps.Scenario(0.0, Shifted(skew), laws.Rademacher(1.0))
         return sps.tail(KEY, scenario, epsilon, [20, 150], 1024, **HALF)
