@@ -6,8 +6,9 @@ Size is sup|θ - θ*| over the interval or, with `outer=True`, the outer interva
 and Csáji. Their `sharp=True`, `normal_noise`, `large_deviation` and, for several parameters,
 `design` are this project's own, and are proved in docs/bounds.md.
 
->>> round(float(constant(3**-0.5, m=2, q=1).radius(0.1, 400)), 5)
-0.11129
+Example:
+    >>> round(float(constant(3**-0.5, m=2, q=1).radius(0.1, 400)), 5)
+    0.11129
 """
 
 from .base import Bound

@@ -220,7 +220,10 @@ class Region:
 
     @program
     def count_reaching(self, c: Array, value: Array) -> Array:
-        """How many rows accept some θ with cᵀθ = `value`: at least q, if `extent` holds it."""
+        """How many sign vectors accept some θ with cᵀθ = `value`. Not part of the public API.
+
+        They are at least q, if `extent` holds it.
+        """
         estimate, reach = self._row_extents(quadrics.quadrics(self._halves, self._wins), c)
         return (~(value < estimate - reach[:, 0]) & ~(value > estimate + reach[:, 1])).sum()
 
