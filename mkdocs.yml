@@ -1,7 +1,7 @@
 site_name: sps-jax
 site_description: Sign-Perturbed Sums in JAX
 strict: true
-use_directory_urls: false  # So that the site opens from its files, without a server.
+use_directory_urls: false  # So that the pages open as files. Only search needs a server.
 hooks: [docs/site/hooks.py]
 exclude_docs: |
   /site/*.py
@@ -11,6 +11,7 @@ watch: [README.md, CONTRIBUTING.md, sps_jax]
 
 nav:
   - Home: index.md
+  - tutorial.md
   - How to simulate:
       - simulation.md
       - grids.md
@@ -29,6 +30,7 @@ nav:
       - bounds.md
       - models.md
       - studies.md
+      - internals.md
   - Reference:
       - api.md
       - command-line.md
@@ -38,7 +40,7 @@ nav:
       - architecture.md
 
 validation:
-  omitted_files: info
+  omitted_files: warn
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
@@ -55,7 +57,11 @@ markdown_extensions:
   - pymdownx.betterem: {smart_enable: all}  # The star of θ* opens no emphasis.
   - pymdownx.highlight
   - pymdownx.superfences
-  - toc: {permalink: true, toc_depth: 3}
+  - toc:
+      permalink: true
+      toc_depth: 3
+      # The anchors that code hosts make.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 
 plugins:
   - search
@@ -75,3 +81,4 @@ plugins:
             show_root_heading: true
             show_source: false
             show_labels: false
+            show_bases: false
