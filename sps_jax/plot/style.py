@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+"""The palette of these plots, for figures of your own."""
 
 
 BLUE, RED, GREEN = COLOURS[:3]
