@@ -5,15 +5,16 @@ sums over one half, θ̂ the estimate from all rows and D = U - θ̂A, these are
 where A' is the other half's energy. So every distance from θ̂ is |D| over one of the two energies.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ..kernels.floats import TIE_ROUNDINGS, larger, ratio, smaller
-from ..kernels.platform import kernel, shortcut
-from ..kernels.selection.smallest import kth_smallest
+from ..kernels.floats import TIE_ROUNDINGS, larger, quotient, ratio, smaller
+from ..kernels.platform import Schedule, by_platform, cpu_kernel
+from ..kernels.selection.smallest import kth_smallest, kth_smallest_of_each
 from ..kernels.sums.light import LightSums
 
 _BELOW, _ABOVE, _FARTHER = range(3)
@@ -29,67 +30,88 @@ class Endpoints(NamedTuple):
     covered: Array
 
 
-@kernel
-def _negated_reaches(
-    light: Array, energy: Array, estimate: Array, wins: Array
-) -> Float[Array, "vectors 3 *lanes"]:
-    """Minus how far each sign vector's interval reaches below θ̂, above it, and on its farther side.
+def tie_marks(wins: Array, dtype: Any) -> Array:
+    """-inf for a sign vector that wins ties, and inf for one that loses them."""
+    return jnp.where(wins, -jnp.inf, jnp.inf).astype(dtype)
 
-    With an empty half the two sums are equal at every θ: it accepts all of ℝ if it `wins` ties, and
-    otherwise nothing.
+
+def _negated_reach(side: Any, light: Any, energy: Array, estimate: Array, if_tied: Array) -> Array:
+    """Minus how far each sign vector's interval reaches from θ̂ on this side.
+
+    With an empty half the two sums are equal at every θ, and the result is `if_tied`: -inf for all
+    of ℝ, or inf for nothing.
     """
-    light_moment, light_energy = light[0][:, None], light[1][:, None]
-    heavy_energy = energy[None, None] - light_energy
-    excess = light_moment - estimate[None, None] * light_energy  # D
-    side = lax.broadcasted_iota(jnp.int32, (1, 3, *[1] * energy.ndim), 1)
-    is_light_side = (excess > 0) == (side == _ABOVE)
-    divisor = jnp.where(is_light_side, light_energy, heavy_energy)
-    divisor = jnp.where(side == _FARTHER, smaller(light_energy, heavy_energy), divisor)
-    negated = ratio(-jnp.abs(excess), divisor)
-    has_crossings = (light_energy > 0) & ~jnp.isnan(negated)
-    return jnp.where(has_crossings, negated, jnp.where(wins[:, None], -jnp.inf, jnp.inf))
+    light_moment, light_energy = light
+    heavy_energy = energy[None] - light_energy
+    excess = light_moment - estimate[None] * light_energy  # D
+    # The crossing on this side is the light half's where this is positive.
+    leaning = jnp.where(side == _ABOVE, excess, -excess)
+    leaning = jnp.where(side == _FARTHER, heavy_energy - light_energy, leaning)
+    negated = quotient(-jnp.abs(excess), jnp.where(leaning > 0, light_energy, heavy_energy))
+    # This finds NaN. A condition that did not read `if_tied` would make that a slow, masked load.
+    is_number = negated < jnp.abs(if_tied)
+    return jnp.where((light_energy > 0) & is_number, negated, if_tied)
 
 
-def _accepting_zero(prefix: LightSums, wins: Array, tolerance: Array) -> Array:
-    """How many sign vectors accept θ = 0 (Table 2), where S₀² - Sᵢ² is 4 U U'."""
+@cpu_kernel
+def _on_every_side(
+    light: Array, energy: Array, estimate: Array, if_tied: Array
+) -> Float[Array, "vectors 3 series"]:
+    side = lax.broadcasted_iota(jnp.int32, (len(if_tied), 3, len(energy)), 1)
+    return _negated_reach(side, light[:, :, None], energy[None], estimate[None], if_tied[:, None])
+
+
+def _accepts_zero(prefix: LightSums, if_tied: Array, tolerance: Array) -> Array:
+    """Whether each sign vector accepts θ = 0 (Table 2), where S₀² - Sᵢ² is 4 U U'."""
     light = prefix.light[0]
     heavy = prefix.totals[0][None] - light
     tied = smaller(jnp.abs(light), jnp.abs(heavy)) <= tolerance[None]
-    return jnp.where(tied, wins, (light < 0) != (heavy < 0)).sum(0, dtype=jnp.int32)
+    return jnp.where(tied, if_tied < 0, (light < 0) != (heavy < 0))
 
 
 def endpoints_of(
-    prefix: LightSums, wins: Bool[Array, "vectors *lanes"], qs: tuple[int, ...], blur: Array
+    prefix: LightSums, if_tied: Float[Array, "vectors *lanes"], qs: tuple[int, ...], blur: Array
 ) -> tuple[Endpoints, ...]:
     """For each q, the θ that at least q sign vectors accept.
 
-    `blur` is how far the rounding of the data may have moved θ, which decides what is a tie.
+    `if_tied` is from `tie_marks`. `blur` is how far the rounding of the data may have moved θ,
+    which decides what is a tie.
     """
     moment, energy, magnitude = (prefix.totals[i] for i in range(3))
     valid = jnp.isfinite(magnitude + energy)
     estimate = jnp.where(valid, ratio(moment, energy), jnp.nan)
-    negated = _negated_reaches(prefix.light, energy, estimate, wins)
-    reaches = [-kth_smallest(negated, q) for q in qs]
-
-    # The endpoints settle the indicator, unless one is at 0, where the permutation decides.
     tolerance = TIE_ROUNDINGS * jnp.finfo(moment.dtype).eps * magnitude + blur * energy
-    gaps = [larger(estimate - x[_BELOW], -estimate - x[_ABOVE]) for x in reaches]
-    at_zero = [jnp.abs(gap) <= 4 * ratio(tolerance, energy) for gap in gaps]
-    if len(wins) == 1:
-        accepting = _accepting_zero(prefix, wins, tolerance)
-    else:
-        accepting = shortcut(
-            jnp.zeros_like(moment, jnp.int32),
-            ~jnp.stack(at_zero).any(),
-            lambda: _accepting_zero(prefix, wins, tolerance),
-        )
+    arguments = (prefix.light, energy, estimate, if_tied)
+
+    def gap(negated: list[Array]) -> Array:
+        """How far 0 lies outside the interval."""
+        return larger(negated[_BELOW] + estimate, negated[_ABOVE] - estimate)
+
+    def ends_at_zero(negated: list[Array]) -> Array:
+        """The endpoints settle the indicator, except there, where the permutation may decide."""
+        return jnp.abs(gap(negated)) <= 4 * ratio(tolerance, energy)
+
+    def count_accepting() -> Array:
+        return _accepts_zero(prefix, if_tied, tolerance).sum(0, dtype=jnp.int32)
+
+    def select(schedule: Schedule) -> tuple[list[list[Array]], Array]:
+        """For each q, the q-th smallest on each side; and how many sign vectors accept 0."""
+        if schedule is Schedule.ACCELERATOR or energy.ndim > 1 or len(if_tied) == 1:
+            arrays = [_negated_reach(side, *arguments) for side in range(3)]
+            return kth_smallest_of_each(arrays, qs), count_accepting()
+        stacked = _on_every_side(*arguments)
+        chosen = [list(kth_smallest(stacked, q)) for q in qs]
+        is_needed = functools.reduce(jnp.logical_or, map(ends_at_zero, chosen)).any()
+        return chosen, lax.cond(is_needed, count_accepting, lambda: jnp.zeros_like(moment, "int32"))
+
+    chosen, accepting = by_platform(select)
     return tuple(
         Endpoints(
-            lower=estimate - reach[_BELOW],
-            upper=estimate + reach[_ABOVE],
+            lower=estimate + negated[_BELOW],
+            upper=estimate - negated[_ABOVE],
             estimate=estimate,
-            radius=jnp.where(valid, reach[_FARTHER], jnp.nan),
-            covered=jnp.where(is_at_zero, accepting >= q, gap < 0) & valid,
+            radius=jnp.where(valid, -negated[_FARTHER], jnp.nan),
+            covered=jnp.where(ends_at_zero(negated), accepting >= q, gap(negated) < 0) & valid,
         )
-        for q, reach, gap, is_at_zero in zip(qs, reaches, gaps, at_zero, strict=True)
+        for negated, q in zip(chosen, qs, strict=True)
     )

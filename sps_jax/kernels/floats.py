@@ -1,5 +1,7 @@
 """Exact operations on floating-point numbers."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,6 +38,17 @@ def _ratio_slope(
     (top, bottom), (d_top, d_bottom) = primals, tangents
     value = ratio(top, bottom)
     return value, (d_top - value * d_bottom) / jnp.where(bottom == 0, 1, bottom)
+
+
+@jax.custom_jvp
+def quotient(top: Array, bottom: Array) -> Array:
+    """top / bottom, with the slope of `ratio`: for a result that is dropped where `bottom` is 0."""
+    return top / bottom
+
+
+@quotient.defjvp
+def _quotient_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return quotient(*primals), _ratio_slope(primals, tangents)[1]
 
 
 def root(square: Array) -> Array:

@@ -15,6 +15,7 @@ from .job import Job, Work
 from .process import TracedProcess
 
 MEMORY_BUDGET = 512 * 2**20
+_MOST_WORDS = 16  # In one leg. Longer ones were no faster.
 _LANES = 16  # The widest vectors of a CPU hold this many numbers.
 
 
@@ -121,7 +122,7 @@ class Footprint(NamedTuple):
     def leg(self, chunk: int) -> tuple[int, int]:
         """The words and the sizes in one step of a chunk, which is what Ctrl-C waits for."""
         sums = breadth(self.work)
-        words = int(np.clip(2**27 // (WORD * chunk * (sums + 6)), 1, _leg_words(chunk)))
+        words = int(np.clip(2**27 // (WORD * chunk * (sums + 6)), 1, _MOST_WORDS))
         if chunk * sums > 4 * CPU_TILE:
             return words, WORD
         return words, WORD * (words if self.work.d is None else min(words, 2))
@@ -139,9 +140,3 @@ class Footprint(NamedTuple):
         """Whether so many series of n rows would keep a device for several seconds."""
         steps = count * (breadth(self.work) + 6) * (n + 8 * self.sizes)
         return steps > (2**33 if schedule is Schedule.CPU else 2**39)
-
-
-def _leg_words(chunk: int) -> int:
-    import os
-
-    return int(os.environ.get("LEG", 16))

@@ -41,7 +41,7 @@ def test_counting_and_digits_equal_sorting(rows, dtype, x64):
 )
 def test_every_method_equals_sorting(rows, k):
     values = awkward(rows, np.float32)
-    found = jax.jit(lambda v: (kth_smallest(v, k), _by_merging(v, min(k, 12))))(values)
+    found = jax.jit(lambda v: (kth_smallest(v, k), _by_merging(v, min(k, 12))[-1]))(values)
     np.testing.assert_array_equal(found, np.sort(values, 0)[[k - 1, min(k, 12) - 1]])
 
 

@@ -63,7 +63,7 @@ def test_the_scalar_walk(schedule):
 @jax.jit
 def _selected(values):
     rows = len(values)
-    return [_by_network(values, 4), _by_merging(values, 4), by_digits(values, 4)], [
+    return [_by_network(values, 4), _by_merging(values, 4)[-1], by_digits(values, 4)], [
         by_counting(values, k, rows) for k in (4, rows // 2)
     ]
 

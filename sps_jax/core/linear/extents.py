@@ -172,8 +172,8 @@ def extents_of(
         reach = jnp.where(nowhere, -jnp.inf, jnp.where(singular | jnp.isnan(reach), jnp.inf, reach))
         stretch = jnp.linalg.norm(contract("kj...,ji->ki...", whole.inverse_factor, axes), axis=0)
 
-    def at_level(q: int) -> Endpoints:
-        below, above = kth_smallest_of_each(negated, q)
+    def at_level(q: int, chosen: list[Array]) -> Endpoints:
+        below, above = chosen
         determined = (whole.rank == d)[None] | jnp.isfinite(below)
         radius = None
         if outer:
@@ -195,4 +195,4 @@ def extents_of(
             covered=(accepting >= q) & valid,
         )
 
-    return tuple(map(at_level, qs))
+    return tuple(map(at_level, qs, kth_smallest_of_each(negated, qs)))

@@ -1,6 +1,7 @@
 """Exact order statistics. A sort is the slowest way to one, on a CPU and on a GPU."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,51 +15,58 @@ from ..platform import Schedule, by_platform, cpu_kernel
 from ..sharding import varying
 from .counting import by_counting
 
-_NETWORK_ROWS, _NETWORK_SIZE = 256, 1100  # Past these a network is slow to compile.
+_NETWORK_VALUES, _NETWORK_SIZE = 256, 1100  # Past these a network is slow to compile.
 _MERGE_MOST = 12  # Merging costs k² operations a value, and digits about 240.
 _DIGIT = 4
 _SORT_MOST = 2**16  # So few values cost less to sort than the digits' launches do.
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def kth_smallest(values: Float[Array, "rows ..."], k: int) -> Array:
+@jax.custom_jvp
+def _with_slope(chosen: Array, values: Array) -> Array:
+    """`chosen`, with the derivative of the `values` that equal it."""
+    return chosen
+
+
+@_with_slope.defjvp
+def _slope_of_the_chosen(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    chosen, values = primals
+    equal = values == chosen[None]
+    count = jnp.maximum(equal.sum(0, dtype=chosen.dtype), 1)
+    return _with_slope(chosen, values), jnp.where(equal, tangents[1], 0).sum(0) / count
+
+
+def kth_smallest(values: Float[Array, "count ..."], k: int) -> Array:
     """The k-th smallest along the first axis, from k = 1. The values must hold no NaN."""
-    rows = len(values)
-    if rows == 1:
+    count = len(values)
+    if count == 1:
         return values[0]
-    if 2 * k > rows + 1:
-        return -kth_smallest(-values, rows + 1 - k)
+    if 2 * k > count + 1:
+        return -kth_smallest(-values, count + 1 - k)
+    fixed = lax.stop_gradient(values)
 
     def select(schedule: Schedule) -> Array:
         if schedule is Schedule.CPU:
-            small = rows <= _NETWORK_ROWS and rows * k <= _NETWORK_SIZE
-            return _by_network(values, k) if small else by_counting(values, k, rows)
+            small = count <= _NETWORK_VALUES and count * k <= _NETWORK_SIZE
+            return _by_network(fixed, k) if small else by_counting(fixed, k, count)
         if k <= _MERGE_MOST:
-            return _by_merging(values, k)
-        return jnp.sort(values, 0)[k - 1] if values.size <= _SORT_MOST else by_digits(values, k)
+            return _by_merging(fixed, k)[-1]
+        return jnp.sort(fixed, 0)[k - 1] if values.size <= _SORT_MOST else by_digits(fixed, k)
 
-    return by_platform(select)
-
-
-@kth_smallest.defjvp
-def _slope_of_the_chosen(k: int, primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    chosen = kth_smallest(primals[0], k)
-    equal = primals[0] == chosen[None]
-    count = jnp.maximum(equal.sum(0, dtype=chosen.dtype), 1)
-    return chosen, jnp.where(equal, tangents[0], 0).sum(0) / count
+    return _with_slope(by_platform(select), values)
 
 
-def kth_smallest_of_each(arrays: list[Array], k: int) -> list[Array]:
-    """`kth_smallest` of several arrays of one shape, in one search."""
+def kth_smallest_of_each(arrays: list[Array], ks: Sequence[int]) -> list[list[Array]]:
+    """For each k, `kth_smallest` of several arrays of one shape, in one search."""
     if len(arrays[0]) == 1:
-        return [x[0] for x in arrays]
+        return [[x[0] for x in arrays]]
 
-    def select(schedule: Schedule) -> list[Array]:
-        if schedule is Schedule.ACCELERATOR and k <= _MERGE_MOST:
-            return [kth_smallest(x, k) for x in arrays]  # XLA joins these reductions itself.
+    def select(schedule: Schedule) -> list[list[Array]]:
+        if schedule is Schedule.ACCELERATOR and max(ks) <= _MERGE_MOST:
+            # XLA joins these reductions itself.
+            pairs = [(_by_merging(lax.stop_gradient(x), max(ks)), x) for x in arrays]
+            return [[_with_slope(ordered[k - 1], values) for ordered, values in pairs] for k in ks]
         stacked = _side_by_side(arrays) if schedule is Schedule.CPU else jnp.stack(arrays, 1)
-        chosen = kth_smallest(stacked, k)
-        return [chosen[i] for i in range(len(arrays))]
+        return [list(kth_smallest(stacked, k)) for k in ks]
 
     return by_platform(select)
 
@@ -81,20 +89,20 @@ def copies_held(k: int) -> int:
     return 3 if k <= _MERGE_MOST else 5
 
 
-def _by_merging(values: Array, k: int) -> Array:
-    """One reduction whose state is a sorted list of the k smallest."""
+def _by_merging(values: Array, k: int) -> Sequence[Array]:
+    """The k smallest, in order, from one reduction whose state is that list."""
 
-    def merge(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+    def merge(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         # The j-th of the union is the best way to take i from one list and j - i from the other.
         def entry(j: int) -> Array:
             splits = (larger(left[i], right[j - 1 - i]) for i in range(j))
             return functools.reduce(smaller, splits, smaller(left[j], right[j]))
 
-        return tuple(map(entry, range(k)))
+        return [entry(j) for j in range(k)]
 
     far = varying(jnp.array(jnp.inf, values.dtype), values)
-    lists = (values, *[jnp.full_like(values, jnp.inf)] * (k - 1))
-    return lax.reduce(lists, (far,) * k, merge, (0,))[-1]
+    lists = [values, *[jnp.full_like(values, jnp.inf)] * (k - 1)]
+    return lax.reduce(lists, [far] * k, merge, (0,))
 
 
 def by_digits(values: Array, k: Any, axis_name: Any = None) -> Array:

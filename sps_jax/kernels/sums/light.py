@@ -7,7 +7,7 @@ always holds at least 1/66 of it. A half without energy is then exactly zero.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,8 +23,8 @@ from .scalar import StackedSums, Terms, split_word, word_total
 class LightSums(NamedTuple):
     """U and A over the light half of each sign vector; and U, A and Σ|φy| over both halves."""
 
-    light: Float[Array, "2 vectors *lanes"]
-    totals: Float[Array, "3 *lanes"]
+    light: Any  # A pair of (vectors, *lanes) arrays, which a CPU keeps stacked.
+    totals: Any  # Three arrays of the lanes.
 
 
 def light_half(prefix: Running) -> LightSums:
@@ -32,7 +32,8 @@ def light_half(prefix: Running) -> LightSums:
     moment, energy = prefix.sums.moment, prefix.sums.energy
     plus_is_light = energy[0] < energy[1]
     light = [jnp.where(plus_is_light, sums[0], sums[1]) for sums in (moment, energy)]
-    return LightSums(jnp.stack(light), prefix.totals)
+    # Left alone, XLA stores these and as much again. It will not compute them inside the selection.
+    return LightSums(lax.optimization_barrier(light), prefix.totals)
 
 
 @cpu_kernel
@@ -68,17 +69,11 @@ def _bit(words: Array, b: Array, dtype: jnp.dtype) -> Array:
 
 
 @cpu_kernel
-def _steps(terms: Terms, anchors: Array, totals: Array, b: Array) -> Float[Array, "6 series"]:
-    """The totals after row b; and the shifts and the slope by which it changes a light half.
-
-    An ordinary row adds its terms. An anchor makes its half the heavy one, so the other half is
-    kept from then on: that adds the totals so far, less twice the light sums.
-    """
-    moment, energy = (at_index(x, b) for x in terms)
-    is_anchor = _bit(anchors, b, moment.dtype)
-    after = [totals[0] + moment, totals[1] + energy, totals[2] + jnp.abs(moment)]
-    shifts = [jnp.where(is_anchor > 0, totals[i], x) for i, x in enumerate([moment, energy])]
-    return jnp.stack([*after, *shifts, -2 * is_anchor])
+def _shifts(row: Terms, totals: Terms, is_anchor: Array) -> Float[Array, "2 series"]:
+    moment, energy = (
+        (1 - is_anchor) * x + is_anchor * total for x, total in zip(row, totals, strict=True)
+    )
+    return jnp.where(jnp.arange(2)[:, None] == 0, moment[None], energy[None])
 
 
 @cpu_kernel
@@ -107,12 +102,17 @@ class ScalarWord:
         in_light_half = _in_light_half(self._signs, anchors, base.sums)
 
         def add_row(b: Array, prefix: LightSums) -> LightSums:
-            steps = _steps(self._terms, anchors, prefix.totals, b)
-            change = steps[3:5, None] + steps[5][None, None] * prefix.light
-            light = prefix.light + _bit(in_light_half, b, change.dtype)[None] * change
-            return LightSums(light, totals=steps[:3])
+            # An ordinary row adds its terms. An anchor makes its half the heavy one, so the other
+            # half is kept from then on: that adds the totals so far, less twice the light sums.
+            light, (moment, energy, magnitude) = prefix
+            row = Terms(*(at_index(x, b) for x in self._terms))
+            is_anchor = cpu_kernel(_bit, static_argnums=2)(anchors, b, light.dtype)
+            shifts = _shifts(row, Terms(moment, energy), is_anchor)
+            change = shifts[:, None] - 2 * is_anchor[None, None] * light
+            totals = (moment + row.moment, energy + row.energy, magnitude + jnp.abs(row.moment))
+            return LightSums(light + _bit(in_light_half, b, light.dtype)[None] * change, totals)
 
         def extend(prefix: LightSums, done: Array, stop: Array) -> LightSums:
             return lax.fori_loop(done, stop, add_row, prefix)
 
-        return LightSums(_light_half(base.sums), base.totals), extend
+        return LightSums(_light_half(base.sums), tuple(base.totals)), extend

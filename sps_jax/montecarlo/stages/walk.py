@@ -13,9 +13,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ...core.linear.extents import extents_of
-from ...core.reaches import Endpoints, endpoints_of
+from ...core.reaches import Endpoints, endpoints_of, tie_marks
 from ...kernels.floats import power_of_two, times
-from ...kernels.platform import series_last
+from ...kernels.platform import kernel, series_last
 from ...kernels.sharding import varying
 from ...kernels.sums.by_groups import Cut, Running, by_groups, map_prefixes
 from ...kernels.sums.by_rows import Leg, walk_prefixes
@@ -37,15 +37,16 @@ def empty_prefix(like: Float[Array, " series"], work: Work) -> Any:
 def _solver(frame: Frame, wins: Array, report: Report, work: Work) -> Callable[[Any], Any]:
     """From the sums of a prefix, the report on each level, in the caller's units."""
     units = power_of_two(frame.powers[0] if work.d is None else frame.powers, work.sum_dtype)
+    if_tied = kernel(tie_marks, static_argnums=1)(wins, work.sum_dtype)
 
     def in_units(values: Array) -> Array:
         return times(values, units).astype(work.dtype)
 
     def solve(sums: Any) -> tuple[Any, ...]:
         if work.d is None:
-            has_sizes = sums.totals.ndim > 2
-            lanes = (wins[:, None], frame.blur) if has_sizes else (wins, frame.blur[0])
-            levels = endpoints_of(sums, lanes[0], work.qs, blur=lanes[1])
+            # An accelerator's sums have an axis for the sizes, before that of the series.
+            by_size = (slice(None), *[None] * (sums.totals[0].ndim - 1))
+            levels = endpoints_of(sums, if_tied[by_size], work.qs, frame.blur[by_size][0])
         else:
             levels = extents_of(
                 swap_leading(sums),
