@@ -64,3 +64,27 @@ def test_unrounded_values_rarely_get_the_note(n):
         residuals = y - np.polyval(np.polyfit(x, y, 1), x)
         alarms += coarse_step(y, noise=residuals.std()) is not None
     assert alarms <= 0.02 * runs
+
+
+def test_a_spike_is_no_grid():
+    u = 1.0 * (np.arange(120) >= 20)
+    y = lfilter([0, 0.2], [1, -0.9], u) + np.random.default_rng(1).normal(size=120) / 50
+    y[60] = 100
+    assert "grid" not in " ".join(sps.fit_system(y, u, nb=1, nf=1, m=20, search=False).notes)
+
+
+@pytest.mark.parametrize("height", [10, 1e4, 1e30])
+@pytest.mark.parametrize("rows", [slice(40, 41), slice(40, None)])
+@pytest.mark.parametrize("resolution", [1e-9, 0.01])
+def test_clusters_of_distinct_values_are_no_grid(height, rows, resolution):
+    y = rounded(NOISE / 50, resolution)
+    y[rows] += height
+    assert coarse_step(y, noise=y.std()) is None
+
+
+def test_a_grid_is_found_after_arithmetic_and_with_a_stray_row():
+    tare = rounded(100 * X, 0.1)
+    y = (tare + rounded(NOISE / 15, 0.1)) - tare
+    y[0] += 0.003
+    assert len(np.unique(y)) > len(np.unique(y.round(9)))
+    assert coarse_step(y, noise=0.07) == pytest.approx(0.1, rel=0.02)

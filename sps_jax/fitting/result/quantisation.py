@@ -7,6 +7,9 @@ from .correlation import FALSE_ALARMS
 _MOST_LEVELS = 1000  # So many distinct values are enough to tell a grid.
 _MOST_DIVISIONS = 100  # Of the least gap between values, in the search for a step.
 _OFF_GRID = 0.25  # How far printing may have moved values off the grid, as a share of the noise.
+_SAME_POINT = 0.5  # Values that are nearer, as a share of the noise, have one point of the grid.
+_ARITHMETIC = 1e-11  # How far arithmetic may have parted copies of a value, relative to its size.
+_STRAYS = 0.05  # The share of rows, such as imputed ones, that may differ from their point's value.
 
 
 def _refined(guess: float, gaps: np.ndarray) -> float:
@@ -26,6 +29,18 @@ def _fitted_grid(levels: np.ndarray, counts: np.ndarray, guess: float) -> tuple[
     return float(step), float(np.average((levels - step * places) ** 2, weights=counts) ** 0.5)
 
 
+def _is_one_value_a_point(levels: np.ndarray, counts: np.ndarray, noise: float) -> bool:
+    """Whether rows that lie close together are equal, as rounding leaves them.
+
+    A spike or a step that the model misses inflates the noise, and distinct values then look close.
+    """
+    sizes = np.maximum(np.abs(levels[1:]), np.median(np.abs(levels)))
+    distinct = np.flatnonzero(np.r_[True, np.diff(levels) > _ARITHMETIC * sizes])
+    copies = np.add.reduceat(counts, distinct)
+    points = np.flatnonzero(np.r_[True, np.diff(levels[distinct]) > _SAME_POINT * noise])
+    return bool(np.maximum.reduceat(copies, points).sum() >= (1 - _STRAYS) * counts.sum())
+
+
 def coarse_step(y: np.ndarray, noise: float) -> float | None:
     """The step of a grid that `y` lies on, if that is larger than the `noise`.
 
@@ -33,9 +48,11 @@ def coarse_step(y: np.ndarray, noise: float) -> float | None:
     values must be closer than unrounded ones would come by chance.
     """
     levels, counts = (x[:_MOST_LEVELS] for x in np.unique(y, return_counts=True))
+    if not _is_one_value_a_point(levels, counts, noise):
+        return None
     levels = (levels - levels[0]) / noise
     gaps = np.diff(levels)
-    wide = gaps[gaps > 0.5]  # The others lie between copies of one value, if there is a grid.
+    wide = gaps[gaps > _SAME_POINT]
     if not len(wide):
         return None
     divisions = range(1, min(int(wide.min()) + 1, _MOST_DIVISIONS) + 1)
