@@ -72,7 +72,10 @@ def _accepted(misfit: Misfit, found: Minimum, task: Task) -> np.ndarray:
         )
     if _is_on_a_bound(found, task.parameters):
         return found.theta  # A size of zero, say, leaves its shape open, as the intervals will say.
-    check_identified(names, found.jacobian, "Give a p0 nearer to the answer, or remove a parameter")
+    remedy = "Give a p0 nearer to the answer, or remove a parameter"
+    if zeros := [f"{name} = 0" for name, x in zip(names, found.theta, strict=True) if x == 0]:
+        remedy = f"It stopped at {', '.join(zeros)}, which can leave others undetermined. {remedy}"
+    check_identified(names, found.jacobian, remedy)
     if task.loss == "squared":
         return found.theta
     vertex = at_vertex(misfit, found.theta)

@@ -7,6 +7,7 @@ from .functions import Smooth, value_at
 _MOVES = 10.0 ** np.arange(-9, 4)  # As multiples of the parameter's size.
 _BISECTIONS = 40
 _ROUNDING = 1e-5  # As a share of the model's values: more than float32 can explain.
+_UNDERFLOW = 1e-290  # Near the least float, every function moves in steps.
 
 
 def _first_jump(function: Smooth, theta: np.ndarray, at: np.ndarray, step: np.ndarray) -> float:
@@ -29,4 +30,4 @@ def jumps(predictor: Smooth, theta: np.ndarray) -> np.ndarray:
     """For each parameter, the size of the model's nearest jump, if it is flat until then; or 0."""
     at, steps = value_at(predictor, theta), np.diag(np.where(theta == 0, 1, theta))
     sizes = np.array([[_first_jump(predictor, theta, at, s * x) for s in (1, -1)] for x in steps])
-    return np.where(sizes > _ROUNDING * np.abs(at).max(), sizes, 0).max(1)
+    return np.where(sizes > _ROUNDING * np.abs(at).max() + _UNDERFLOW, sizes, 0).max(1)

@@ -13,6 +13,7 @@ from .functions import Smooth, with_jacobian
 
 _RESTARTS = 30  # Each gains up to 16 digits, which is enough from any scale.
 _NEGLIGIBLE = 1e-4  # A fall in the sum of squares, in noise variances: 0.01 standard errors.
+_VANISHED = 1e-6  # A parameter that shrinks by this factor may be on its way to zero.
 
 
 class Minimum(NamedTuple):
@@ -76,6 +77,11 @@ class _Objective:
         on_bounds = np.where(change**2 < self.negligible(found.x) / 100, nearest, found.x)
         if self.squares(on_bounds) <= self.squares(found.x):
             found.x = on_bounds
+        # Where y is zero, no rounding stops a parameter from shrinking until it underflows.
+        vanished = np.abs(found.x) < _VANISHED * np.abs(start)
+        at_zero = np.clip(np.where(vanished, 0, found.x), *self.bounds)
+        if vanished.any() and not self.values(at_zero).any():
+            return OptimizeResult(x=at_zero, success=True)
         return found
 
     def rounding(self, theta: np.ndarray) -> np.ndarray:
@@ -213,4 +219,8 @@ def minimise(
     """A local minimum of the loss."""
     with np.errstate(all="ignore"):
         method = _least_squares if loss == "squared" else _least_deviations
-        return method(_Objective(residuals, start, limits or Limits()), start)
+        objective = _Objective(residuals, start, limits or Limits())
+        try:
+            return method(objective, start)
+        except np.linalg.LinAlgError:  # The slopes overflowed, in units of the residuals.
+            return objective.minimum(start, converged=False)

@@ -73,6 +73,19 @@ def test_the_place_of_a_jump_has_no_derivative(xp, bounds):
         sps.fit_curve(step, T, y, [1, 5], bounds=bounds, m=100)
 
 
+@pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.parametrize("start", [[1, 1], [2, 0.5], [3, 2]])
+def test_a_size_of_zero_leaves_the_rate_undetermined(xp, start):
+    t = np.linspace(0, 4, 40)
+    with pytest.raises(RuntimeError, match=r"say nothing of 'b',.*stopped at a = 0"):
+        sps.fit_curve(lambda t, a, b: a * xp.exp(-b * t), t, 0 * t, start, m=20, search=False)
+
+
+def test_outputs_of_zero_are_fitted_where_they_determine_the_parameters():
+    f = sps.fit_curve(lambda t, a, b: np.sinh(a) * t + b, T, 0 * T, m=20, search=False)
+    np.testing.assert_array_equal(f.estimate, 0)
+
+
 def test_many_small_steps_are_fitted_with_a_note():
     f = sps.fit_curve(lambda t, a: round(float(a), 3) * t, T, 2 * T + NOISE, m=100, search=False)
     np.testing.assert_allclose(f.estimate, 2 + T @ NOISE / (T @ T), atol=2e-3)
