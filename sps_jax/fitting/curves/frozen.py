@@ -15,6 +15,7 @@ from ...support.fingerprints import Fingerprint, Traced, fingerprint
 from ...support.pickling import by_value
 from ..nonlinear.functions import Compiled
 from .function import CHANGED, Curve, quietly
+from .handlers import refusing_caught_errors
 
 
 class FrozenCurve(Traced):
@@ -29,7 +30,8 @@ class FrozenCurve(Traced):
     @classmethod
     def of(cls, curve: Curve, way: Way, x: Variables, d: int) -> Self:
         shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), x.argument(way))
-        return cls(dataclasses.replace(curve, rows=x.outputs), way, shapes, d)
+        curve = dataclasses.replace(curve, rows=x.outputs)
+        return refusing_caught_errors(lambda: cls(curve, way, shapes, d))
 
     def _trace(self) -> Fingerprint:
         def probe(x: Any, theta: jax.Array) -> Any:

@@ -1,8 +1,11 @@
 """The model that is fitted is the one that was given, on the x that SciPy would give it."""
 
 import array
+import contextlib
 import functools
+import math
 import pickle
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -66,6 +69,61 @@ def test_a_trace_is_used_only_if_f_agrees(model, on_host):
     f = fit(model)
     np.testing.assert_allclose(f.estimate, SLOPE)
     assert is_on_host(f) == on_host
+
+
+T = np.linspace(0, 4, 40)
+DECAY = 2 * np.exp(-T) + np.random.default_rng(0).normal(size=40) / 20
+
+
+def test_a_handler_that_agrees_at_the_start_and_the_estimate_is_not_the_model():
+    def kinked(t, a, b):
+        try:
+            extra = max(b - 1.04, 0.0)
+        except Exception:
+            extra = 0.0
+        return a * jnp.exp(-(b + 20 * extra) * t)
+
+    def plain(t, a, b):
+        return a * np.exp(-(b + 20 * max(b - 1.04, 0.0)) * t)
+
+    points = np.c_[np.full(12, 2.03), np.linspace(1, 1.11, 12)]
+    found, expected = (fit(f, T, DECAY, [1, 1]).region.contains(points) for f in (kinked, plain))
+    np.testing.assert_array_equal(found, expected)
+    assert found.any() and not found[points[:, 1] > 1.045].any()
+
+
+def test_a_handler_that_drops_a_parameter_is_not_the_model():
+    def root(t, a, b):
+        try:
+            rate = math.sqrt(b)
+        except Exception:
+            rate = 1.0
+        return a * jnp.exp(-rate * t)
+
+    expected = curve_fit(lambda t, a, b: a * np.exp(-np.sqrt(b) * t), T, DECAY)[0]
+    np.testing.assert_allclose(fit(root, T, DECAY, None).estimate, expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("ask", "on_host"),
+    [
+        (float, True),
+        (hash, True),  # Python's own TypeError.
+        (lambda a: a.is_integer(), True),
+        (lambda a: np.array_equal(a, 1), True),  # NumPy catches the error itself.
+        (lambda a: any(n == 0 for n in (np.ndim(a), 1)), False),
+        (lambda a: jnp.power(2.0, a), False),  # JAX asks for a concrete exponent first.
+    ],
+)
+def test_any_error_that_is_caught_sends_f_to_the_host(ask, on_host):
+    def model(x, a):
+        with contextlib.suppress(Exception):
+            ask(a)
+        return a * x**2
+
+    debugger = sys.gettrace()
+    assert is_on_host(fit(model)) == on_host
+    assert sys.gettrace() is debugger
 
 
 def test_a_copy_is_used_only_if_f_agrees(monkeypatch):
