@@ -15,11 +15,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..kernels import streams
-from ..kernels.floats import ratio
 from ..kernels.packed_signs import WORD, word_count
 from ..kernels.sharding import program, varying
+from ..kernels.sums.centring import in_theta_units
+from ..kernels.sums.far import careful_sums
 from ..kernels.sums.growing import GrowingSums
-from ..kernels.sums.scalar import Sums, Terms, split_sums
+from ..kernels.sums.scalar import Sums, Terms
 from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
@@ -32,7 +33,7 @@ from .sides import Side, check_side, one_sided, two_sided
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """All that the interval needs of the rows so far: a pytree of about 6m numbers.
+    """All that the interval needs of the rows so far: a pytree of about 8m numbers.
 
     Make one with `init`. Fields other than these are not part of the public API.
 
@@ -120,11 +121,11 @@ def _update(state: State, y: Array, phi: Array, where: Array) -> State:
 
     n = state.n + where.sum(dtype=jnp.int32)
     has_overflowed = n < state.n
-    sums = sums._replace(centre=jnp.where(has_overflowed, jnp.nan, sums.centre))
-    return dataclasses.replace(state, n=n, sums=sums)
+    whole = sums.whole._replace(moment=jnp.where(has_overflowed, jnp.nan, sums.whole.moment))
+    return dataclasses.replace(state, n=n, sums=sums._replace(whole=whole))
 
 
-def _split_row(state: State, terms: Terms) -> tuple[Terms, Terms]:
+def _split_row(state: State, terms: Terms, _far: Array) -> tuple[Terms, Terms]:
     """What one row adds to the plus half and to the minus half of each sign vector."""
     is_plus = draw_row(state.seed, state.n, state.m)
     plus = Terms(*(jnp.where(is_plus, x, 0) for x in terms))
@@ -132,7 +133,7 @@ def _split_row(state: State, terms: Terms) -> tuple[Terms, Terms]:
     return plus, minus
 
 
-def _split_batch(state: State, terms: Terms, where: Array) -> tuple[Terms, Terms]:
+def _split_batch(state: State, terms: Terms, far: Array, where: Array) -> tuple[Terms, Terms]:
     """Likewise for a batch, whose rows are first moved to their places in whole words of signs."""
     first, bit = jnp.divmod(state.n, WORD)
     indices = first + jnp.arange(word_count(len(where)) + 1, dtype=jnp.int32)
@@ -140,7 +141,7 @@ def _split_batch(state: State, terms: Terms, where: Array) -> tuple[Terms, Terms
 
     places = bit + jnp.cumsum(where, dtype=jnp.int32) - where.astype(jnp.int32)
     placed = Terms(*(jax.ops.segment_sum(x, places, WORD * len(words)) for x in terms))
-    sums = split_sums(words, placed)
+    sums = careful_sums(words, placed, far)
     return Terms(sums.moment[0], sums.energy[0]), Terms(sums.moment[1], sums.energy[1])
 
 
@@ -174,16 +175,22 @@ def interval(state: State, side: Side = "both") -> Interval:
 @program
 def _interval(state: State, *, side: Side) -> Interval:
     whole, plus, minus = state.sums.whole, state.sums.plus, state.sums.minus
+    # The halves have different centres, so each stands as one row with φ = 1, or with φ = 0.
+    estimates = jnp.stack([plus.estimate, minus.estimate])
+    energies = (jnp.stack([plus.energy, minus.energy]) > 0).astype(estimates.dtype)
     if side == "both":
-        moments = jnp.stack([plus.moment, minus.moment])
-        energies = jnp.stack([plus.energy, minus.energy])
-        lower, upper = two_sided(Sums(moments, energies), state.wins, state.q)
+        lower, upper = two_sided(Sums(estimates, energies), state.wins, state.q)
     else:
-        lower, upper = one_sided(minus.moment, minus.energy, state.wins, state.q, side)
-    estimate = ratio(whole.moment, whole.energy)
-    data = state.sums.as_one_row()
-    ends = data.to_theta(lower, upper, estimate, holds_estimate=side == "both")
-    return Interval(*jnp.where(jnp.isfinite(data.centre + estimate), ends, jnp.nan))
+        lower, upper = one_sided(estimates[1], energies[1], state.wins, state.q, side)
+    ends = in_theta_units(
+        lower,
+        upper,
+        whole.estimate,
+        power=state.sums.power,
+        far=jnp.array(True),
+        holds_estimate=side == "both",
+    )
+    return Interval(*jnp.where(jnp.isfinite(whole.estimate), ends, jnp.nan))
 
 
 def _check_state(state: State) -> None:
@@ -196,7 +203,7 @@ def _check_state(state: State) -> None:
 def _checked_rows(state: State, y: Data, phi: Data, where: Data) -> list[Array]:
     """(y, phi, where) in the shape of y, with the first two in the state's type."""
     check_aligned(y=y, phi=phi, where=where)
-    dtype = state.sums.centre.dtype
+    dtype = state.sums.y_peak.dtype
     *data, _ = checks.floats(y=y, phi=phi, at_least_as_wide=np.zeros((), dtype))
     outputs, regressors = (x.astype(dtype) for x in data)
     mask = jnp.asarray(where if checks.is_traced(where) else np.asarray(where))

@@ -14,6 +14,7 @@ from ..kernels.selection.smallest import kth_smallest
 from ..kernels.sharding import program
 from ..kernels.sums.by_groups import Cut, Running, map_series, series_cuts
 from ..kernels.sums.centring import centred, scaled_terms
+from ..kernels.sums.far import careful_sums
 from ..kernels.sums.scalar import Terms, split_sums
 from ..support import checks
 from ..support.checks import Data
@@ -148,16 +149,21 @@ def _closed_form(p: Perturbations, y: Array, phi: Array, outer: Array, side: Sid
     energy = data.terms.energy.sum()
     estimate = ratio(data.terms.moment.sum(), energy)
     valid = jnp.isfinite(estimate) & jnp.isfinite(energy)
-    sums = split_sums(p.words, data.terms)
+    sums = careful_sums(p.words, data.terms, data.far)
     if side == "both":
         lows, highs = crossings(sums, p.wins)
+        # A distance from a far estimate would lose the digits of the other endpoint.
+        origin = jnp.where(data.far & ~outer, 0, estimate)
         # How far each sign vector reaches on either side, negated. One that accepts anything
         # accepts the estimate, and rounding must not say otherwise.
         is_lower = jnp.arange(2)[:, None] == 0  # A CPU selects faster than it stacks.
-        gaps = jnp.where(is_lower, lows[None] - estimate, estimate - highs[None])
-        gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, 0), jnp.inf)
+        gaps = jnp.where(is_lower, lows[None] - origin, origin - highs[None])
+        least = jnp.where(is_lower, estimate - origin, origin - estimate)
+        gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, least), jnp.inf)
         gaps = kth_smallest(jnp.where(outer, gaps.min(0, keepdims=True), gaps).T, p.q)
-        lower, upper = estimate + gaps[0], estimate - gaps[1]
+        # A radius is such a distance, so it is rounded up.
+        gaps = jnp.where(data.far & outer, gaps * (1 + 8 * jnp.finfo(y.dtype).eps), gaps)
+        lower, upper = origin + gaps[0], origin - gaps[1]
     else:
         lower, upper = one_sided(sums.moment[1], sums.energy[1], p.wins, p.q, side)
     ends = data.to_theta(lower, upper, estimate, holds_estimate=side == "both")

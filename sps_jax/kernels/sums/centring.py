@@ -12,11 +12,19 @@ from .scalar import Terms
 # Data are scaled to peak at 2^40: sums of squares cannot overflow in float32, and regressors
 # 10^-30 times the largest still count.
 _PEAK = 40
+# y is never squared, so it may peak this much higher. Then θ is no subnormal beside a fill value.
+_HEADROOM = 14
 
 
 def unit_power(values: Array) -> Array:
     """The power of two that is the best unit for `values`."""
     return exponent(values) - _PEAK
+
+
+def unit_powers(y: Array, phi: Array) -> tuple[Array, Array]:
+    """The powers of two that are the best units for y and for φ in a search for θ."""
+    y_power, phi_power = unit_power(y), unit_power(phi)
+    return y_power - jnp.clip(y_power - phi_power, 0, _HEADROOM), phi_power
 
 
 def _normalised(values: Array) -> tuple[Array, Array]:
@@ -43,36 +51,73 @@ def scaled_terms(y: Array, phi: Array, theta: Array) -> Array:
 
 
 class Centred(NamedTuple):
-    """The terms of a series for a parameter that is θ less a first estimate, in other units."""
+    """The terms of a series for a parameter that is θ less a first estimate, in other units.
+
+    If a `far` value drags that estimate away from the other rows, the centre is zero.
+    """
 
     terms: Terms
     centre: Array
     power: Array
+    far: Array
 
     def to_theta(
         self, lower: Array, upper: Array, estimate: Array, *, holds_estimate: bool = True
     ) -> Array:
-        """An interval in θ's own units. However exact the fit, its endpoints allow for rounding.
+        """`in_theta_units`, for an interval about the centre."""
+        ends = (self.centre + x for x in (lower, upper, estimate))
+        return in_theta_units(*ends, power=self.power, far=self.far, holds_estimate=holds_estimate)
 
-        An interval with two sides `holds_estimate` unless it is empty; one with one side need not.
-        """
-        lower, upper, estimate = (self.centre + x for x in (lower, upper, estimate))
-        rounding = 2 * jnp.finfo(estimate.dtype).eps * jnp.abs(estimate)
-        if holds_estimate:
-            lower = jnp.where(lower < jnp.inf, jnp.minimum(lower, estimate - rounding), lower)
-            upper = jnp.where(upper > -jnp.inf, jnp.maximum(upper, estimate + rounding), upper)
-        else:
-            lower, upper = lower - rounding, upper + rounding
-        return rescale(jnp.stack([lower, upper, estimate]), self.power)
+
+def in_theta_units(
+    lower: Array, upper: Array, estimate: Array, *, power: Array, far: Array, holds_estimate: bool
+) -> Array:
+    """An interval in θ's own units. However exact the fit, its endpoints allow for rounding.
+
+    An interval with two sides `holds_estimate` unless it is empty; one with one side need not.
+    An estimate that may be `far` says nothing of the rounding of such a side.
+    """
+    info = jnp.finfo(estimate.dtype)
+
+    def rounding(value: Array) -> Array:
+        return 2 * info.eps * jnp.abs(jnp.where(jnp.isfinite(value), value, 0))
+
+    if holds_estimate:
+        margin = rounding(estimate)
+        lower = jnp.where(lower < jnp.inf, jnp.minimum(lower, estimate - margin), lower)
+        upper = jnp.where(upper > -jnp.inf, jnp.maximum(upper, estimate + margin), upper)
+    else:
+        lower = lower - rounding(jnp.where(far, lower, estimate))
+        upper = upper + rounding(jnp.where(far, upper, estimate))
+    # In very large units, an endpoint of an ordinary size may have underflowed.
+    underflow = (power > info.maxexp // 2).astype(estimate.dtype) * (2 * info.tiny)
+    return rescale(jnp.stack([lower - underflow, upper + underflow, estimate]), power)
+
+
+def _harm(y: Array, phi: Array, centre: Array) -> Array:
+    """Each row's vote against a centre, which rounds away the digits of a y that is far smaller.
+
+    The sum is positive if half the rows would lose 2 bits, or one in 16 would lose 10.
+    """
+    size, fitted = jnp.abs(y), jnp.abs(phi * centre)
+    votes = jnp.where(2**10 * size < fitted, 15, jnp.where(4 * size < fitted, 1, -1))
+    return jnp.where(phi == 0, 0, votes).astype(y.dtype)
+
+
+def choose_centre(y: Array, phi: Array, *, for_prefixes: bool = False) -> tuple[Array, Array]:
+    """The estimate, or zero if that is far from the rows (or from a prefix); and whether it is."""
+    y, phi = lax.stop_gradient((y, phi))  # Any centre gives the same interval.
+    finite = jnp.isfinite(phi * y) if for_prefixes else None
+    estimate = ratio(jnp.sum(phi * y, where=finite), jnp.sum(phi * phi, where=finite))
+    harm = _harm(y, phi, estimate)
+    far = (jnp.cumsum(harm) > 0).any() if for_prefixes else harm.sum() > 0
+    return jnp.where(far, 0, estimate), far
 
 
 def centred(y: Array, phi: Array, *, for_prefixes: bool = False) -> Centred:
-    """Centre on the estimate. With `for_prefixes`, only if no prefix would lose digits by it."""
-    (y, y_power), (phi, phi_power) = _normalised(y), _normalised(phi)
-    finite = jnp.isfinite(phi * y) if for_prefixes else None
-    centre = ratio(jnp.sum(phi * y, where=finite), jnp.sum(phi * phi, where=finite))
-    if finite is not None:  # A late outlier drags the estimate far from the early rows.
-        harm = jnp.where(finite, jnp.abs(phi * (y - phi * centre)) - 4 * jnp.abs(phi * y), 0)
-        centre = jnp.where((jnp.cumsum(harm) <= 0).all(), centre, 0)
-    centre = lax.stop_gradient(centre)  # Any centre gives the same interval.
-    return Centred(Terms(phi * residuals(y, phi, centre), phi * phi), centre, y_power - phi_power)
+    """The terms about `choose_centre`, in units that keep their sums in range."""
+    y_power, phi_power = unit_powers(y, phi)
+    y, phi = rescale(y, -y_power), rescale(phi, -phi_power)
+    centre, far = choose_centre(y, phi, for_prefixes=for_prefixes)
+    terms = Terms(phi * residuals(y, phi, centre), phi * phi)
+    return Centred(terms, centre, y_power - phi_power, far)

@@ -1,0 +1,95 @@
+"""A far value of y must leave the opposite endpoint alone."""
+
+import jax
+import numpy as np
+import pytest
+
+import sps_jax as sps
+from sps_jax import online
+
+KEY, N, M, Q = jax.random.key(0), 70, 10, 2  # Shapes that other tests compile too.
+SIZES = [65, 1, 32, 33, 2, 7, 7, 64]
+NOISE, SPREAD = np.random.default_rng(0).normal(size=(2, N))
+ONES = np.ones(N)
+FILL = 9.96921e36
+FAR = [{0: 1e9}, {17: 1e9}, {64: 1e12}, {0: FILL}, {17: FILL}, {3: 1e9, 4: 1e20}, {9: 1e5}]
+
+
+def half_estimates(p, y, phi):
+    """Each half's own estimate, in float64 and from its own rows alone."""
+    y, phi, signs = y.astype(float), phi.astype(float), np.asarray(p.signs)[:, : len(y)]
+    halves = np.array([signs > 0, signs < 0])
+    return np.where(halves, phi * y, 0).sum(2) / np.where(halves, phi * phi, 0).sum(2)
+
+
+def endpoints(p, y, phi, side="both"):
+    halves = half_estimates(p, y, phi)
+    if side == "lower":
+        return np.sort(halves[1])[Q - 1], np.inf
+    return np.sort(halves.min(0))[Q - 1], np.sort(halves.max(0))[-Q]
+
+
+def samples(far):
+    for sign in (1, -1):
+        for theta, phi in [(-3, ONES), (1e4, ONES), (-3, 2 + np.tanh(SPREAD))]:
+            y = theta * phi + NOISE
+            y[list(far)] = sign * np.array(list(far.values()))
+            yield y.astype("f"), phi.astype("f")
+
+
+def streamed(y, phi, batch):
+    state = online.init(KEY, m=M, q=Q)
+    for rows in np.arange(N).reshape(-1, batch).squeeze():
+        state = online.update(state, y[rows], phi[rows])
+    return state
+
+
+@pytest.mark.parametrize("side", ["both", "lower"])
+@pytest.mark.parametrize("far", FAR, ids=str)
+def test_both_endpoints_keep_their_digits(far, side):
+    p = sps.initialize(KEY, N, m=M, q=Q)
+    underflow = 2e-5 if FILL in far.values() else 0
+    for y, phi in samples(far):
+        found = [sps.interval(p, y, phi, side=side)]
+        found += [online.interval(streamed(y, phi, batch), side) for batch in (1, 35)]
+        expected = [endpoints(p, y, phi, side)] * 3
+        path = np.array(sps.interval_path(p, y, phi, sample_sizes=SIZES, side=side))
+        for t in (32, 65):
+            found.append(path[:, SIZES.index(t)])
+            expected.append(endpoints(p, y[:t], phi[:t], side))
+        np.testing.assert_allclose(np.array(found)[:, :2], expected, 2e-6, underflow)
+
+
+@pytest.mark.parametrize("far", FAR, ids=str)
+def test_the_outer_interval_holds_the_true_one(far):
+    p = sps.initialize(KEY, N, m=M, q=Q)
+    for y, phi in samples(far):
+        lower, upper, estimate = map(float, sps.outer_interval(p, y, phi))
+        inner = endpoints(p, y, phi)
+        rounding = np.finfo("f").eps * np.abs(inner)
+        assert lower <= inner[0] + rounding[0]
+        assert upper >= inner[1] - rounding[1]
+        radius = np.sort(abs(half_estimates(p, y, phi) - estimate).max(0))[-Q]
+        assert (upper - lower) / 2 == pytest.approx(radius, rel=1e-5)
+
+
+def test_a_far_value_that_a_heavy_row_hides_from_the_estimate():
+    p, phi = sps.initialize(KEY, N, m=M, q=Q), np.r_[ONES[1:], 1e6].astype("f")
+    y = (-3 * phi + NOISE).astype("f")
+    y[17] = 1e9
+    np.testing.assert_allclose(sps.interval(p, y, phi)[:2], endpoints(p, y, phi), 2e-6)
+
+
+def test_an_endpoint_that_underflows_moves_outward():
+    p, y = sps.initialize(KEY, N, m=M, q=Q), np.r_[FILL, 1e-9 * (NOISE[1:] - 3)].astype("f")
+    assert -2e-5 < sps.interval(p, y, ONES.astype("f")).lower <= endpoints(p, y, ONES)[0]
+
+
+@pytest.mark.slow
+def test_in_float64_under_vmap_and_grad(x64):
+    p = sps.initialize(KEY, N, m=M, q=Q)
+    y = np.array([NOISE, np.r_[FILL, NOISE[1:] - 3]])
+    lower, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda y: sps.interval(p, y).lower)))(y)
+    np.testing.assert_allclose(lower, [endpoints(p, series, ONES)[0] for series in y], 1e-14)
+    np.testing.assert_allclose(slopes.sum(1), 1, 1e-14)
+    assert slopes[1, 0] == 0
