@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
-from kernels.test_platform import as_on_a_gpu
 from scipy.signal import lfilter
 
 import sps_jax as sps
@@ -18,6 +17,7 @@ from sps_jax.core.armax.region import PolynomialRegion
 from sps_jax.fitting.systems.batching import batched
 
 import structured
+from schedules import as_on_a_gpu
 
 pytestmark = pytest.mark.slow
 ROWS, M, Q = 70, 20, 2
@@ -161,3 +161,13 @@ def test_a_linear_region(p, dtype, phi, noise, unit, seed):
         outward = np.array([lower - found.lower, found.upper - upper]) / (upper - lower)
         assert outward.min() > -1e-13 / curvature
         assert outward.max() < 1e3 * rounding / curvature
+
+
+def test_a_far_value_does_not_make_the_other_extents_too_narrow(p):
+    time = np.arange(float(ROWS))
+    phi = np.c_[time**0, np.where(time == 50, 1e4, 1 + np.sin(time)), np.sin(time) + np.cos(time)]
+    y = np.random.default_rng(0).normal(size=ROWS)
+    lower, upper, _ = plain_box(p, y, phi)
+    found = sps.region(p, np.float32(y), np.float32(phi)).box()
+    assert (found.lower <= lower).all() and (upper <= found.upper).all()
+    np.testing.assert_allclose(sps.region(p, y, phi).box()[:2], [lower, upper], rtol=1e-4)

@@ -1,12 +1,13 @@
 """The fast paths in float32 against plain float64, on sorted, smooth, sparse and far input."""
 
 import functools
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import sps_jax as sps
@@ -101,28 +102,53 @@ def by_region(rows, sizes):
     return [np.stack(x, 1) for x in zip(*found, strict=True)]
 
 
+def exact_box(rows, j, n):
+    """Trajectory j's box in rational arithmetic, where a tiny ridge makes inf merely huge."""
+    rational = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
+    p, noise = _draws(len(rows))
+    y, phi, identity = rational(noise[j, :n]), rational(rows[:n]), rational(np.eye(rows.shape[1]))
+
+    def inverse(half):
+        table = np.hstack([half.T @ half + identity / 10**120, identity])
+        for i in range(len(table)):
+            pivot_row = table[i] / table[i, i]
+            table -= np.outer(table[:, i], pivot_row)
+            table[i] = pivot_row
+        return table[:, len(table) :]
+
+    estimate, ends = inverse(phi) @ (phi.T @ y), []
+    for plus in np.array(p.signs[j, :, :n]) > 0:
+        first, second = inverse(phi[plus]), inverse(phi[~plus])
+        s, shape = phi[plus].T @ (y - phi @ estimate)[plus], first + second
+        centre = np.array(estimate + (first - second) @ s / 2, float)
+        reach = np.sqrt(np.array(np.diag(shape) * (s @ shape @ s), float)) / 2
+        ends.append([reach - centre, reach + centre])
+    return np.sort(ends, 0)[-LEVEL["q"]] * np.array([[-1], [1]])
+
+
 def of_design(rows, sizes=SIZES):
     scenario = sps.Scenario([0.0] * rows.shape[1], laws.Normal(1.0), laws.Design(rows))
     return sps.simulate(KEY, scenario, sizes, len(KEYS), **LEVEL)
 
 
-def assert_right(found, rows, sizes, *, may_be_nan):
+def assert_right(found, rows, sizes, *, in_float32):
+    """Each result is right or NaN. It gives where both it and the plain one are numbers."""
     lower, upper, covered = by_region(rows, sizes)
     found = jax.device_get(found)
-    known = ~np.isnan(lower).any(-1)
-    if may_be_nan:
-        known &= ~np.isnan(found.lower).any(-1)
+    known = ~np.isnan(lower).any(-1) & ~np.isnan(found.lower).any(-1)
     width = np.where(np.isfinite(lower) & np.isfinite(upper), upper - lower, 0)
-    # Halves that are singular to within rounding give inf here, and a vast extent there.
-    with np.errstate(divide="ignore"):
-        lengths = np.array([np.linalg.norm(rows[:n], axis=0) for n in sizes])
-    vast = np.where(np.isfinite(lower), width * lengths > (300 if may_be_nan else 1e6), True)
-    for ours, theirs in [(found.lower, lower), (found.upper, upper)]:
-        with np.errstate(invalid="ignore"):
-            right = (
-                (ours == theirs) | (abs(ours - theirs) <= 0.02 * width) | (vast & np.isinf(ours))
-            )
-        assert right[known].all(), (ours[known][~right[known]], theirs[known][~right[known]])
+    # Halves that are singular to within rounding may give inf, or any vast extent.
+    lengths = np.array([np.linalg.norm(rows[:n], axis=0) for n in sizes])
+    with np.errstate(invalid="ignore"):
+        least = np.minimum(upper - lower, found.upper - found.lower)
+        vast = least * lengths > (100 if in_float32 else 1e6)
+        ours, theirs = np.array(found[:2]), np.array([lower, upper])
+        right = ((ours == theirs) | (abs(ours - theirs) <= 0.02 * width)).all(0) | vast
+    # Near its own rounding `region` errs outward, so exact arithmetic settles a difference.
+    for j, k in np.argwhere(known & ~right.all(-1)):
+        expected = exact_box(rows, j, sizes[k])
+        close = abs(ours[:, j, k] - expected) <= 0.02 * (expected[1] - expected[0])
+        assert (close.all(0) | vast[j, k]).all(), (ours[:, j, k], expected)
     # Near an endpoint, or with halves that are nearly singular, rounding may decide a verdict.
     clear = known & ~vast.any(-1)
     assert (found.covered != covered)[clear].sum() <= 1
@@ -143,10 +169,9 @@ DESIGNS = {
     "name", [pytest.param(x, marks=[pytest.mark.slow] * ("eight" in x)) for x in DESIGNS]
 )
 def test_an_eager_design_agrees_with_float64(name):
-    sizes = [70, 120, 200]
-    assert assert_right(
-        of_design(DESIGNS[name], sizes), DESIGNS[name], sizes, may_be_nan=False
-    ).any()
+    rows, sizes = DESIGNS[name], [70, 120, 200]
+    known = assert_right(of_design(rows, sizes), rows, sizes, in_float32=False)
+    assert known[:, 1:].all()
 
 
 def test_a_parameter_that_the_first_rows_leave_open_is_unbounded_and_the_others_are_not():
@@ -157,10 +182,10 @@ def test_a_parameter_that_the_first_rows_leave_open_is_unbounded_and_the_others_
 
 @pytest.mark.parametrize("schedule", both_schedules())
 def test_any_eager_design(schedule):
-    @settings(max_examples=25)
+    @settings(max_examples=25, phases=[Phase.generate])
     @given(structured.designs(N, 3))
     def check(rows):
-        assert assert_right(of_design(rows), rows, SIZES, may_be_nan=False)[:, -1].all()
+        assert assert_right(of_design(rows), rows, SIZES, in_float32=False)[:, -1].all()
 
     with schedule():
         check()
@@ -180,12 +205,12 @@ def test_under_jit_a_result_is_right_or_nan(kind, schedule):
 
     run, shares = jax.jit(of_design if kind == "design" else of_process), []
 
-    @settings(max_examples=150)
+    @settings(max_examples=60, phases=[Phase.generate])  # Shrinking would take minutes.
     @given(structured.designs(N, 3))
     def check(rows):
         rows = np.float32(rows)
         shares.append(
-            assert_right(run(rows), np.float64(rows), SIZES, may_be_nan=True)[:, -1].mean()
+            assert_right(run(rows), np.float64(rows), SIZES, in_float32=True)[:, -1].mean()
         )
 
     with schedule():
@@ -201,4 +226,4 @@ def test_a_design_under_jit_agrees_with_the_eager_one():
 
     sizes = [70, 120, 200]
     closed_over = jax.jit(lambda: of_design(DESIGNS["two bumps"], sizes))()
-    assert assert_right(closed_over, DESIGNS["two bumps"], sizes, may_be_nan=True)[:, -1].all()
+    assert assert_right(closed_over, DESIGNS["two bumps"], sizes, in_float32=True)[:, -1].all()

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ...kernels.floats import contract, exponent, rescale
-from .doubts import has_far_values
+from .doubts import has_far_values, least_visible
 
 _ROUNDING = 1e-13  # What is left of a column that depends on the others, in float64.
 _WELL_CONDITIONED = 100
@@ -65,18 +65,18 @@ def _by_halving(rows: Array, lengths: np.ndarray) -> Stretches:
         if 2 * length < ends[-1]:
             ends.append(int(length))
         numbers[place] = len(ends) - 1
-    eps = float(jnp.finfo(rows.dtype).eps)
+    eps, least = float(jnp.finfo(rows.dtype).eps), least_visible(rows.dtype)
 
     def basis(end: Array) -> Basis:
         prefix = jnp.where(jnp.arange(len(rows))[:, None] < end, rows, 0)
         matrix = whitening(prefix, ridge=3 * eps**0.5)
         whitened = contract("ti,ij->tj", prefix, matrix)
-        whitened = jnp.where(has_far_values(prefix, rows.dtype), jnp.nan, whitened)
+        whitened = jnp.where(has_far_values(prefix, least), jnp.nan, whitened)
         return Basis(whitened, *axes_of(matrix))
 
     peaks = lax.cummax(jnp.abs(lax.stop_gradient(rows)))
     own, of_stretch = peaks[lengths - 1], peaks[np.array(ends)[numbers] - 1]
-    hidden = ((own > 0) & (own < 1000 * eps * of_stretch)).any(1)
+    hidden = ((own > 0) & (own < least * of_stretch)).any(1)
     return Stretches(jax.vmap(basis)(jnp.array(ends)), jnp.where(hidden, -1, numbers))
 
 
@@ -138,7 +138,7 @@ class _Whitened:
     def basis(self, rows: np.ndarray, length: int, dtype: Any) -> Basis:
         whitened = np.zeros(rows.shape, dtype)
         whitened[:length] = rows[:length] / self._lengths @ self._matrix
-        if has_far_values(rows[:length], dtype):
+        if has_far_values(rows[:length], least_visible(dtype)):
             whitened[:] = np.nan
         matrix = self._matrix / np.where(self._lengths < np.inf, self._lengths, 1)[:, None]
         powers = np.frexp(np.abs(matrix).max(1))[1]

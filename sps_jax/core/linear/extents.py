@@ -85,11 +85,11 @@ def _solve_half(gram: Array, count: Array, s: Array, axes: Array, whole: _Whole)
         jnp.where(w > 0, 0, 1 / floor) for w, floor in zip(steps.weights, floors, strict=True)
     ]
     outside = steps._replace(weights=dropped).form(_AXES, _AXES)
+    leans = doubts.leans(outside / variance, 4 * whole.rounding[None, ..., None])
     variance = jnp.where(outside <= variance, variance, jnp.inf)
     left_of_s = [x[0] for x in steps.blocks[_SUM]]
-    doubtful = doubts.is_doubtful(
-        steps.weights, left_of_s, least, (whole.rounding * whole.noise**2)[..., None]
-    )
+    typical_sums = root(whole.least / (4 * whole.rounding[None])) * whole.noise[None]
+    doubtful = doubts.is_doubtful(steps.weights, left_of_s, least, typical_sums[..., None]) | leans
     return _Half(variance, steps.form(_AXES, _SUM), steps.form(_SUM, _SUM), steps.rank, doubtful)
 
 
@@ -161,7 +161,7 @@ def extents_of(
     half_width = root(jnp.where(bounded, variance, 0) * (plus.size + minus.size)) / 2
     half_width = jnp.where(nowhere[None], -jnp.inf, jnp.where(bounded, half_width, jnp.inf))
     centre = (plus.shift - minus.shift) / 2
-    negated = [_vectors_first(centre - half_width), _vectors_first(-centre - half_width)]
+    negated = [centre - half_width, -centre - half_width]  # The reaches below and above θ̂.
 
     estimate = times_vector(_in_every_lane(axes.T, whole.rank.shape), whole.estimate)
     blur = jnp.broadcast_to(jnp.expand_dims(blur, range(1, whole.rank.ndim)), estimate.shape)
@@ -182,7 +182,9 @@ def extents_of(
         valid = jnp.isfinite(sums.totals.sum(0))
         if conditioning is not Conditioning.SAFE:
             halves = [(plus.doubtful, count), (minus.doubtful, remaining)]
-            valid &= ~doubts.spoil_the_extent(halves, (half_width == jnp.inf).all(0), d, q)
+            valid &= ~doubts.seem_unbounded(halves, half_width == jnp.inf, q)
+            for side, reaches in zip(chosen, negated, strict=True):
+                valid &= ~doubts.could_move(side, reaches, plus.doubtful | minus.doubtful)
 
         def where_valid(values: Array) -> Array:
             return jnp.moveaxis(jnp.where(valid[None], values, jnp.nan), 0, -2)
@@ -195,4 +197,4 @@ def extents_of(
             covered=(accepting >= q) & valid,
         )
 
-    return tuple(map(at_level, qs, kth_smallest_of_each(negated, qs)))
+    return tuple(map(at_level, qs, kth_smallest_of_each([*map(_vectors_first, negated)], qs)))

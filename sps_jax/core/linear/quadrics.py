@@ -18,13 +18,15 @@ from ...kernels.sharding import varying
 class Halves(NamedTuple):
     """Each sign vector's plus and minus sums, as the affine maps offset - slope @ z.
 
-    `blur` is the rounding error of an offset, and `rounding` the relative one of a slope.
+    `blur` is the rounding error of an offset, and `rounding` the relative one of a slope. With
+    `hides_rows`, a far value has pushed other rows below that, so a slope that seems 0 may not be.
     """
 
     offset: Float[Array, "2 rows d"]
     slope: Float[Array, "2 rows d d"]
     blur: Float[Array, "2 rows"]
     rounding: Float[Array, ""]
+    hides_rows: Bool[Array, ""] | bool = False
 
     @property
     def gain(self) -> Float[Array, "2 rows"]:
@@ -100,6 +102,8 @@ def quadrics(halves: Halves, wins: Bool[Array, " rows"]) -> Quadrics:
     # With negative curvature, or a slope along a flat axis, a set reaches out in all directions.
     opens = ((a < -2 * doubt) | (flat & (jnp.abs(b) > blur[:, None]))).any(-1)
     tied = flat.all(-1) & ~opens & (k <= 4 * errors[0] * errors[1] + blur**2)
+    # A set that only seems a cylinder leans, and so reaches farther across its axis than one.
+    opens |= flat.any(-1) & ~tied & halves.hides_rows
     a, b = jnp.where(flat, 1, a - doubt), jnp.where(flat, 0, b)
     change = jnp.where(flat[:, :, None] | flat[:, None], 0, change)
     return Quadrics(axes, a, b, k, flat, opens, tied & ~wins, blur, halves.rounding, change)

@@ -25,6 +25,7 @@ from ..levels import p_values
 from ..perturbations import Perturbations
 from ..scalar import Interval, check_outputs
 from . import quadrics
+from .doubts import has_far_values
 from .focus import focusing, unit_vector
 from .quadrics import Halves, Quadrics
 
@@ -129,12 +130,11 @@ class Region:
         """The region of the focused statistic for cᵀθ. It is not part of the public API."""
         direction = unit_vector(contract("i,ij->j", rescale(c, -self._units), self._inverse))
         matrix, inverse = focusing(direction, weight), focusing(direction, 1 / weight)
-        offset, slope, blur, rounding = self._halves
-        halves = Halves(
+        offset, slope = self._halves.offset, self._halves.slope
+        halves = self._halves._replace(
             offset=contract("ij,srj->sri", matrix, offset),
             slope=contract("srik,kj->srij", contract("ik,srkj->srij", matrix, slope), inverse),
-            blur=blur,
-            rounding=rounding / jnp.sqrt(weight),
+            rounding=self.rounding / jnp.sqrt(weight),
         )
         return dataclasses.replace(
             self,
@@ -294,7 +294,8 @@ def reduce_rows(
     sums = jnp.where(valid, sums, 0)
     maps = sums[..., :-1].reshape(2, -1, d, d + 1)
     errors = lax.stop_gradient((sums[..., -1], rounding))
-    halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(errors[0]), errors[1])
+    hides_rows = has_far_values(lax.stop_gradient(phi), least=3 * jnp.sqrt(errors[1]))
+    halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(errors[0]), errors[1], hides_rows)
     units = phi_units - y_units
     estimate = jnp.where(valid, rescale(estimate, -units), jnp.nan)
     return Region(estimate, basis, inverse, units, y_units, halves, p.wins, p.q)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
 from ...core.linear.bases import Basis, axes_of, whitening
-from ...core.linear.doubts import has_far_values
+from ...core.linear.doubts import has_far_values, least_visible
 from ...core.perturbations import draw_priority, draw_word, wins_ties
 from ...distributions import Design
 from ...distributions.base import is_built_in
@@ -33,6 +33,8 @@ Seeds = UInt32[Array, "2 series"]
 
 # A process's largest regressor is put this many bits above 1, to leave room for much smaller ones.
 _HEADROOM = 40
+_NO_DIGITS = 0.5  # With rounding of this share of the noise, the data are not the process's.
+_SLIGHT = 0.05  # Of a standard error. Ties within more than this would hide a true miss.
 
 
 class Frame(NamedTuple):
@@ -172,14 +174,22 @@ def draw_process(
         with jax.enable_x64(drawing.x64):
             y, phi, _ = process.trajectory(jax.random.fold_in(key, index))
         y, phi = y.astype(work.sum_dtype), phi.astype(work.sum_dtype).reshape(len(y), -1)
-        noise = y - functools.reduce(jnp.add, (phi[:, j] * theta[j] for j in range(len(theta))))
+        parts = [phi[:, j] * theta[j] for j in range(len(theta))]
+        noise = y - functools.reduce(jnp.add, parts)
+        # The rounding of y, as a share of the noise. With no noise at all it is NaN, and harmless.
+        eps, noise_size = float(jnp.finfo(work.dtype).eps), jnp.abs(noise).mean()
+        rounding = (
+            eps * sum(jnp.abs(x).mean() for x in parts) / jnp.where(noise_size, noise_size, jnp.nan)
+        )
+        noise = jnp.where(rounding > _NO_DIGITS, jnp.nan, noise)
+        may_blur = rounding * len(y) ** 0.5 < _SLIGHT
         phi_powers, noise_power = exponent(phi, axis=0), exponent(noise)
         if work.d is None:
             phi_powers -= _HEADROOM
         else:
-            noise = jnp.where(has_far_values(phi, work.sum_dtype), jnp.nan, noise)
+            noise = jnp.where(has_far_values(phi, least_visible(work.sum_dtype)), jnp.nan, noise)
         powers = noise_power - phi_powers
-        blur = float(jnp.finfo(work.dtype).eps) * jnp.abs(rescale(theta, -powers))
+        blur = jnp.where(may_blur, eps * jnp.abs(rescale(theta, -powers)), 0)
         phi = rescale(phi, -phi_powers[None])
         phi = phi[:, 0] if work.d is None else phi
         return powers, blur, in_words(phi), in_words(rescale(noise, -noise_power))
