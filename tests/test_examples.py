@@ -64,13 +64,35 @@ def test_notebook(monkeypatch):
     assert shown.count("image/png") == 5
 
 
+# For each script, a pattern for numbers that it prints, and what theory says that they are. A share
+# of 200 runs near 95 % has four standard errors of 6.2 points.
+CLAIMS = {
+    "arx": (r"SPS region: covers (\S+)%", 90, 4 * 0.3),
+    "cluster": (r"deviation (\S+) at", 0.11, 0.02),
+    "paper_parabolas": (r"(?m)^interval +(\S+)", 5, 2),
+    "paper_sweeps": (r"(?:constant|gaussian): deviation (\S+)", 0.0798, 4 * 0.9 * 0.08 / 1000**0.5),
+    "study_assumptions": (r"free signs.*; (\S+)% at n = 20", 95, 6.2),
+    "study_curves": (r"n = \d+ +(\d+\.\d) +\d", 95, 6.2),
+    "study_exponent": (r"(\S+) ± ", 2 / 3, 0.1),
+    "study_one_coefficient": (r"(?m)^(?!.*[Ss]kewed).*SPS (\d+\.\d)", 95, 6.2),
+    "study_several": (r"d = 2 +(\S+)", -0.5, 0.2),
+    "study_systems": (r"\| +(\S+)[^|]*\|", 95, 6.2),
+    "study_tightness": (r"constant, \(2, 1\) +(\S+)", 1.4, 4 * 0.9 * 1.4 / 200**0.5),
+    "study_why_sps": (r"(?:Gaussian|Cauchy|heteroscedastic) +sps +(\S+)", 95, 6.2),
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_script(script, tmp_path, monkeypatch):
+def test_script(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("RUNS", "200")  # The studies, at a small size.
     with jax.numpy_rank_promotion("allow"):
         runpy.run_path(str(ROOT / "experiments" / f"{script}.py"))
     assert [*tmp_path.glob("*.png"), *tmp_path.glob("*.npz")]
+    pattern, expected, tolerance = CLAIMS[script]
+    printed = capsys.readouterr().out
+    found = np.array(re.findall(pattern, printed), float)
+    assert found.size and abs(found - expected).max() <= tolerance, printed
 
 
 def test_the_benchmarks_numpy_peer_computes_the_same_sweep():

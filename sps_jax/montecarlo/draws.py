@@ -49,7 +49,8 @@ def draw(
     """Draw one trajectory: its signs (the paper's Table 1) and its data.
 
     Trajectory j of `simulate`, `sweep` and `study` is `draw(jax.random.fold_in(key, j), ...)` at
-    the largest sample size. A `Scenario`'s first t rows do not depend on n.
+    the largest sample size. A `Scenario`'s first t rows do not depend on n. A `Design`'s rows are
+    rounded to the scenario's dtype here, while a sweep keeps their digits.
 
     Args:
         key: A JAX key.

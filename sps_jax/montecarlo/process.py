@@ -1,6 +1,8 @@
 """The caller's own data: a function that draws a whole trajectory."""
 
+import contextlib
 import dataclasses
+import gc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +13,10 @@ from jax import Array
 from jaxtyping import Float
 
 from ..support import checks
+from ..support.digests import Digest
 from ..support.fingerprints import Fingerprint, Traced, fingerprint
 from ..support.pytrees import register_pytree
+from ..support.snapshots import snapshot
 
 
 @register_pytree
@@ -75,10 +79,27 @@ class TracedProcess:
         return Trajectory(*(jnp.asarray(x, self.theta.dtype) for x in self.draw(key, self.n)))
 
 
+def _forget_edited_arrays(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    """Clear JAX's caches if they hold a float32 copy of a NumPy array that has since been edited.
+
+    JAX knows such an array by its identity, so a copy of the function shows it as it is now.
+    """
+
+    def constants(function: Callable[..., Any]) -> list[bytes]:
+        traced = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
+        return [np.asarray(x).tobytes() for x in traced.consts if not isinstance(x, jax.Array)]
+
+    with contextlib.suppress(Exception):  # The caller's own trace says what is wrong.
+        if (remembered := constants(function)) and remembered != constants(snapshot(function)):
+            jax.clear_caches()
+            gc.collect()
+
+
 def trace_callers(
     function: Callable[..., Any], what: str, *arguments: Any
 ) -> tuple[Any, Fingerprint, list[Any]]:
     """The shapes that a caller's function gives, its fingerprint, and the tracers that it holds."""
+    _forget_edited_arrays(function, arguments)
     try:
         mark = fingerprint(function, *arguments)
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
@@ -89,6 +110,11 @@ def trace_callers(
             "and jax.random, with jnp.where in place of if, and masks in place of slices whose "
             "length is traced."
         ) from error
+    if mark.token is None and Digest(traced).value != mark.digest:
+        raise ValueError(
+            f"Two traces of {what} differ, so it has randomness or state of its own, such as "
+            "np.random, which would be frozen for all trajectories. Draw with jax.random and key."
+        )
     return shapes, mark, [x for x in traced.consts if checks.is_traced(x)]
 
 
@@ -117,9 +143,8 @@ def trace_process(process: Process, key: Array, n: int) -> tuple[TracedProcess, 
             f"theta has shape {theta.shape}, but must be a scalar or a vector. Use jax.vmap "
             "for many."
         )
-    shapes, mark, tracers = trace_callers(
-        lambda key: process.draw(key, n), "the Process's draw(key, n)", key
-    )
+    draw = process.draw
+    shapes, mark, tracers = trace_callers(lambda x: draw(x, n), "the Process's draw(key, n)", key)
     rows = (n, *theta.shape)
     if not (are_real(shapes, [(n,), rows]) or are_real(shapes, [(n,), rows, rows])):
         raise ValueError(

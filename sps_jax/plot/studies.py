@@ -76,6 +76,9 @@ def _draw(ax: Axes, sizes: np.ndarray, curves: list[tuple[_Curve, Any]], statist
         ax.text(0.5, 0.5, "0, unbounded or NaN at every size", ha="center", transform=ax.transAxes)
     elif is_log:
         ax.set_yscale("log")
+    else:  # A coverage's band stays in view, so that its noise does not look like an effect.
+        bands = np.concatenate([curve.values[1:].ravel() for curve, _ in curves])
+        ax.update_datalim([(sizes[0], x) for x in bands[np.isfinite(bands)]], updatex=False)
     ax.set_xscale("log")
 
 
@@ -90,6 +93,8 @@ def _shade(ax: Axes, sizes: np.ndarray, curves: list[tuple[_Curve, Any]]) -> Non
             ax.fill_between(sizes, lower, upper, **SHADE | {"color": style["color"]})
     ax.set_ylim(bottom, top)
     plain_log_ticks(ax)
+    if len(sizes) <= 6:
+        ax.set_xticks(sizes, list(map(str, sizes)))
 
 
 def study(

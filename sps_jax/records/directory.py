@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .. import files
-from ..montecarlo.drivers.programs import Chunks
+from ..montecarlo.drivers.chunks import Chunks
 from ..montecarlo.job import Job
 from ..montecarlo.process import TracedProcess
 from ..support import checks

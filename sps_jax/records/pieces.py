@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..montecarlo.drivers.programs import Chunks, Piece
+from ..montecarlo.drivers.chunks import Chunks, Piece
 from ..montecarlo.job import Job
 from ..montecarlo.stages.summarise import Measured
 from ..support.integers import ceil_div

@@ -105,6 +105,25 @@ def test_it_can_be_mapped_over_what_its_function_closes_over(schedule):
     assert (both.width[0] != both.width[1]).all()
 
 
+def test_the_rounding_of_y_hides_no_miss():
+    def coverage(scale):
+        def biased(key, n):
+            return 1e4 + scale * (jax.random.normal(key, (n,)) + 1), jnp.ones(n)
+
+        return sps.sweep(KEY, sps.Process(1e4, biased), [70], 100, **LEVEL).coverage[0]
+
+    assert coverage(3e-3) == 0 and np.isnan(coverage(1e-3))
+
+
+@pytest.mark.slow
+def test_an_array_that_is_edited_in_place_is_seen():
+    rows = np.ones(70)
+    process = sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.asarray(rows)))
+    before = sps.simulate(KEY, process, SIZES, 5, **LEVEL).upper
+    rows *= 4
+    np.testing.assert_array_equal(sps.simulate(KEY, process, SIZES, 5, **LEVEL).upper, before / 4)
+
+
 def test_an_edited_cell_is_seen():
     scope = {"jax": jax}
     exec(
@@ -134,6 +153,7 @@ def test_an_edited_cell_is_seen():
             {},
             "cannot trace.*jax.numpy",
         ),
+        (0.0, lambda key, n: (np.random.normal(size=n), jnp.ones(n)), {}, "np.random"),
         (np.nan, autoregressive, {}, "theta must be finite"),
         (0.0, autoregressive, {"blocks": np.arange(9)}, "one label for each row"),
         (0.0, autoregressive, {"blocks": 70, "pinned": True}, "two blocks"),

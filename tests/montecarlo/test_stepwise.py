@@ -43,11 +43,11 @@ def test_a_new_distribution_compiles_only_its_draw_and_a_new_q_only_its_walk(cap
         with jax.log_compiles():
             sps.sweep(KEY, sps.Scenario(0.0, noise), [9], 20, m=3, q=q)
         lines = (x for x in caplog.messages if x.startswith("Finished jaxpr to MLIR"))
-        return [name for x in lines for name in ("_signs", "_terms", "_walk") if name in x]
+        return [name for x in lines for name in ("signs", "terms", "walk") if f"({name}_" in x]
 
-    assert sorted(compiled_for(Uniform(1.0), 1)) == ["_signs", "_terms", "_walk"]
-    assert compiled_for(Laplace(1.0), 1) == ["_terms"]
-    assert compiled_for(Laplace(2.0), 2) == ["_walk"]
+    assert sorted(compiled_for(Uniform(1.0), 1)) == ["signs", "terms", "walk"]
+    assert compiled_for(Laplace(1.0), 1) == ["terms"]
+    assert compiled_for(Laplace(2.0), 2) == ["walk"]
 
 
 @pytest.mark.slow

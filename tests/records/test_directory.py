@@ -17,7 +17,7 @@ import pytest
 
 import sps_jax as sps
 from sps_jax.distributions import Normal, Uniform
-from sps_jax.montecarlo.drivers.programs import InOneProgram, InStages
+from sps_jax.montecarlo.drivers.chunks import InOneProgram, InStages
 
 KEY, SIZES = jax.random.key(0), [5, 12, 40]
 NORMAL, UNIFORM = sps.Scenario(1.0, Normal(1.0)), sps.Scenario(0.0, Uniform(1.0))

@@ -6,10 +6,8 @@ and the cells of a study share what they can.
 """
 
 import functools
-import operator
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +17,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ...core.linear.bases import Basis
 from ...kernels.packed_signs import WORD
-from ...kernels.platform import Schedule, compile_for_cpu, eager_device, series_last
+from ...kernels.platform import series_last
 from ...kernels.sharding import bounded_program
-from ...kernels.sums.by_rows import NEVER, Leg, at_index, put_at_index
+from ...kernels.sums.by_rows import Leg, at_index, put_at_index
 from ...kernels.sums.scalar import Terms
 from ...kernels.sums.vector import product_count
-from ...support.threads import Threads
 from ..blocks import Blocks
-from ..job import Drawing, Inputs, Job, Work
-from ..memory import Footprint
+from ..job import Drawing, Inputs, Work
 from ..process import TracedProcess
 from ..stages.draw import (
     Data,
@@ -42,41 +38,6 @@ from ..stages.draw import (
 from ..stages.walk import Report, empty_prefix, walk
 from .compiled import Settings
 
-Piece = tuple[slice, tuple[Any, ...]]
-
-
-class Chunks(Protocol):
-    """A job's trajectories, `width` at a time."""
-
-    width: int
-
-    def compile(self) -> None:
-        """Start to compile what is needed, in the background."""
-
-    def pieces(self, first: int) -> Iterator[Piece]:
-        """For the chunk from trajectory `first`: some of the sizes, and each group's reports."""
-
-
-class Compiler:
-    """Compiles each program once, on `threads`, while the caller traces the next."""
-
-    def __init__(self, threads: Threads) -> None:
-        self._threads = threads
-        self._started: dict[Any, Future[Any]] = {}
-
-    def start(
-        self, device: Any, program: Any, *arguments: Any, **static: Any
-    ) -> Callable[..., Any]:
-        """The compiled `program`, for arguments like these. Its first call may have to wait."""
-        leaves, structure = jax.tree.flatten(arguments)
-        key = (device, program, structure, *((x.shape, x.dtype) for x in leaves), *static.items())
-        if key not in self._started:
-            with jax.default_device(device):
-                lowered = program.lower(*arguments, **static)
-            self._started[key] = self._threads.submit(compile_for_cpu, lowered)
-        compiled = self._started[key]
-        return lambda *arguments: compiled.result()(*arguments)
-
 
 def _indices(first: Array, width: int) -> Array:
     return first + jnp.arange(width, dtype=jnp.int32)
@@ -90,24 +51,26 @@ def _in_a_leg(of_word: Callable[[Array], Any], start: Array, stop: Array, words:
 
 
 @bounded_program
-def _signs(
+def signs_in_a_leg(
     key: Array, blocks: Blocks | None, span: Array, *, m: int, pinned: bool, width: int, words: int
 ) -> tuple[Array, Array]:
+    """The ties and the signs. `span` is the first trajectory, and the leg's `start` and `stop`."""
     first, start, stop = span
     signs = draw_signs(seeds_of(key, _indices(first, width)), blocks, m, pinned)
     return signs.wins, _in_a_leg(signs.of_word, start, stop, words)
 
 
 @bounded_program
-def _whole_trajectories(
+def whole_trajectories(
     inputs: Inputs, first: Array, *, work: Work, drawing: Drawing, width: int
 ) -> Held:
+    """A process's chunk, which is drawn once for all its legs."""
     assert isinstance(inputs.source, TracedProcess)
     return draw_process(inputs.key, _indices(first, width), inputs.source, work, drawing)
 
 
 @bounded_program
-def _terms(
+def terms_in_a_leg(
     inputs: Inputs | Held,
     basis: Basis | None,
     span: Array,
@@ -117,6 +80,7 @@ def _terms(
     width: int,
     words: int,
 ) -> tuple[Frame, Any]:
+    """The frame and the terms, drawn from a scenario or taken from whole trajectories."""
     first, start, stop = span
     if isinstance(inputs, Held):
         data = inputs.data()
@@ -128,9 +92,10 @@ def _terms(
 
 
 @bounded_program
-def _walk(
+def walk_a_leg(
     signs: Any, terms: Any, sizes: Array, span: Array, carried: Any, *, report: Report, work: Work
 ) -> Any:
+    """The reports on the `sizes` that end in a leg, and the sums to carry on."""
     (wins, words), (frame, drawn), (_, start, stop) = signs, terms, span
 
     def reader(arrays: Any) -> Callable[[Array], Any]:
@@ -143,8 +108,8 @@ def _walk(
 
 
 @functools.lru_cache(64)
-def _walk_shapes(work: Work, width: int, words: int) -> tuple[Any, Any, Any]:
-    """What `_signs` and `_terms` give, and the sums, without tracing a sampler."""
+def walk_shapes(work: Work, width: int, words: int) -> tuple[Any, Any, Any]:
+    """What `signs_in_a_leg` and `terms_in_a_leg` give, and the sums, without tracing a sampler."""
 
     def typed(dtype: Any, *shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
@@ -159,92 +124,8 @@ def _walk_shapes(work: Work, width: int, words: int) -> tuple[Any, Any, Any]:
     return signs, (frame, terms), sums
 
 
-def _legs(sizes: np.ndarray, most_words: int, most_sizes: int) -> Iterator[tuple[int, int, slice]]:
-    """Each leg's first word, the word after its last, and which of the `sizes` end in it."""
-    words, start, done = (sizes - 1) // WORD, 0, 0
-    while done < len(sizes):
-        beyond = words[done + most_sizes] if done + most_sizes < len(sizes) else words[-1] + 1
-        stop = min(start + most_words, int(beyond))
-        reached = int(np.searchsorted(words, stop))
-        yield start, stop, slice(done, reached)
-        start, done = stop, reached
-
-
-def _stretches(job: Job) -> Iterator[tuple[Basis | None, int, int]]:
-    """Each basis, the place of its first size, and the place after its last."""
-    if job.inputs.stretches is None:
-        yield None, 0, len(job.sizes)
-        return
-    bases, numbers = job.inputs.stretches
-    for number in np.unique(numbers):
-        places = np.flatnonzero(numbers == number)
-        basis = jax.device_put(jax.tree.map(operator.itemgetter(number), bases))
-        yield basis, int(places[0]), int(places[-1]) + 1
-
-
-class InStages:
-    """A CPU's chunks: each goes leg by leg, through one program for each stage."""
-
-    def __init__(self, job: Job, report: Report, width: int, compiler: Compiler) -> None:
-        self.width, self._job, self._report = width, job, report
-        self._start = functools.partial(compiler.start, eager_device(job.inputs))
-        self._words, self._room = Footprint.of(job).leg(width)
-        self._inputs = job.inputs._replace(sizes=None, blocks=None, stretches=None)  # type: ignore[arg-type]
-
-    def compile(self) -> None:
-        job, start, width, words = self._job, self._start, self.width, self._words
-        self._stretches = list(_stretches(job))
-        signs, terms, sums = _walk_shapes(job.work, width, words)
-        zero = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), sums))
-        span, sizes, self._nothing = (
-            np.zeros(3, np.int32),
-            np.zeros(self._room, np.int32),
-            (zero, zero),
-        )
-        self._walk = start(
-            _walk, signs, terms, sizes, span, self._nothing, report=self._report, work=job.work
-        )
-
-        # The draws do not depend on the levels, nor the terms on the signs.
-        work, drawing = (
-            job.work._replace(m=0, qs=(), outer=False),
-            job.drawing._replace(pinned=False),
-        )
-        options = {"work": work, "drawing": drawing, "width": width}
-        source, self._hold = self._inputs, None
-        if isinstance(job.inputs.source, TracedProcess):
-            self._hold = start(_whole_trajectories, source, np.int32(0), **options)
-            source = jax.eval_shape(functools.partial(_whole_trajectories, **options), source, 0)
-        self._terms = start(_terms, source, self._stretches[0][0], span, **options, words=words)
-        self._signs = start(
-            _signs,
-            job.inputs.key,
-            job.inputs.blocks,
-            span,
-            m=job.work.m,
-            pinned=job.drawing.pinned,
-            width=width,
-            words=words,
-        )
-
-    def pieces(self, first: int) -> Iterator[Piece]:
-        inputs = self._job.inputs
-        source = self._inputs if self._hold is None else self._hold(self._inputs, np.int32(first))
-        for basis, begin, end in self._stretches:
-            own, carried = self._job.sizes[begin:end], self._nothing
-            for start, stop, which in _legs(own, self._words, self._room):
-                span, count = np.array([first, start, stop], np.int32), which.stop - which.start
-                sizes = np.full(self._room, NEVER, np.int32)
-                sizes[:count] = own[which]
-                signs = self._signs(inputs.key, inputs.blocks, span)
-                terms = self._terms(source, basis, span)
-                reports, carried = self._walk(signs, terms, sizes, span, carried)
-                reports = jax.tree.map(lambda x, count=count: np.asarray(x)[:count], reports)
-                yield slice(begin + which.start, begin + which.stop), reports
-
-
 @bounded_program
-def _whole_chunk(
+def whole_chunk(
     inputs: Inputs,
     first: Array,
     *,
@@ -253,6 +134,7 @@ def _whole_chunk(
     width: int,
     mesh: Mesh | None,
 ) -> Any:
+    """All stages in one program. Every device of a mesh gets the whole result."""
     assert settings.schedule is not None
     run = functools.partial(settings.run, report=report, schedule=settings.schedule)
     if mesh is None:
@@ -268,36 +150,3 @@ def _whole_chunk(
     return jax.shard_map(
         on_one_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
     )(inputs, first)
-
-
-class InOneProgram:
-    """Chunks that each take one program: on an accelerator, on a mesh, or with no walk."""
-
-    def __init__(
-        self,
-        job: Job,
-        report: Report,
-        width: int,
-        compiler: Compiler,
-        budget: float,
-        mesh: Mesh | None,
-    ) -> None:
-        self.width, self._job, self._mesh = width, job, mesh
-        self._start = functools.partial(compiler.start, eager_device(job.inputs))
-        settings = Settings.of(job, budget)._replace(trajectories=0)
-        self._static = {"report": report, "settings": settings, "width": width, "mesh": mesh}
-
-    def compile(self) -> None:
-        if is_on_threads(self._job, self._mesh):
-            self._run = self._start(_whole_chunk, self._job.inputs, np.int32(0), **self._static)
-        else:  # The first chunk compiles it.
-            self._run = functools.partial(_whole_chunk, **self._static)
-
-    def pieces(self, first: int) -> Iterator[Piece]:
-        found = self._run(self._job.inputs, np.int32(first))
-        yield slice(0, len(self._job.sizes)), jax.device_get(found)
-
-
-def is_on_threads(job: Job, mesh: Mesh | None) -> bool:
-    """Whether a job is an eager call on one CPU, whose cores Python's threads share out."""
-    return job.schedule is Schedule.CPU and mesh is None

@@ -17,7 +17,7 @@ from ..memory import MEMORY_BUDGET, Footprint
 from ..stages.summarise import Summary, Wanted, measure
 from ..stages.walk import Report
 from . import compiled, stepwise
-from .programs import Chunks, Compiler, InOneProgram, InStages, is_on_threads
+from .chunks import Chunks, Compiler, InOneProgram, InStages, is_on_threads
 from .stepwise import Shares
 
 # Gives each job's chunks in another form, such as one that saves them and reads them back.
@@ -98,7 +98,7 @@ def _bar(shown: bool, total: int) -> Iterator[Callable[[int], None]]:
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=total, unit=" trajectories", unit_scale=True) as bar:
+    with tqdm(desc="sweep", total=total, unit=" trajectories", unit_scale=True) as bar:
         yield bar.update
 
 

@@ -18,7 +18,7 @@ from ...support.threads import Threads
 from ..job import Job
 from ..memory import Footprint
 from ..stages.summarise import FAULT, HIT, Counts, Summary, Wanted
-from .programs import Chunks, is_on_threads
+from .chunks import Chunks, is_on_threads
 
 _BLOCK_BYTES = 2**25  # More would be no faster.
 
