@@ -19,6 +19,7 @@ from ..kernels.streams import Purpose, Seed
 from ..montecarlo.scenario import Scenario, canonical, fingerprint_of, parameter_count
 from ..support import checks
 from ..support.fingerprints import Fingerprint
+from ..support.integers import ceil_div
 from ..support.threads import Threads, usable_cores
 from .survey import Survey, chance_of_a_jump, has_light_tails, survey
 from .tilting import Group, Layout, Problem, run_group
@@ -62,10 +63,6 @@ class _Given(NamedTuple):
     mark: Fingerprint
 
 
-def _ceil_div(top: int, bottom: int) -> int:
-    return -(-top // bottom)
-
-
 def _numbers_each(m: int, q: int) -> int:
     """The most that one array holds for a trajectory: its sums, or a word's tilted signs."""
     return max(2 * m, WORD * q)
@@ -74,8 +71,8 @@ def _numbers_each(m: int, q: int) -> int:
 def _grouped(trajectories: int, m: int, q: int, candidates: int | None) -> tuple[int, Layout]:
     """The number of groups, and the shape of each."""
     room = max(1, _NUMBERS_AT_ONCE // _numbers_each(m, q))
-    groups = max(_FEWEST_GROUPS, _ceil_div(trajectories, min(_LARGEST_GROUP, room)))
-    lanes = _ceil_div(trajectories, groups)
+    groups = max(_FEWEST_GROUPS, ceil_div(trajectories, min(_LARGEST_GROUP, room)))
+    lanes = ceil_div(trajectories, groups)
     return groups, Layout(m, q, lanes, candidates or max(lanes, _FEWEST_CANDIDATES))
 
 
@@ -150,8 +147,8 @@ def _in_one_program(
         numbers_each = _numbers_each(layout.m, layout.q) * layout.trajectories
         numbers_each += 2 * WORD * layout.candidates
         at_once = 1 if on_cpu else max(1, 2 * _NUMBERS_AT_ONCE // numbers_each)
-        batches = _ceil_div(groups, at_once)
-        numbers = _BISECTIONS + jnp.arange(batches * _ceil_div(groups, batches), dtype=jnp.int32)
+        batches = ceil_div(groups, at_once)
+        numbers = _BISECTIONS + jnp.arange(batches * ceil_div(groups, batches), dtype=jnp.int32)
         each = jax.vmap(lambda number: run(number, strength))
         results = lax.map(each, numbers.reshape(batches, -1))
         return jax.tree.map(lambda x: x.ravel()[:groups], results)
