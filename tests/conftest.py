@@ -7,6 +7,8 @@ os.environ["SPS_JAX_NO_CACHE"] = "1"  # The command line must leave the user's c
 import jax
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
+from hypothesis.internal.constants_ast import Constants
 
 # Most of the time goes to compiling, so workers, modules and later runs share their programs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
@@ -15,6 +17,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# Hypothesis mixes in the constants of whichever modules are loaded, which would unseed its examples.
+providers._get_local_constants = Constants
 
 
 @pytest.fixture
