@@ -17,7 +17,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-# Hypothesis mixes in the constants of whichever modules are loaded, which would unseed its examples.
+# Hypothesis mixes in the constants of whichever modules are loaded, which unseeds its examples.
 providers._get_local_constants = Constants
 
 

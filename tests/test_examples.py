@@ -78,7 +78,7 @@ CLAIMS = {
     "study_several": (r"d = 2 +(\S+)", -0.5, 0.2),
     "study_systems": (r"\| +(\S+)[^|]*\|", 95, 6.2),
     "study_tightness": (r"constant, \(2, 1\) +(\S+)", 1.4, 4 * 0.9 * 1.4 / 200**0.5),
-    "study_why_sps": (r"(?:Gaussian|Cauchy|heteroscedastic) +sps +(\S+)", 95, 6.2),
+    "study_why_sps": (r"(?:Gaussian|Cauchy|heteroscedastic) +SPS +(\S+)", 95, 6.2),
 }
 
 

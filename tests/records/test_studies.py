@@ -46,7 +46,9 @@ grid = functools.cache(run)
 
 def rows(study=None, **where):
     table = pd.DataFrame((study or grid()).columns())
-    return table[np.all([table[name] == x for name, x in where.items()], 0)]
+    for name, value in where.items():
+        table = table[table[name] == value]
+    return table
 
 
 @pytest.mark.parametrize(
