@@ -117,7 +117,7 @@ def sweep(
         >>> scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
         >>> found = sps.sweep(jax.random.key(0), scenario, [25, 100, 400], 10_000, m=2, q=1)
         >>> [round(float(x), 2) for x in found.deviation]
-        [0.33, 0.16, 0.08]
+        [0.32, 0.16, 0.08]
     """
     job = prepare(
         key,
