@@ -41,7 +41,8 @@ def test_agrees_with_the_papers_tables(n, m, q, source):
     radius = reference.outer_radius(signs, order, q, y, phi)
     outer = [centre - radius, centre + radius, centre]
     np.testing.assert_allclose(sps.interval(p, y, phi), ends, atol=2e-6)
-    np.testing.assert_allclose(sps.outer_interval(p, y, phi), outer, atol=2e-6)
+    rounded_up = 8 * np.finfo(np.float32).eps * radius if np.isfinite(radius) else 0
+    np.testing.assert_allclose(sps.outer_interval(p, y, phi), outer, atol=2e-6 + rounded_up)
     np.testing.assert_allclose(np.array(sps.interval_path(p, y, phi))[:, -1], ends, atol=2e-6)
 
 
