@@ -55,7 +55,12 @@ class Compiler:
                 lowered = program.lower(*arguments, **static)
             self._started[key] = self._threads.submit(compile_for_cpu, lowered)
         compiled = self._started[key]
-        return lambda *arguments: compiled.result()(*arguments)
+
+        def run(*arguments: Any) -> Any:
+            with jax.disable_jit(False):  # A compiled program has no other way to run.
+                return compiled.result()(*arguments)
+
+        return run
 
 
 def _legs(sizes: np.ndarray, most_words: int, most_sizes: int) -> Iterator[tuple[int, int, slice]]:
