@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from ..kernels.floats import share
-from ..kernels.platform import committed_device
+from ..kernels.platform import Schedule, committed_device
 from ..kernels.sharding import program
 from ..support import checks
 from .drivers import route
@@ -137,7 +137,8 @@ def sweep(
     (summary,) = route.summarise(
         [(job, wanted)], route.resources(mesh, memory_budget, threads, progress)
     )
-    if not isinstance(summary.quantiles, np.ndarray):
+    # An accelerator rounds a division its own way, so it finishes both routes.
+    if job.schedule is not Schedule.CPU or not isinstance(summary.quantiles, np.ndarray):
         return _on_device(summary, rank, job.inputs.sizes, job.places, count=count, d=d)
     coverage = summary.counts.hits[:, 0].astype(job.work.dtype) / job.work.dtype.type(count)
     found = _only_cell(np, summary, coverage, True, job.sizes, job.places, d)
