@@ -176,12 +176,13 @@ def interval(state: State, side: Side = "both") -> Interval:
 def _interval(state: State, *, side: Side) -> Interval:
     whole, plus, minus = state.sums.whole, state.sums.plus, state.sums.minus
     # The halves have different centres, so each stands as one row with φ = 1, or with φ = 0.
-    estimates = jnp.stack([plus.estimate, minus.estimate])
-    energies = (jnp.stack([plus.energy, minus.energy]) > 0).astype(estimates.dtype)
     if side == "both":
+        estimates = jnp.stack([plus.estimate, minus.estimate])
+        energies = jnp.sign(jnp.stack([plus.energy, minus.energy]))
         lower, upper = two_sided(Sums(estimates, energies), state.wins, state.q)
-    else:
-        lower, upper = one_sided(estimates[1], energies[1], state.wins, state.q, side)
+    else:  # A loop that reads only one side then need not keep the plus halves.
+        lower, upper = one_sided(minus.estimate, jnp.sign(minus.energy), state.wins, state.q, side)
+
     ends = in_theta_units(
         lower,
         upper,
