@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..kernels.floats import TIE_ROUNDINGS, larger, quotient, ratio, smaller
 from ..kernels.platform import Schedule, by_platform, cpu_kernel
-from ..kernels.selection.smallest import kth_smallest, kth_smallest_of_each
+from ..kernels.selection.smallest import is_merged, kth_smallest, kth_smallest_of_each
 from ..kernels.sums.light import LightSums
 
 _BELOW, _ABOVE, _FARTHER = range(3)
@@ -61,6 +61,19 @@ def _on_every_side(
     return _negated_reach(side, light[:, :, None], energy[None], estimate[None], if_tied[:, None])
 
 
+def _with_vectors_last(
+    light: Any, energy: Array, estimate: Array, if_tied: Array
+) -> Float[Array, "vectors 3 *lanes"]:
+    """`_on_every_side`, worked out in the order in which an accelerator stores the sums."""
+
+    def moved(values: Array) -> Array:
+        return jnp.moveaxis(values, 0, -1)[None]
+
+    side = lax.broadcasted_iota(jnp.int32, (3, *[1] * if_tied.ndim), 0)
+    arguments = ([*map(moved, light)], energy[..., None], estimate[..., None], moved(if_tied))
+    return jnp.moveaxis(_negated_reach(side, *arguments), -1, 0)
+
+
 def _accepts_zero(prefix: LightSums, if_tied: Array, tolerance: Array) -> Array:
     """Whether each sign vector accepts θ = 0 (Table 2), where S₀² - Sᵢ² is 4 U U'."""
     light = prefix.light[0]
@@ -96,6 +109,9 @@ def endpoints_of(
 
     def select(schedule: Schedule) -> tuple[list[list[Array]], Array]:
         """For each q, the q-th smallest on each side; and how many sign vectors accept 0."""
+        if schedule is Schedule.ACCELERATOR and not is_merged(max(qs)):
+            stacked = _with_vectors_last(*arguments)
+            return [list(kth_smallest(stacked, q)) for q in qs], count_accepting()
         if schedule is Schedule.ACCELERATOR or energy.ndim > 1 or len(if_tied) == 1:
             arrays = [_negated_reach(side, *arguments) for side in range(3)]
             return kth_smallest_of_each(arrays, qs), count_accepting()

@@ -16,6 +16,7 @@ from .process import TracedProcess
 
 MEMORY_BUDGET = 512 * 2**20
 _MOST_WORDS = 16  # In one leg. Longer ones were no faster.
+_FEW_SUMS = 4  # With so few, a pure program gains more from wide steps than from the cache.
 _LANES = 16  # The widest vectors of a CPU hold this many numbers.
 
 
@@ -77,7 +78,7 @@ class Footprint(NamedTuple):
         m, d, (_, words, width, group) = self.work.m, self.work.d, self.cut
         if d is None:
             for_each_vector = 10 * words * WORD // group + copies_held(max(self.work.qs)) * width
-            shared = 3 * WORD * words + 5 * width - 8 * self.sizes
+            shared = 3 * WORD * words + 4 * width - 8 * self.sizes
             return (m - 1) * (for_each_vector + 32) + shared
         packed, for_outer = product_count(d), 12 * d * d if self.work.outer else 0
         solving = 2 * packed + for_outer + (3 * d if d <= 3 else 4 * d * d)
@@ -87,7 +88,8 @@ class Footprint(NamedTuple):
     def chunk(self, count: int, budget: float, schedule: Schedule) -> int:
         """How many of `count` series a pure program takes at once: an even share that fits."""
         most = affordable = max(1, int(budget // self.bytes_each(schedule)))
-        if schedule is Schedule.CPU:
+        has_few_sums = self.work.rows is None and breadth(self.work) <= _FEW_SUMS
+        if schedule is Schedule.CPU and not has_few_sums:
             most = min(most, self._cached_width(breadth(self.work) + 2))
         chunks = ceil_div(count, most)
         even = ceil_div(count, chunks)
@@ -129,11 +131,11 @@ class Footprint(NamedTuple):
 
     def bytes_in_a_leg(self) -> int:
         """A series' working memory on one of a CPU's threads."""
+        if self.work.rows is not None:
+            return self.bytes_each(Schedule.CPU)
         words, sizes = self.leg(1)
         terms = 2 if self.work.d is None else product_count(self.work.d)
         drawn = words * (WORD * terms + self.work.m) * self.work.sum_dtype.itemsize
-        if self.work.rows is not None:
-            return self.bytes_each(Schedule.CPU)
         return self._replace(sizes=sizes // 2).bytes_each(Schedule.CPU) + drawn
 
     def is_long(self, count: int, n: int, schedule: Schedule) -> bool:

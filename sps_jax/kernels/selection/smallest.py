@@ -21,6 +21,11 @@ _DIGIT = 4
 _SORT_MOST = 2**16  # So few values cost less to sort than the digits' launches do.
 
 
+def is_merged(k: int) -> bool:
+    """Whether an accelerator finds the k-th smallest in one pass, and need not store the values."""
+    return k <= _MERGE_MOST
+
+
 @jax.custom_jvp
 def _with_slope(chosen: Array, values: Array) -> Array:
     """`chosen`, with the derivative of the `values` that equal it."""
@@ -48,7 +53,7 @@ def kth_smallest(values: Float[Array, "count ..."], k: int) -> Array:
         if schedule is Schedule.CPU:
             small = count <= _NETWORK_VALUES and count * k <= _NETWORK_SIZE
             return _by_network(fixed, k) if small else by_counting(fixed, k, count)
-        if k <= _MERGE_MOST:
+        if is_merged(k):
             return _by_merging(fixed, k)[-1]
         return jnp.sort(fixed, 0)[k - 1] if values.size <= _SORT_MOST else by_digits(fixed, k)
 
@@ -61,7 +66,7 @@ def kth_smallest_of_each(arrays: list[Array], ks: Sequence[int]) -> list[list[Ar
         return [[x[0] for x in arrays]]
 
     def select(schedule: Schedule) -> list[list[Array]]:
-        if schedule is Schedule.ACCELERATOR and max(ks) <= _MERGE_MOST:
+        if schedule is Schedule.ACCELERATOR and is_merged(max(ks)):
             # XLA joins these reductions itself.
             pairs = [(_by_merging(lax.stop_gradient(x), max(ks)), x) for x in arrays]
             return [[_with_slope(ordered[k - 1], values) for ordered, values in pairs] for k in ks]
@@ -86,7 +91,7 @@ def _side_by_side(arrays: list[Array]) -> Array:
 
 def copies_held(k: int) -> int:
     """About how many numbers an accelerator holds for each row, to find an interval's endpoints."""
-    return 3 if k <= _MERGE_MOST else 5
+    return 3 if is_merged(k) else 4
 
 
 def _by_merging(values: Array, k: int) -> Sequence[Array]:

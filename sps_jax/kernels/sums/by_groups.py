@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
+from ...support.integers import ceil_div
 from ..packed_signs import WORD, in_words, word_count
 from ..platform import Schedule, by_platform
 from ..sharding import varying
@@ -62,8 +63,8 @@ class Cut(NamedTuple):
 def cut_time(sizes: np.ndarray, rows: int, most: int, n: int | None = None) -> Cut:
     """Even steps of about `most` signs, up to row `n`, or else to the last of the `sizes`."""
     count = word_count(int(sizes[-1]) if n is None else n)
-    steps = -(-count // max(1, most // (WORD * rows)))
-    words = -(-count // steps)
+    steps = ceil_div(count, max(1, most // (WORD * rows)))
+    words = ceil_div(count, steps)
     crowd = int(np.bincount((sizes - 1) // (WORD * words)).max())
     width = min(len(sizes), WORD * words, 1 << (crowd - 1).bit_length())
     return Cut(steps, words, width, group=8 if width > 2 * words else WORD)
@@ -79,8 +80,13 @@ def _first_rows(signs: UInt32[Array, "groups *lanes rows"], terms: Terms, counts
 
     def row(b: int) -> Running:
         moment, energy = (jnp.where(b < counts, x[:, b], 0) for x in terms)
-        on_side = sides & np.uint32(1 << b) != 0
-        sums = Sums(*(jnp.where(on_side, x[..., None, None], 0) for x in (moment, energy)))
+        # Bit b is read in two ways, since XLA would store the signs if both sums shared them.
+        by_mask = sides & np.uint32(1 << b) != 0
+        by_shift = (sides << np.uint32(WORD - 1 - b)).astype(jnp.int32) < 0
+        sums = Sums(
+            moment=jnp.where(by_mask, moment[..., None, None], 0),
+            energy=jnp.where(by_shift, energy[..., None, None], 0),
+        )
         return Running(sums, jnp.stack([moment, energy, jnp.abs(moment)], -1))
 
     return functools.reduce(added, map(row, range(terms.moment.shape[1])))

@@ -9,12 +9,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
 from ..floats import larger
 from ..platform import cpu_kernel
+from ..sharding import varying
 from .by_groups import Running
 from .by_rows import at_index
 from .scalar import StackedSums, Terms, split_word, word_total
@@ -28,12 +30,25 @@ class LightSums(NamedTuple):
 
 
 def light_half(prefix: Running) -> LightSums:
-    """The lighter of the two halves whose sums are known."""
-    moment, energy = prefix.sums.moment, prefix.sums.energy
-    plus_is_light = energy[0] < energy[1]
-    light = [jnp.where(plus_is_light, sums[0], sums[1]) for sums in (moment, energy)]
-    # Left alone, XLA stores these and as much again. It will not compute them inside the selection.
-    return LightSums(lax.optimization_barrier(light), prefix.totals)
+    """The lighter of the two halves whose sums are known, for an accelerator.
+
+    It is a reduction over the halves, with the sign vectors last as they are in memory. Given two
+    slices and a choice, or another order, XLA stores several times as much.
+    """
+
+    def lighter(first: Terms, second: Terms) -> Terms:
+        return jax.tree.map(
+            functools.partial(lax.select, first.energy < second.energy), first, second
+        )
+
+    halves = Terms(prefix.sums.moment, prefix.sums.energy)
+    halves = jax.tree.map(lambda x: jnp.moveaxis(x, (0, 1), (-2, -1)), halves)
+    dtype = halves.energy.dtype
+    no_half = varying(Terms(jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)), halves)
+    light = lax.optimization_barrier(
+        lax.reduce(halves, no_half, lighter, (halves.energy.ndim - 2,))
+    )
+    return LightSums([jnp.moveaxis(x, -1, 0) for x in light], prefix.totals)
 
 
 @cpu_kernel
