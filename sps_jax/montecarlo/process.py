@@ -1,8 +1,6 @@
 """The caller's own data: a function that draws a whole trajectory."""
 
-import contextlib
 import dataclasses
-import gc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +14,6 @@ from ..support import checks
 from ..support.digests import Digest
 from ..support.fingerprints import Fingerprint, Traced, fingerprint
 from ..support.pytrees import register_pytree
-from ..support.snapshots import snapshot
 
 
 @register_pytree
@@ -79,27 +76,10 @@ class TracedProcess:
         return Trajectory(*(jnp.asarray(x, self.theta.dtype) for x in self.draw(key, self.n)))
 
 
-def _forget_edited_arrays(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-    """Clear JAX's caches if they hold a float32 copy of a NumPy array that has since been edited.
-
-    JAX knows such an array by its identity, so a copy of the function shows it as it is now.
-    """
-
-    def constants(function: Callable[..., Any]) -> list[bytes]:
-        traced = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
-        return [np.asarray(x).tobytes() for x in traced.consts if not isinstance(x, jax.Array)]
-
-    with contextlib.suppress(Exception):  # The caller's own trace says what is wrong.
-        if (remembered := constants(function)) and remembered != constants(snapshot(function)):
-            jax.clear_caches()
-            gc.collect()
-
-
 def trace_callers(
     function: Callable[..., Any], what: str, *arguments: Any
 ) -> tuple[Any, Fingerprint, list[Any]]:
     """The shapes that a caller's function gives, its fingerprint, and the tracers that it holds."""
-    _forget_edited_arrays(function, arguments)
     try:
         mark = fingerprint(function, *arguments)
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)

@@ -38,10 +38,12 @@ class Digest:
     Attributes:
         is_complete: False if it holds a tracer or a callback, and so depends on more than it shows.
         has_helpers: Whether it holds an inner program that JAX may have traced at an earlier call.
+        host_shapes: The shapes of those constants that came from NumPy.
     """
 
     def __init__(self, traced: Any) -> None:
         self.is_complete, self.has_helpers = True, False
+        self.host_shapes: set[tuple[int, ...]] = set()
         self._hash = hashlib.sha256()
         self._seen: dict[int, Any] = {}
         self._jaxpr(traced)
@@ -58,6 +60,8 @@ class Digest:
             with jax.ensure_compile_time_eval():
                 value = jax.random.key_data(value)
         array = np.asarray(value)
+        if array.ndim and not isinstance(value, Array):
+            self.host_shapes.add(array.shape)
         self._text((array.dtype, array.shape))
         self._hash.update(
             repr(array.tolist()).encode() if array.dtype == object else array.tobytes()

@@ -117,11 +117,18 @@ def test_the_rounding_of_y_hides_no_miss():
 
 @pytest.mark.slow
 def test_an_array_that_is_edited_in_place_is_seen():
-    rows = np.ones(70)
+    rows, scales = np.ones(70), np.ones(70)
+
+    class Profiled(sps.distributions.Noise):
+        def sample_given(self, key, t, phi):
+            return jax.random.normal(key, t.shape) / jnp.asarray(scales)[t]
+
     process = sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.asarray(rows)))
-    before = sps.simulate(KEY, process, SIZES, 5, **LEVEL).upper
-    rows *= 4
-    np.testing.assert_array_equal(sps.simulate(KEY, process, SIZES, 5, **LEVEL).upper, before / 4)
+    for source, array in [(process, rows), (sps.Scenario(0.0, Profiled()), scales)]:
+        before = sps.simulate(KEY, source, SIZES, 5, **LEVEL).upper
+        array *= 4
+        after = sps.simulate(KEY, source, SIZES, 5, **LEVEL).upper
+        np.testing.assert_array_equal(after, before / 4)
 
 
 def test_an_edited_cell_is_seen():

@@ -47,6 +47,18 @@ def test_an_edit_shows_through_any_helper(use, cleared):
     assert before != fingerprint(names["f"], X) == fingerprint(edited["f"], X)
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.tree_util.Partial])
+def test_a_stale_copy_of_an_array_clears_the_caches(wrap, cleared):
+    names = notebook("weights = np.ones(3)\nf = lambda x: x * weights")
+    f = wrap(names["f"])
+    holder = jax.jit(f).lower(X)
+    fingerprint(f, X)
+    assert not cleared
+    names["weights"] *= 2
+    fingerprint(f, X)
+    assert cleared and holder.compile()(X)[0] == 1
+
+
 def test_the_loops_of_jax_itself_are_never_taken_for_edits(cleared):
     def draw(key):
         values = jax.random.t(key, 3.0, (4,)) + jax.random.poisson(key, 2.0, (4,))
