@@ -23,6 +23,8 @@ class Noise:
     In a subclass, annotate the parameters and write `sample_given`. It becomes a frozen dataclass
     and a pytree. Coverage is exact if the noise is symmetric about zero, given the regressor (the
     paper's A1). With a `variance_proxy`, plots and plans show the bounds too.
+
+    Rows are drawn 32 at a time, so noise that is correlated from row to row needs a `Process`.
     """
 
     def __init_subclass__(cls) -> None:
@@ -61,6 +63,9 @@ class Distribution(Noise):
 
     In a subclass, annotate the parameters and write `sample`. To use it as the regressor of a
     bound, add `laplace_complement` or `min_magnitude`.
+
+    Rows are drawn 32 at a time, each time with a new key, so a `sample` that gives a correlated
+    series would restart every 32 rows. Write a `Process` for that.
     """
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
