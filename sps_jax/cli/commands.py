@@ -129,7 +129,7 @@ def _planned(arguments: Namespace) -> Any:
     if not arguments.x:
         raise ValueError("--design needs the columns to use. Give them with --x.")
     if arguments.regressor is not None:
-        raise ValueError("--design gives the regressors. Leave out --regressor.")
+        print("sps-jax: note: --design gives the rows, so --regressor is unused.", file=sys.stderr)
     if arguments.noise is not None and arguments.y is not None:
         raise ValueError("With --y the noise is the pilot's residuals. Leave out --noise or --y.")
     outputs = [] if arguments.y is None else [arguments.y]
