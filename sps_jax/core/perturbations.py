@@ -147,7 +147,10 @@ def priority_for(ties: Ties, seed: Seed, m: int) -> UInt32[Array, " m"]:
 def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, " m-1"]:
     """Signs 32 index .. 32 index + 31 of every sign vector."""
     word = streams.bits(seed, int(Purpose.SIGNS) + index, jnp.arange(m - 1))
-    return jnp.where(index == 0, word & ~np.uint32(2) | 1, word) if pinned else word
+    if not pinned:
+        return word
+    first_sign, second_sign = np.uint32(1), np.uint32(2)
+    return jnp.where(index == 0, (word | first_sign) & ~second_sign, word)  # A4: +1, then -1.
 
 
 @functools.partial(kernel, static_argnums=2)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..support.integers import ceil_div
 from .platform import Schedule, by_platform
 
 T = TypeVar("T")
@@ -26,7 +27,7 @@ def map_batches(function: Callable[[Array], T], points: Array, cost: int) -> T:
     flat, each = points.reshape(-1, points.shape[-1]), jax.jit(function)
 
     def in_batches(most: int) -> T:
-        steps = max(1, -(-len(flat) // max(1, most // cost)))
+        steps = max(1, ceil_div(len(flat), max(1, most // cost)))
         padded = jnp.pad(flat, [(0, -len(flat) % steps), (0, 0)])
         results = lax.map(each, padded.reshape(steps, len(padded) // steps, flat.shape[1]))
         return jax.tree.map(lambda x: x.reshape(len(padded), *x.shape[2:])[: len(flat)], results)
@@ -46,10 +47,10 @@ def in_pieces(function: Callable[..., T], cost: int) -> Callable[..., T]:
     @plain.def_vmap
     def batched(size: int, mapped: Any, *arguments: Any) -> tuple[T, Any]:
         each = jax.vmap(function, jax.tree.map(lambda x: 0 if x else None, tuple(mapped)))
-        steps = -(-size // max(1, _PIECE // cost))
+        steps = ceil_div(size, max(1, _PIECE // cost))
 
         def by_steps() -> T:
-            width = -(-size // steps)
+            width = ceil_div(size, steps)
 
             def piece(step: Array) -> T:
                 def cut(is_mapped: bool, x: Array) -> Array:

@@ -5,12 +5,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, UInt32
 
+from ..support.integers import ceil_div
+
 WORD = 32  # Signs in a packed word, and so the rows of data in one step of every sum.
 
 
 def word_count(n: int) -> int:
     """How many words hold n signs."""
-    return -(-n // WORD)
+    return ceil_div(n, WORD)
 
 
 def in_words(rows: Array) -> Array:

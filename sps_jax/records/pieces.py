@@ -63,9 +63,8 @@ class Slots:
 
     def write(self, number: int, slot: np.ndarray) -> None:
         slot[-_CHECKSUM:] = np.frombuffer(self._checksum(slot, number), np.uint8)
-        flags = (
-            os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
-        )  # Neither cut nor appended to.
+        # The file is neither cut nor appended to.
+        flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
         try:
             with open(os.open(self.path, flags, 0o666), "wb") as stream:
                 stream.seek(number * self._size)

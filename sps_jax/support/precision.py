@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .integers import ceil_div
 
 _SAMPLE = 4096  # Rows enough to judge the size of the residuals.
 
@@ -22,7 +23,7 @@ def warn_of_lost_digits(y: Any, phi: Any, dtype: np.dtype, depth: int = 2) -> No
         return
     if all(getattr(x, "dtype", None) == np.float32 for x in (y, phi) if x is not None):
         return
-    n, rows = len(y), slice(None, None, -(-len(y) // _SAMPLE))
+    n, rows = len(y), slice(None, None, ceil_div(len(y), _SAMPLE))
     outputs = np.asarray(y)[rows].astype(float)
     columns = np.ones((len(outputs), 1)) if phi is None else np.asarray(phi)[rows].astype(float)
     data = np.column_stack([outputs, columns])

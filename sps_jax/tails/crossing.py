@@ -38,11 +38,8 @@ def find_crossing(
     estimated. The result is None if that happens before the crossing.
     """
     points = [_Point(n=0, excess=-math.log(delta), error=0.0)]
-    few, beyond, n = (
-        0,
-        most + 1,
-        start,
-    )  # The tail is above δ at `few`, and not seen so at `beyond`.
+    # The tail is above δ at `few`, and not seen so at `beyond`.
+    few, beyond, n = 0, most + 1, start
     while True:
         probability, error = estimate(n)
         if not math.isnan(probability):

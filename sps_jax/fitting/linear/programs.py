@@ -10,13 +10,14 @@ from ...core.linear.region import Region, reduce_rows
 from ...core.perturbations import block_labels, draw_perturbations
 from ...core.scalar import Interval, interval, rank
 from ...kernels.platform import true_float64
+from ...support.integers import ceil_div
 from ..common.level import Level
 
 
 def padded_size(n: int, least: int = 256) -> int:
     """The length that n rows are padded to: a power of 2, or for long data up to 1/8 more."""
     step = 1 << (n - 1).bit_length() if n <= 2**14 else 1 << n.bit_length() - 4
-    return max(least, -(-n // step) * step)
+    return max(least, ceil_div(n, step) * step)
 
 
 def pad_rows(values: np.ndarray, size: int) -> np.ndarray:

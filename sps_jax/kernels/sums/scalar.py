@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, UInt32
 
+from ...support.integers import ceil_div
 from ..floats import contract, larger
 from ..packed_signs import WORD, in_words, unpack, with_reference_row
 from ..platform import Schedule, by_platform, cpu_kernel, threaded
@@ -104,7 +105,7 @@ def _by_words(signs: UInt32[Array, "words rows"], terms: Terms) -> Sums:
     count, rows = signs.shape
     # Short series go a word at a time, since they come in batches that are wide already.
     group = max(1, min(CPU_TILE // rows, count // 16))
-    steps, length = -(-count // group), group * WORD
+    steps, length = ceil_div(count, group), group * WORD
     padded = [jnp.pad(x, (0, steps * length - len(x))).reshape(steps, group, WORD) for x in terms]
 
     def add(step: Array, running: Array) -> Array:
@@ -156,7 +157,7 @@ def split_products(
     if group == count:
         return products(signs, left, right, extra)
     zeros = varying(jnp.zeros((2, rows, width), left.dtype), signs, left, right, extra)
-    return lax.fori_loop(0, -(-count // group), add, zeros)
+    return lax.fori_loop(0, ceil_div(count, group), add, zeros)
 
 
 def plus_sums(
@@ -168,8 +169,8 @@ def plus_sums(
     """
     signs = with_reference_row(signs)
     count, rows = signs.shape
-    steps = -(-count // max(1, 2**17 // rows))
-    group = -(-count // steps)
+    steps = ceil_div(count, max(1, 2**17 // rows))
+    group = ceil_div(count, steps)
 
     def product(words: Array, piece: Array) -> Array:
         plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[: piece.shape[1]]
