@@ -66,6 +66,7 @@ def test_float32_holds_at_a_billion_rows(kind, form):
         np.testing.assert_allclose(single, evaluate(), rtol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
 @given(st.floats(1e-6, 0.9), st.integers(150, 10**7))
@@ -143,6 +144,7 @@ def test_sharp_bounds_are_tight(regressor, m, q):
         assert 1 <= bound.radius(0.1, 400) / size[0] <= most
 
 
+@pytest.mark.slow
 def test_gradients_and_batches(x64):
     def radius(sigma, delta, n):
         return bounds.constant(sigma, **PAIR).radius(delta, n)
@@ -197,6 +199,7 @@ def test_normal_noise_is_valid_and_tight(m, q):
     assert radius[-1] <= 1.2 * record.sweep.deviation[-1]
 
 
+@pytest.mark.slow
 def test_normal_noise_is_the_union_bound_of_the_exact_law(x64):
     bound, n = bounds.normal_noise(2.0, m=100, q=5), np.array([30, 400, 5000])
     for rows, epsilon in zip(n, 9 / n**0.5, strict=True):

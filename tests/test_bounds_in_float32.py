@@ -39,9 +39,8 @@ def assert_never_below(found, right):
     assert not (np.asarray(found, float) < np.asarray(right) * (1 - 1e-4) - 1e-37).any()
 
 
-@pytest.mark.parametrize(
-    "kind", [x if x == "bounded" else pytest.param(x, marks=pytest.mark.slow) for x in SCALARS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", SCALARS)
 @given(structured.units(25), structured.units(25))
 def test_a_scalar_bound_has_no_units(kind, sigma, size):
     unit = sigma / size
@@ -76,6 +75,7 @@ def plain_radius(phi, n):
     return standard * np.linalg.norm(np.linalg.inv(factor), axis=1) / peaks
 
 
+@pytest.mark.slow
 @given(structured.designs(ROWS, 3, most=19))
 @example(np.c_[TIME**0, np.exp(-(((TIME - 50) / 15) ** 2)), np.exp(-(((TIME - 110) / 15) ** 2))])
 @example(np.c_[TIME**0, np.where(TIME == 120, 1e7, np.sin(TIME)), np.cos(2 * TIME)])

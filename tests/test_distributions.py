@@ -33,6 +33,7 @@ def test_discrete_and_bounded_away():
         assert law.min_magnitude == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "exact"), [*CONTINUOUS, (laws.BoundedAway(0.5, 2.0), stats.uniform(0.5, 1.5))]
 )

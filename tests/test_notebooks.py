@@ -57,6 +57,7 @@ CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CELLS)
 def test_an_edited_cell_changes_the_next_fit_and_not_the_last(kind):
     names, fits = {"np": np, "jnp": jnp, "jax": jax, "__name__": "__main__"}, []
@@ -77,6 +78,7 @@ def test_a_change_that_could_not_be_copied_is_refused():
         f.predict([1.0, 2.0])
 
 
+@pytest.mark.slow
 def test_a_formula_keeps_its_functions_or_says_that_it_could_not():
     copied, shared = [2], array.array("i", [1])
 
@@ -91,6 +93,7 @@ def test_a_formula_keeps_its_functions_or_says_that_it_could_not():
         f.predict({"x": [5.0]})
 
 
+@pytest.mark.slow
 def test_an_unchanged_model_does_not_compile_again(compiled):
     sps.fit_curve(lambda x, a: a * x**2.5, X, Y, m=20)
     assert compiled
@@ -113,6 +116,7 @@ def test_only_the_latest_programs_are_kept():
     assert traces == [*marks, marks[0]]
 
 
+@pytest.mark.slow
 def test_the_core_follows_a_changed_function():
     p, scale = sps.initialize(KEY, 30, m=20, q=1), [1.0]
     curve = sps.curve_region(p, Y, lambda theta: scale[0] * theta[0] * X**2)
@@ -134,6 +138,7 @@ class Scaled(Distribution):
         return Normal(self.factor).laplace_complement(c)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "size",
     [
@@ -195,6 +200,7 @@ def test_a_model_that_cannot_be_pickled_says_why():
     assert copy.deepcopy(f).upper == f.upper
 
 
+@pytest.mark.slow
 def test_a_sweep_stays_on_its_keys_device():
     device = jax.devices()[2]
     found = sps.sweep(jax.device_put(KEY, device), sps.Scenario(0.0, Normal()), [9], 50, m=2, q=1)
@@ -210,6 +216,7 @@ def test_long_work_goes_in_legs_that_change_nothing(monkeypatch):
         np.testing.assert_array_equal(f(*arguments, m=6, q=1), whole)
 
 
+@pytest.mark.slow
 def test_editing_the_sizes_or_the_trajectories_compiles_nothing(caplog):
     scenario = sps.Scenario(1.0, Normal())
     sps.record_sweep(KEY, scenario, range(3, 200), 1000, m=6, q=1)

@@ -23,6 +23,7 @@ assert not {"matplotlib", "pandas", "polars", "tqdm"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", [x for x in SOURCES if ">>>" in x.read_text()], ids=lambda x: x.stem
 )

@@ -30,12 +30,14 @@ def legend(ax):
     return " ".join(ax.get_legend_handles_labels()[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "state"), [([0, 1], "unbounded"), ([1, 0], "empty")])
 def test_parabolas_name_a_tie(ax, order, state):
     p = sps.Perturbations.from_signs([[1, 1]], q=1, order=order)
     assert state in legend(sps.plot.parabolas(p, [1, 2], ax=ax))
 
 
+@pytest.mark.slow
 def test_path_runs_off_the_axes_while_unbounded(ax):
     p = sps.initialize(jax.random.key(0), 24, m=20, q=1)
     assert sps.plot.path(p, VELOCITY, DISTANCE, truth=400, ax=ax) is ax
@@ -43,6 +45,7 @@ def test_path_runs_off_the_axes_while_unbounded(ax):
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == ax.get_ylim()[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [False, True])
 def test_sweep_draws_the_bounds_that_apply(ax, outer):
     record = sps.load(Path(__file__).parent / "records" / "sweep_v1.npz")
@@ -65,6 +68,7 @@ def test_fit_and_region_keep_names_as_text(ax):
     np.testing.assert_allclose((outline @ shape * outline).sum(1), radius)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plot", ["fit", "region"])
 def test_unbounded_fits(ax, plot):
     f = sps.fit(VELOCITY[:4], DISTANCE[:4], intercept=True)

@@ -79,6 +79,7 @@ def run(case, wide):
         return {f"{case.__name__}-{wide}-{i}": np.array(x) for i, x in enumerate(case())}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "wide", "roundings"), RUNS)
 def test_a_key_gives_what_it_gave(case, wide, roundings):
     tolerance = roundings * np.finfo(np.float64 if wide else np.float32).eps

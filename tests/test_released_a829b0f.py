@@ -89,6 +89,7 @@ def numbers(name):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_key_gives_what_it_gave(case):
     tolerance = CASES[case] * np.finfo(np.float32).eps

@@ -59,7 +59,6 @@ FITS = {
         filtered([0, 1], [1, -0.5], [1], [1, -0.4]), INPUT, nb=1, nd=1, nf=1, blocks=2, start="rest"
     ),
 }
-SLOW = ("median line", "curve with sigma", "armax", "box-jenkins")
 
 
 def numbers(f):
@@ -80,9 +79,8 @@ def normal_noise():
     return np.array([bound.radius(0.1, 400), bound.tail(0.5, 300), bound.sample_size(0.5, 0.1)])
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] if x in SLOW else []) for x in FITS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
 def test_a_fit_gives_what_it_gave(name):
     f = FITS[name]()
     with np.load(PINS) as pins:

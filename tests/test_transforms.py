@@ -64,6 +64,7 @@ def sharded(*arrays):
     return mesh, jax.device_put(arrays, NamedSharding(mesh, P("x")))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("function", [on_data, simulated])
 def test_sharded_calls_give_the_plain_result(function):
     mesh, arguments = sharded(KEYS, Y)
@@ -161,6 +162,7 @@ def test_slopes_of_regions(design, x64):
     assert_slopes(bounds, data)
 
 
+@pytest.mark.exhaustive
 def test_curvature_of_regions(x64):
     p, data = sps.initialize(KEYS[0], 40, m=10, q=2), RNG.normal(size=(40, 3))
 

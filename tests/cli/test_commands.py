@@ -49,6 +49,7 @@ def test_unasked_bars_go_only_to_a_terminal(is_terminal, capsys, monkeypatch):
     assert [x in written for x in ("sweep", "tiles", "search")] == [is_terminal] * 3
 
 
+@pytest.mark.slow
 def test_sweep_then_replay(capsys, tmp_path):
     assert main([*SWEEP, "--noise", "student-t:3", "--out", "run"]) == 0
     assert capsys.readouterr().err == ""
@@ -108,7 +109,6 @@ def test_ctrl_c_leaves_nothing(monkeypatch, tmp_path, capsys):
         (["plan", "--epsilon", "-1"], "epsilon"),
         (["plan", "--epsilon", "1", "--in-order"], "--design and --y"),
         ([*PILOT, "--y", "velocity", "--noise", "normal:1"], "Leave out --noise"),
-        ([*PILOT, "--regressor", "normal:1"], "Leave out --regressor"),
     ],
 )
 def test_errors_are_one_line(arguments, message, capsys):

@@ -17,6 +17,7 @@ def test_columns_are_the_stated_lags():
     assert (outputs[0], phi[0].tolist()) == (1, [10, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", [0.0, 0.5])
 def test_instruments_give_exact_coverage_for_arx(feedback, x64):
     rng, runs = np.random.default_rng(0), 20_000

@@ -44,6 +44,7 @@ def streamed(y, phi, batch):
     return state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["both", "lower"])
 @pytest.mark.parametrize("far", FAR, ids=str)
 def test_both_endpoints_keep_their_digits(far, side):

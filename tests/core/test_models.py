@@ -46,6 +46,7 @@ def test_a_linear_curve_has_regions_verdicts(n, seed, whole_numbers):
         np.testing.assert_array_equal(found.contains(points), r.contains(points))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "absolute"])
 def test_a_curve_agrees_with_the_literal_version(loss):
     rng, p = np.random.default_rng(0), sps.initialize(KEY, 20, m=40, q=4, blocks=2)
@@ -103,6 +104,7 @@ def assert_covers(region_of, truth, noise):
     reference.assert_share(share, 0.8, RUNS)
 
 
+@pytest.mark.slow
 def test_coverage_of_curves():
     truth, normal = np.array([2.0, 1.0]), np.random.default_rng(0).normal(size=(RUNS, 20))
     clean = decay(truth)
@@ -113,6 +115,7 @@ def test_coverage_of_curves():
     )
 
 
+@pytest.mark.slow
 def test_coverage_where_the_jacobian_loses_rank_or_is_undefined():
     def model(theta):
         return theta[0] * jnp.exp(-theta[1] * T) + jnp.sqrt(theta[2] * T) + 0.1
@@ -143,6 +146,7 @@ def test_coverage_of_systems(orders, truth, rows):
     assert_covers(region, truth, rng.laplace(size=(RUNS, rows)))
 
 
+@pytest.mark.slow
 def test_coverage_in_closed_loop():
     rng, truth = np.random.default_rng(0), jnp.array([1.1, 1.0])  # Unstable without its controller.
     wanted = rng.normal(size=20)
@@ -163,6 +167,7 @@ def test_coverage_in_closed_loop():
     )
 
 
+@pytest.mark.slow
 def test_an_undefined_point_is_no_member():
     p, points = sps.initialize(KEY, 20, m=10, q=2), [[[2, -1e3], [np.nan, 1], [2, 1]]]
     y, model = (
@@ -175,6 +180,7 @@ def test_an_undefined_point_is_no_member():
     assert np.isnan(sps.system_region(p, y, model.residuals, model.simulate).p_value([1, 1e30]))
 
 
+@pytest.mark.slow
 def test_many_rows_are_summed_in_pieces():
     rng, p = np.random.default_rng(0), sps.initialize(KEY, 9001, m=1000, q=50)
     y, points = rng.normal(size=9001), np.linspace(-0.04, 0.04, 9)

@@ -63,6 +63,7 @@ def test_from_signs_round_trip_also_in_batches():
     np.testing.assert_array_equal(batch.signs[1], p.signs)
 
 
+@pytest.mark.slow
 def test_rows_of_a_block_share_a_sign():
     plain = sps.initialize(KEY, 34, m=12, q=1).signs
     by_length = sps.initialize(KEY, 100, m=12, q=1, blocks=3).signs

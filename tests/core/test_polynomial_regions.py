@@ -55,6 +55,7 @@ def test_the_region_is_that_of_whole_simulations(model):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", MODELS)
 def test_coverage_on_experiments_cut_from_a_run_about_an_operating_point(model):
     (orders, truth), rng, lengths = MODELS[model], np.random.default_rng(0), [100, 70, 20]

@@ -10,6 +10,7 @@ U, E = np.random.default_rng(0).normal(size=(2, 300))
 P = sps.initialize(jax.random.key(0), 300, m=20, q=1)
 
 
+@pytest.mark.slow
 def test_helpers_keep_float64():
     y = 1e5 + 0.002 * U + 0.0002 * E
     outputs, phi = sps.fir_regressors(y[:, None], list(U), nb=1, delay=0)
@@ -36,6 +37,7 @@ def test_lost_digits_are_not_silent(call):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_ordinary_data_are_quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -46,6 +48,7 @@ def test_ordinary_data_are_quiet():
             sps.interval(P, 1e7 + 0.05 * E)
 
 
+@pytest.mark.slow
 def test_the_ends_of_an_exact_fit_allow_for_rounding():
     for theta in np.linspace(0.1, 9, 20):
         for found in (sps.interval(P, theta * U, U), sps.interval_path(P, theta * U, U)):

@@ -91,6 +91,7 @@ def test_radius_agrees_with_a_semidefinite_solver(instrumented):
     np.testing.assert_allclose(found.shape, phi.T @ basis @ basis.T @ phi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b", [[0, 0.1, 0.2], [1e-9, 0.1, 0.2], [0, 0, 0], [0, 3, 0]])
 def test_the_hard_case(b):
     a, b, no = np.array([0.2, 0.7, 0.9]), np.array(b, float), jnp.array([False])
@@ -110,10 +111,10 @@ def test_the_hard_case(b):
     assert quadrics.farthest(sets)[0] ** 2 == pytest.approx(by_solver(np.diag(a), b, 1), rel=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("n", "instrumented"), [(7, False), (30, False), (30, True)])
 @given(SEEDS)
-@pytest.mark.slow
 def test_no_member_is_outside_a_bound(n, instrumented, dtype, seed):
     p, *columns = problem(seed, n, 3, instrumented)
     y, phi, psi = (None if x is None else x.astype(dtype) for x in columns)
@@ -130,6 +131,7 @@ def test_no_member_is_outside_a_bound(n, instrumented, dtype, seed):
     assert ((members @ rays[:9].T >= lower) & (members @ rays[:9].T <= upper)).all()
 
 
+@pytest.mark.slow
 def test_one_rows_extent_is_attained():
     p, y, phi, _ = problem(3, 30, 2, m=2, q=1)
     r = sps.region(p, y, phi)
@@ -186,6 +188,7 @@ def test_blocks_restore_coverage_under_clustered_noise():
     assert (coverage(None) < 0.7).all()
 
 
+@pytest.mark.slow
 def test_longley_has_nists_certified_digits():
     table = sm.datasets.longley.load()
     certified = [-3482258.63459582, 15.0618722713733, -0.358191792925910e-01, -2.02022980381683]
@@ -201,6 +204,7 @@ def test_norris_has_nists_certified_digits():
     np.testing.assert_allclose(r.estimate, [-0.262323073774029, 1.00211681802045], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_units_of_the_columns_do_not_matter(dtype):
     p, y, phi, _ = problem(0, 30, 3)
@@ -228,6 +232,7 @@ def test_degenerate_data_never_look_plausible(fault, dtype):
     assert not r.contains(np.ones(3))
 
 
+@pytest.mark.slow
 def test_many_rows_are_summed_in_pieces():
     p, y, phi, _ = problem(0, 30_001, 1, m=100, q=5)
     np.testing.assert_allclose(np.ravel(sps.region(p, y, phi).box()), sps.interval(p, y, phi[:, 0]))

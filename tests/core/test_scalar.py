@@ -46,6 +46,7 @@ def test_agrees_with_the_papers_tables(n, m, q, source):
     np.testing.assert_allclose(np.array(sps.interval_path(p, y, phi))[:, -1], ends, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_darwin_matches_fishers_sign_test(x64):
     y = sps.datasets.darwin()
     signs = [(1, *rest) for rest in itertools.product((1, -1), repeat=14)][1:]
@@ -56,6 +57,7 @@ def test_darwin_matches_fishers_sign_test(x64):
     np.testing.assert_allclose(sps.interval(wins, y), [-1 / 6, 41, 314 / 15], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_hubble():
     distance, velocity = sps.datasets.hubble()
     p = sps.initialize(KEY, 24, m=100, q=5)
@@ -74,6 +76,7 @@ def test_path_is_the_interval_of_each_prefix():
         np.testing.assert_allclose(ends, expected, rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scales", [(1e25, 1e25), (1e-25, 1e-25), (1e25, 1), (1, 1e25)])
 def test_units_do_not_matter_in_float32(scales):
     y, phi = data(50)
@@ -94,12 +97,14 @@ def test_float32_holds_at_ten_million_rows():
     np.testing.assert_allclose(single, double, 0, 0.01 * (double[1] - double[0]))
 
 
+@pytest.mark.slow
 def test_a_long_path_does_not_drift():
     y, phi = np.r_[0, np.full(300_000, 0.7)], np.full(300_001, 0.3)
     path = sps.interval_path(sps.initialize(KEY, len(y), m=2, q=1), y, phi, sample_sizes=[len(y)])
     np.testing.assert_allclose(path.estimate, y.mean() / 0.3, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "size"), [(0, 1.0), (77, 1e-6), (77, 1e3)])
 def test_a_side_with_one_row_keeps_its_digits(row, size):
     y, phi = data(100_000)
@@ -109,6 +114,7 @@ def test_a_side_with_one_row_keeps_its_digits(row, size):
     assert sps.interval(sps.Perturbations.from_signs(signs, q=1), y, phi).upper == pytest.approx(9)
 
 
+@pytest.mark.slow
 def test_ties_do_not_depend_on_the_unit_of_discrete_noise():
     noise = np.random.default_rng(0).choice([-1.0, 1.0], 40)
     p = sps.initialize(KEY, 40, m=500, q=5)
@@ -130,11 +136,13 @@ def test_bad_values_give_nan(bad, column):
     assert not np.isnan(path[:, :35]).any()
 
 
+@pytest.mark.slow
 def test_masked_values_are_not_used_silently():
     p = sps.initialize(KEY, 3, m=2, q=1)
     assert np.isnan(sps.interval(p, np.ma.array([1, 2, -999], mask=[0, 0, 1])).estimate)
 
 
+@pytest.mark.slow
 def test_dtype_follows_the_data(x64):
     p = sps.initialize(KEY, 4, m=4, q=1)
     for given_type, result in [("float32",) * 2, ("float64",) * 2, ("int32", "float64")]:
@@ -144,6 +152,7 @@ def test_dtype_follows_the_data(x64):
         assert sps.interval_path(p, y).lower.dtype == result
 
 
+@pytest.mark.slow
 def test_large_integers_do_not_wrap():
     p = sps.initialize(KEY, 4, m=4, q=1)
     assert sps.interval(p, [2**40] * 4).estimate == 2.0**40
@@ -157,6 +166,7 @@ def test_ends_move_with_the_data_under_grad(m, q):
     assert jax.grad(lambda y: sps.interval(p, y).upper)(y).sum() == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_shapes():
     p = sps.initialize(KEY, 4, m=4, q=1)
     for shape in [(), (0,), (2, 3)]:

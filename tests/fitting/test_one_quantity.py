@@ -44,6 +44,7 @@ def literal_count(f, theta, gradient=None):
     return (values[1:] > values[0]).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("iid", "focused"), [*itertools.product([False, True], repeat=2)])
 def test_the_statistic_is_its_definition(iid, focused):
     f = sps.fit_curve(decay, T, Y, m=100, iid=iid, search=False)
@@ -54,6 +55,7 @@ def test_the_statistic_is_its_definition(iid, focused):
     assert ("iid=True" in f.summary()) == iid
 
 
+@pytest.mark.slow
 def test_a_function_of_the_parameters():
     f = sps.fit_curve(decay, T, Y, m=100, marginal=True)
     lower, upper, estimate = f.interval(half_life)
@@ -71,7 +73,7 @@ def test_a_function_of_the_parameters():
         f.interval(lambda theta: theta["tau"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("seed", "key"), [(0, 1), (5, 5)])
 def test_a_search_passes_the_bumps_of_a_ragged_boundary(seed, key):
     y = decay(T, 2, 1) + np.random.default_rng(seed).normal(size=30) / 10
@@ -84,6 +86,7 @@ def test_a_search_passes_the_bumps_of_a_ragged_boundary(seed, key):
         np.testing.assert_allclose(found, [rates.min(), rates.max()], atol=0.03 * np.ptp(rates))
 
 
+@pytest.mark.slow
 def test_permutations_bound_an_interval_from_six_rows():
     x, y = np.arange(6.0), np.array([1.1, 1.9, 3.2, 3.9, 5.3, 5.8])
     plain, permuted = (sps.fit(y, x, intercept=True, iid=iid) for iid in (False, True))
@@ -95,7 +98,7 @@ def test_permutations_bound_an_interval_from_six_rows():
     np.testing.assert_array_equal(curve.p_value(points), permuted.p_value(points))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_widths_over_t():
     def peak(x, height, centre, width, level):
         return height * np.exp(-(((x - centre) / width) ** 2) / 2) + level
@@ -124,7 +127,7 @@ def _noise(rng, kind):
     return rng.normal(size=30) * np.exp(-T) / 5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["heteroscedastic", "cauchy", "complex"])
 def test_the_level_of_a_host_model_with_bounds(kind):
     """Both the joint region and the one focused on the half-life, whose extent is the interval."""
@@ -163,7 +166,7 @@ def test_a_systems_static_gain():
     assert 1.6 < lower < 2 < upper < 2.4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_system_is_not_focused_where_it_is_unstable():
     rng = np.random.default_rng(0)
     u, noise = rng.normal(size=150), rng.laplace(size=150) / 3

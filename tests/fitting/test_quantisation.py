@@ -66,6 +66,7 @@ def test_unrounded_values_rarely_get_the_note(n):
     assert alarms <= 0.02 * runs
 
 
+@pytest.mark.slow
 def test_a_spike_is_no_grid():
     u = 1.0 * (np.arange(120) >= 20)
     y = lfilter([0, 0.2], [1, -0.9], u) + np.random.default_rng(1).normal(size=120) / 50

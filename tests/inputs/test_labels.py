@@ -15,6 +15,7 @@ FRAME["y"] = np.sin(FRAME.x) + RNG.normal(size=60)
 LARGE = [None] + [2**60 + i % 10 for i in range(59)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [
@@ -54,6 +55,7 @@ def test_arrow_dictionaries_keep_their_order(column):
     np.testing.assert_allclose(f.estimate, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", ["y ~ I((x > 7).astype(int))", "y ~ bs(x, knots=knots)", "y ~ np.log(dose_µg) + x"]
 )

@@ -115,6 +115,7 @@ def cube(values):
     return values**3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [

@@ -42,6 +42,7 @@ TAILS = st.one_of(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", FILTERS)
 @given(structured.scaled_columns(TIMES), TAILS)
 @example(structured.column("random", TIMES, 0), seasonal(0.5, 16, 0.95, seed=0))

@@ -17,6 +17,7 @@ def _small_pieces_on_one_device(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 1, 16, 17, 23])
 def test_pieces_keep_the_order_of_a_batch_and_its_slopes(size):
     function = loops.in_pieces(lambda x, shared: (x**2 @ shared, shared), cost=250)

@@ -56,13 +56,10 @@ CASES = {
     "labels": (sps.Scenario(2.0, Normal(), Normal()), SHUFFLED),
     "instruments and labels": (sps.Process([0.7, 1.0], arx), SHUFFLED),
 }
-QUICK = ("autoregressive", "clusters")
-each_case = pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[] if x in QUICK else [pytest.mark.slow]) for x in CASES]
-)
 
 
-@each_case
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_coverage_and_that_trajectory_j_is_a_draw(name):
     process, blocks = CASES[name]
     paths = jax.device_get(sps.simulate(KEY, process, SIZES, RUNS, **LEVEL, blocks=blocks))
@@ -78,11 +75,13 @@ def test_coverage_and_that_trajectory_j_is_a_draw(name):
         np.testing.assert_allclose([x[j, -1] for x in paths[:3]], expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_clusters_lose_their_coverage_without_blocks():
     paths = sps.simulate(KEY, CASES["clusters"][0], SIZES, RUNS, **LEVEL)
     assert paths.covered[:, -1].mean() < 0.6
 
 
+@pytest.mark.slow
 def test_ties_survive_the_rounding_of_y():
     def draw(key, n):
         return 0.3 * 50 + 0.1 * jax.random.rademacher(key, (n,)), jnp.full(n, 0.3)
@@ -105,6 +104,7 @@ def test_it_can_be_mapped_over_what_its_function_closes_over(schedule):
     assert (both.width[0] != both.width[1]).all()
 
 
+@pytest.mark.slow
 def test_the_rounding_of_y_hides_no_miss():
     def coverage(scale):
         def biased(key, n):
@@ -131,6 +131,7 @@ def test_an_array_that_is_edited_in_place_is_seen():
         np.testing.assert_array_equal(after, before / 4)
 
 
+@pytest.mark.slow
 def test_an_edited_cell_is_seen():
     scope = {"jax": jax}
     exec(

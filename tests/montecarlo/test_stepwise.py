@@ -37,6 +37,7 @@ def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
     np.testing.assert_array_equal(run(), expected)
 
 
+@pytest.mark.slow
 def test_a_new_distribution_compiles_only_its_draw_and_a_new_q_only_its_walk(caplog):
     def compiled_for(noise, q):
         caplog.clear()

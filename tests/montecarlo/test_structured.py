@@ -69,6 +69,7 @@ def _selected(values):
     ]
 
 
+@pytest.mark.slow
 @given(st.lists(structured.scaled_columns(N, 30), min_size=4, max_size=4))
 def test_selection(columns):
     values = np.float32(np.stack(columns, 1))
@@ -165,21 +166,22 @@ DESIGNS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("eight" in x)) for x in DESIGNS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DESIGNS)
 def test_an_eager_design_agrees_with_float64(name):
     rows, sizes = DESIGNS[name], [70, 120, 200]
     known = assert_right(of_design(rows, sizes), rows, sizes, in_float32=False)
     assert known[:, 1:].all()
 
 
+@pytest.mark.slow
 def test_a_parameter_that_the_first_rows_leave_open_is_unbounded_and_the_others_are_not():
     found, alone = of_design(DESIGNS["a step"], [70, 200]), DESIGNS["a step"][:, ::2]
     assert np.isposinf(found.upper[:, 0, :2]).all() and np.isnan(found.estimate[:, 0, :2]).all()
     np.testing.assert_allclose(found.upper[:, 0, 2], by_region(alone, [70])[1][:, 0, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", both_schedules())
 def test_any_eager_design(schedule):
     @settings(max_examples=25, phases=[Phase.generate])

@@ -49,6 +49,7 @@ def test_quantiles_are_those_of_sorting_whatever_the_chunks(m, q, wide):
                 assert result.sample_sizes.tolist() == SIZES
 
 
+@pytest.mark.slow
 def test_progress_reports_and_changes_nothing(capsys):
     shown = sps.sweep(KEY, SCENARIO, SIZES, 1501, m=2, q=1, progress=True)
     assert "100%" in capsys.readouterr().err

@@ -18,6 +18,7 @@ class Triangular(laws.Distribution):
         return self.half_width * jax.random.triangular(key, -1, 0, 1, shape, dtype)
 
 
+@pytest.mark.slow
 def test_first_rows_do_not_depend_on_n():
     scenario = sps.Scenario(5.0, laws.TimeVarying(Triangular(1.0)), laws.Normal(1.0))
     (p, *short), (longer, *long) = (sps.draw(KEY, scenario, n, m=5, q=1) for n in (33, 100))
@@ -25,6 +26,7 @@ def test_first_rows_do_not_depend_on_n():
     np.testing.assert_array_equal(p.signs, longer.signs[:, :33])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("noise", "regressor", "m", "q", "pinned", "impl"),
     [
@@ -33,7 +35,6 @@ def test_first_rows_do_not_depend_on_n():
         (laws.TimeVarying(Triangular(1.0)), laws.Normal(1.0), 300, 280, False, "threefry2x32"),
     ],
 )
-@pytest.mark.slow
 def test_trajectory_j_is_a_draw(noise, regressor, m, q, pinned, impl, x64):
     key, scenario = jax.random.key(3, impl=impl), sps.Scenario(5.0, noise, regressor)
     kw = {"m": m, "q": q, "pinned": pinned}
@@ -80,6 +81,7 @@ def test_the_indicators_coverage_is_exact(name):
         assert_share(jax.jit(jax.vmap(covers))(p.signs, p.order, y, phi).mean(), 0.85, runs)
 
 
+@pytest.mark.slow
 def test_deviation_follows_the_exact_gaussian_law():
     scenario, runs = sps.Scenario(0.0, laws.Normal(2.0)), 50_000
     paths = sps.simulate(KEY, scenario, [3, 25, 400], runs, m=2, q=1, pinned=True)
@@ -91,6 +93,7 @@ def test_deviation_follows_the_exact_gaussian_law():
             assert_share((deviation < epsilon).mean(), exact, runs)
 
 
+@pytest.mark.slow
 def test_extreme_units_in_float32():
     def run(unit):
         scenario = sps.Scenario(5.0, laws.Uniform(unit), laws.Normal(unit))
@@ -108,6 +111,7 @@ def test_a_result_that_cannot_fit_is_refused():
     assert run.lower.shape == (10**9, 1)
 
 
+@pytest.mark.slow
 def test_a_resampled_design_draws_rows_at_random_each_with_its_own_noise():
     x = np.arange(1.0, 8)
     scenario = sps.Scenario([0.0], laws.Empirical(10 * x), laws.Design(x, resample=True))

@@ -61,11 +61,9 @@ def assert_same(paths, expected, tolerance):
     np.testing.assert_array_equal(paths.covered, expected[4])
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [pytest.param(x, marks=[] if x == "dummies" else [pytest.mark.slow]) for x in REGRESSORS],
-)
-@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", REGRESSORS)
+@pytest.mark.parametrize("wide", [False, True])
 def test_each_trajectory_is_its_region(kind, wide):
     with jax.enable_x64(wide):
         scenario = sps.Scenario([0.0] * 3, NORMAL, REGRESSORS[kind])
@@ -75,7 +73,7 @@ def test_each_trajectory_is_its_region(kind, wide):
     assert_same(paths, expected, 1e-4 if wide else 1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_accelerator_gives_the_same(monkeypatch):
     scenario = sps.Scenario([0.0] * 3, laws.Rademacher(0.1), REGRESSORS["dummies"])
     expected = by_region(scenario, 12)
@@ -83,7 +81,7 @@ def test_an_accelerator_gives_the_same(monkeypatch):
     assert_same(sps.simulate(KEY, scenario, SIZES, 12, **LEVEL, outer=True), expected, 1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_vector_of_one_is_the_scalar():
     noise, sizes = laws.Heteroscedastic(NORMAL), [1, 2, 3, 40]
     scalar, vector = (
@@ -96,11 +94,12 @@ def test_a_vector_of_one_is_the_scalar():
         np.testing.assert_allclose(np.reshape(other, one.shape), one, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "regressor"),
     [
         (laws.Cauchy(1.0), NORMAL),
-        pytest.param(laws.Rademacher(0.1), laws.Rademacher(1.0), marks=pytest.mark.slow),
+        (laws.Rademacher(0.1), laws.Rademacher(1.0)),
     ],
 )
 def test_coverage_from_n_equal_to_d(noise, regressor):
@@ -109,7 +108,7 @@ def test_coverage_from_n_equal_to_d(noise, regressor):
     assert found.deviation.shape == (7, 3) and found.outer_width is None
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sweep_is_the_quantiles_of_simulate_however_it_runs():
     scenario, sizes = sps.Scenario([0.0, 0.0], NORMAL, (laws.Constant(1.0), NORMAL)), [40, 3, 12]
     paths = jax.device_get(sps.simulate(KEY, scenario, sizes, 301, **LEVEL))

@@ -44,6 +44,7 @@ def test_ordinary_exports(name, columns, skip, places, note):
     assert re.search(note, " ".join(table.notes))
 
 
+@pytest.mark.slow
 def test_norris_as_it_is(run):
     path = resources.files("scipy.stats") / "tests/data/nist_linregress/Norris.dat"
     found, _ = run(path, "--y y --x x --intercept")
@@ -97,6 +98,7 @@ def test_a_code_is_pointed_out_and_the_remedy_works(run):
 ROWS = "".join(f"{i},{2 * i + i % 3}\n" for i in range(1, 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "flags"),
     [
@@ -124,6 +126,7 @@ def workbook(path):
         FIELDS[:9].to_excel(book, sheet_name="Pilot", index=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["gz", "bz2", "xz", "xlsx", "parquet"])
 def test_every_container_gives_the_same_fit(form, run, tmp_path):
     path = tmp_path / f"data.{form}"

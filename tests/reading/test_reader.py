@@ -21,6 +21,7 @@ def read(tmp_path_factory):
     return read
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     delimiter=st.sampled_from([",", ";", "\t", "   ", "|", ", "]),

@@ -198,6 +198,7 @@ def test_an_unreadable_file_gets_its_cause(content, cause, run, tmp_path):
     assert cause in run(tmp_path / "f", "--y 1", status=1)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prefix", ["1.", "12345678901234567", "0"])
 def test_categories_keep_their_text(prefix, run, tmp_path):
     table = pd.read_csv(EXPORTS / "version_labels.csv", dtype={"group": str})
@@ -233,6 +234,7 @@ def test_parquet_keeps_the_order_of_levels(run, tmp_path):
     assert names == ["Intercept", "dose[T.mid]", "dose[T.high]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "width"), [(5, 3), (5, 5)])
 def test_ratings_are_not_taken_for_a_summary(levels, width, tmp_path):
     """Most ratings equal the least, the greatest, the median or a rounded spread."""

@@ -98,6 +98,7 @@ def test_damage_costs_one_chunk(tmp_path, computed):
     assert computed == []
 
 
+@pytest.mark.slow
 def test_an_edited_process_or_rival_is_computed_again(tmp_path, computed):
     scope = {"jax": jax, "jnp": jnp, "SCALE": 1.0, "HALF": 1.0}
     exec("def draw(key, n): return SCALE * jax.random.normal(key, (n,)), jnp.ones(n)", scope)

@@ -32,6 +32,7 @@ def test_simulation_finds_the_exact_n_below_the_bounds(epsilon):
     assert f"{found.sharp:,}" in repr(found)
 
 
+@pytest.mark.slow
 def test_heavy_tails_get_the_simulated_answer_alone():
     found = sps.plan(sps.Scenario(0.0, Cauchy(1.0), Cauchy(1.0)), 0.2, **HALF)
     assert (found.published, found.sharp) == (None, None)
@@ -88,6 +89,7 @@ def test_the_search_for_a_crossing_takes_few_estimates(start, rate):
     assert find_crossing(estimate, 1e-9, 1, needed // 2).size == np.inf
 
 
+@pytest.mark.slow
 def test_a_vector_at_a_tiny_delta_gets_the_guarantee_alone(x64):
     phi = np.column_stack([np.ones(50), np.linspace(-1, 1, 50)])
     found = sps.plan(sps.Scenario([0.0, 0.0], Uniform(1.0), Design(phi, resample=True)), 0.5, 1e-9)
@@ -98,8 +100,9 @@ def test_a_vector_at_a_tiny_delta_gets_the_guarantee_alone(x64):
 
 
 def test_only_a_scenario_has_bounds():
-    assert "no bound applies" in why_no_bound((0.0, print))
-    assert bound_for((0.0, print), 2, 1) is None and interval_bounds((0.0, print), 2, 1) == {}
+    process = sps.Process(0.0, print)
+    assert "no bound applies" in why_no_bound(process)
+    assert bound_for(process, 2, 1) is None and interval_bounds(process, 2, 1) == {}
     assert why_no_bound(SCENARIO) is None
 
 

@@ -29,7 +29,7 @@ def rewritten(folder, change):
     return folder / "changed.npz"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_bands_hold_the_truth_as_often_as_stated():
     # At n = 2 the ends are the two observations.
     truth = optimize.brentq(lambda x: (2 * stats.norm.cdf(x) - 1) ** 2 - 0.9, 0, 9)
@@ -40,6 +40,7 @@ def test_bands_hold_the_truth_as_often_as_stated():
     assert 0.8 - error < min(quantile, coverage) <= max(quantile, coverage) < 0.86 + error
 
 
+@pytest.mark.slow
 def test_bands_are_the_textbook_ones():
     record = record_of()
     paths = sps.simulate(record.key, SCENARIO, [2, 30], 200, m=2, q=1, pinned=True)

@@ -38,7 +38,7 @@ def test_saving_replaying_and_plotting(tmp_path):
     pyplot.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("d", [1, 4])
 def test_the_design_bound_is_valid_and_tight(d):
     sizes, scenario = [8, 100, 400, 1000], sps.Scenario([0.0] * d, NORMAL, laws.Design(PHI[:, :d]))
@@ -49,7 +49,8 @@ def test_the_design_bound_is_valid_and_tight(d):
         assert (radius[2] <= most * record.sweep.deviation[2]).all()
 
 
-@pytest.mark.parametrize("normal", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("normal", [False, True])
 def test_the_design_bound_is_its_formula(normal, x64):
     """Against a Monte Carlo version of the proof's last step."""
     rng, bound = (
@@ -100,6 +101,7 @@ def test_planning_from_a_pilot_and_from_a_file(tmp_path, capsys):
             sps.plan(pilot, epsilon)
 
 
+@pytest.mark.slow
 def test_a_file_of_format_2_opens_whole_and_replays():
     record = sps.load(Path(__file__).parent / "sweep_v2.npz")
     design = laws.Design([[1, 0], [1, 1], [1, 3]])

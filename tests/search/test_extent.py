@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 
 from sps_jax.search.extent import find_extent
 from sps_jax.search.problem import Problem
 
 
+@pytest.mark.slow
 def test_an_endless_arm_is_searched_for_the_other_ends():
     """A ball, with a thin arm along the first axis that opens into a fan far from it."""
 

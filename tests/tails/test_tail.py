@@ -69,6 +69,7 @@ class Shifted(laws.Noise):
         return normal + self.skew * (normal**2 - 1) + self.lean * phi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [Shifted(skew=0.05), Shifted(lean=0.05)])
 def test_skewed_noise_is_refused(noise):
     with pytest.raises(ValueError, match="not symmetric"):
@@ -80,7 +81,7 @@ def test_skewed_noise_is_refused(noise):
     [
         ({"pinned": True}, r"pinned.*study\(\.\.\., epsilon=\)"),
         ({"scenario": sps.Scenario([0.0], laws.Normal(1.0))}, r"vector.*study\("),
-        ({"scenario": (0.0, print)}, r"needs a Scenario.*study\("),
+        ({"scenario": sps.Process(0.0, print)}, r"needs a Scenario.*study\("),
         ({"epsilon": 0.0}, "positive"),
         ({"epsilon": [0.5, 1.0]}, "vmap"),
         ({"trajectories": 0}, "trajectories"),

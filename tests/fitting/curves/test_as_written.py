@@ -75,6 +75,7 @@ T = np.linspace(0, 4, 40)
 DECAY = 2 * np.exp(-T) + np.random.default_rng(0).normal(size=40) / 20
 
 
+@pytest.mark.slow
 def test_a_handler_that_agrees_at_the_start_and_the_estimate_is_not_the_model():
     def kinked(t, a, b):
         try:

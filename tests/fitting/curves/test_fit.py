@@ -28,6 +28,7 @@ def curve():
     return sps.fit_curve(rise, X, Y, [250, 5e-4])
 
 
+@pytest.mark.slow
 def test_a_curves_ends_and_band_are_those_of_a_grid(curve):
     expected = optimize.curve_fit(lambda x, a, b: a * (1 - np.exp(-b * x)), X, Y, [250, 5e-4])[0]
     np.testing.assert_allclose(curve.estimate, expected, rtol=1e-6)
@@ -40,7 +41,7 @@ def test_a_curves_ends_and_band_are_those_of_a_grid(curve):
     assert curve.p_value({"rate": curve.estimate[1], "top": curve.estimate[0]}) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_random_walk_gets_far_past_the_ends():
     x, rng = np.linspace(0, 5, 60), np.random.default_rng(1)
     y = 3 * np.exp(-x) + 1 + rng.laplace(size=60) / 6
@@ -55,6 +56,7 @@ def test_no_random_walk_gets_far_past_the_ends():
     assert_ends(f, np.vstack(seen), 0.05)
 
 
+@pytest.mark.slow
 def test_a_region_that_runs_on_is_infinite():
     """Data that do not level off fit a line, which is the curve's limit as `top` grows."""
     f = sps.fit_curve(rise, X, Y + 4 * np.sin(X), [250, 5e-4], m=1000, confidence=0.99)
@@ -91,6 +93,7 @@ def test_curve_refusals(changes, message):
         sps.fit_curve(**{"f": rise, "x": X, "y": Y, "p0": [250, 5e-4]} | changes)
 
 
+@pytest.mark.slow
 def test_plots(curve):
     ax = sps.plot.fit(curve)
     x, line = next(x for x in ax.lines if x.get_label() == "fit").get_data()
@@ -102,6 +105,7 @@ def test_plots(curve):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_dose_of_zero():
     dose, response = np.loadtxt(DATA / "zero_dose.csv", delimiter=",", skiprows=1).T
     f = sps.fit_curve(
@@ -114,6 +118,7 @@ def test_a_dose_of_zero():
     assert f.p_value(f.estimate) == 1 and f.notes == []
 
 
+@pytest.mark.slow
 def test_a_wrong_derivative_does_not_pass_for_convergence():
     def model(x, level, slope):
         return jax.lax.stop_gradient(2 * level) - level + slope * x
@@ -126,6 +131,7 @@ def test_a_wrong_derivative_does_not_pass_for_convergence():
         np.testing.assert_allclose(estimate, np.polyfit(X, Y, 1)[::-1], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "absolute"])
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1, 1e100), (1, 1e-100), (1e100, 1), (1, 0)])
 def test_a_start_on_another_scale_still_reaches_the_answer(loss, x_unit, y_unit):

@@ -29,6 +29,7 @@ def test_a_phase_does_not_stick_on_its_bound(bounds, loss):
     np.testing.assert_allclose(f.estimate % TURN, near.estimate, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phase", "start"), [(6.25, 1), (6.25, 6), (0.06, 1)])
 def test_the_intervals_span_both_ends_of_a_turn(phase, start):
     f = fit_wave(phase, [1, start])

@@ -34,6 +34,7 @@ def twin():
     return fit(traced)
 
 
+@pytest.mark.slow
 def test_numpy_and_jax_give_one_region(twin):
     host = fit()
     assert "jax.numpy" in host.notes[-1] and twin.notes == []
@@ -62,9 +63,8 @@ def _reverse_mode(t, size, rate):
     return odeint(lambda y, _: -rate * y, size, t)
 
 
-@pytest.mark.parametrize(
-    "model", [_solved, _branching, pytest.param(_reverse_mode, marks=pytest.mark.slow)]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("model", [_solved, _branching, _reverse_mode])
 def test_other_ways_to_write_the_same_model(twin, model):
     with jax.numpy_rank_promotion("allow"):
         f = fit(model, search=False)
@@ -79,6 +79,7 @@ def test_a_host_model_keeps_what_it_read():
     np.testing.assert_array_equal(f.p_value(POINTS), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [tuple, lambda x: optimize.Bounds(*x)])
 def test_bounds_cut_the_region(twin, form):
     bounds = ([0, 0], [np.inf, twin.estimate[1] - 0.02])
@@ -91,6 +92,7 @@ def test_bounds_cut_the_region(twin, form):
     assert f.to_dict()["upper_on_bound"] == [False, True]
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_leaves_a_linear_fit():
     f, line = fit(fixed={"rate": 1.0}), sps.fit(Y, np.exp(-T), m=100)
     assert f.names == ["size"] and f.to_dict()["fixed"] == {"rate": 1.0}
@@ -119,6 +121,7 @@ def impedance(omega, resistance, tau):
     return resistance / (1 + 1j * omega * tau)
 
 
+@pytest.mark.slow
 def test_complex_rows_share_a_sign():
     z = impedance(T, 2, 1) + (1 + 1j) * RNG.normal(size=30) / 10
     f = fit(impedance, y=z)
@@ -137,6 +140,7 @@ def test_complex_rows_share_a_sign():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_long_thin_curved_valley_is_followed_to_its_ends():
     """The model is linear in (b, c) = (first, second - 400 first²), and so has a known region."""
     y = np.sin(9 * T) + RNG.normal(size=30)

@@ -81,6 +81,7 @@ def test_missing_rows_are_dropped_and_counted():
         assert "Dropped 1 of 25" in f.summary()
 
 
+@pytest.mark.slow
 def test_blocks_and_instruments_reach_the_core():
     by_length = sps.fit(Y, blocks=2)
     assert sps.fit(Y, blocks=np.repeat(list("abcdefghijkl"), 2)).upper == by_length.upper
@@ -97,6 +98,7 @@ def test_exact_data_give_the_truth_to_rounding():
         np.testing.assert_allclose([f.lower, f.upper], [truth] * 2, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_unbounded_and_empty_results_are_explained():
     few = sps.fit([1, 2, 4])
     assert "needs at least 6 rows" in few.notes[0]
@@ -146,6 +148,7 @@ def test_refusals(arguments, message):
         sps.fit(**arguments)
 
 
+@pytest.mark.slow
 def test_groups_of_different_sizes_share_one_program(caplog):
     rng = np.random.default_rng(0)
     sps.fit(Y, X, intercept=True)
@@ -180,6 +183,7 @@ def test_an_exact_polynomial_holds_its_truth(marginal):
     assert (f.upper - f.lower < 1e-6).all()
 
 
+@pytest.mark.slow
 def test_an_input_far_from_zero_gives_good_instruments():
     u, noise = np.random.default_rng(0).normal(size=(2, 300))
     u, y = u + 100, np.full(300, 100 / 0.3)
@@ -194,6 +198,7 @@ def test_an_input_far_from_zero_gives_good_instruments():
     assert "the model's delay" in weak.notes[0]
 
 
+@pytest.mark.slow
 def test_rounding_is_named_as_the_cause_and_centring_cures_it():
     x = np.linspace(-8.8, -3.1, 82)
     y = np.sin(x) + np.random.default_rng(0).normal(size=82) / 100

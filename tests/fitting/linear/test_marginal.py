@@ -59,6 +59,7 @@ def test_each_tile_is_free_of_the_other_columns(seed, n):
     np.testing.assert_allclose(found, np.tile(energies, 3), rtol=1e-6, atol=0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("phi", "most"),
     [
@@ -68,7 +69,6 @@ def test_each_tile_is_free_of_the_other_columns(seed, n):
     ],
     ids=["hubble", "ccard", "gaussian"],
 )
-@pytest.mark.slow
 def test_the_width_is_near_the_t_intervals(phi, most, x64):
     (n, d), y = phi.shape, np.random.default_rng(0).normal(size=(RUNS, len(phi)))
     lower, upper, _ = intervals(y, *sps.isolate(phi, np.eye(d)[1]))
@@ -77,6 +77,7 @@ def test_the_width_is_near_the_t_intervals(phi, most, x64):
     assert 1 < ratio < most + 0.03
 
 
+@pytest.mark.slow
 def test_a_fit_uses_the_tiles_of_isolate_whatever_y_is(x64):
     a, tiles = sps.isolate(PHI, [0, 1, 0], key=3)
     p = sps.initialize(jax.random.key(3), 60, m=1000, q=50, blocks=tiles)
@@ -93,6 +94,7 @@ def assert_agree(f, c):
     assert [f.test(c, x) > 1 - f.confidence for x in values] == [False, True, True, False]
 
 
+@pytest.mark.slow
 def test_the_test_and_the_interval_agree():
     f = sps.fit(
         Y,
@@ -110,6 +112,7 @@ def test_the_test_and_the_interval_agree():
             f.interval(c)
 
 
+@pytest.mark.slow
 def test_one_parameter_gives_the_scalar_answer():
     joint, alone = (sps.fit(sps.datasets.darwin(), marginal=x) for x in (False, True))
     np.testing.assert_allclose([alone.lower, alone.upper], [joint.lower, joint.upper], rtol=1e-12)
@@ -118,6 +121,7 @@ def test_one_parameter_gives_the_scalar_answer():
     assert_agree(joint, [-2])
 
 
+@pytest.mark.slow
 def test_where_tiles_cannot_serve_the_joint_extent_is_given_and_named():
     table = {"x": PHI[:, 1], "rare": np.arange(60) < 3}
     f = sps.fit(Y, table, intercept=True, marginal=True)
@@ -147,6 +151,7 @@ def test_an_extent_is_taken_where_it_is_narrower():
     assert f.to_dict()["holds"] == ["alone, conservatively (focused)", "alone", "alone"]
 
 
+@pytest.mark.slow
 def test_every_output_says_that_the_intervals_hold_alone(tmp_path):
     assert "marginal=True" in sps.fit(Y, PHI).summary()
     f = sps.fit(Y, PHI, marginal=True)

@@ -13,6 +13,7 @@ from grids import assert_ends, grid_members
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 def test_the_median_of_one_column_has_exact_ends():
     rng = np.random.default_rng(2)
     for y, phi in [
@@ -37,6 +38,7 @@ def test_the_median_of_one_column_has_exact_ends():
     assert sps.fit([1, 2, 4], loss="absolute").upper == np.inf
 
 
+@pytest.mark.slow
 def test_median_regression():
     x = RNG.normal(size=60)
     y = 1 + 2 * x + RNG.lognormal(size=60) - 1

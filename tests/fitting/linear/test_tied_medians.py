@@ -21,6 +21,7 @@ import reference
 RATINGS = pd.read_csv(Path(__file__).parents[1] / "data" / "ratings.csv")
 
 
+@pytest.mark.slow
 def test_ratings_hold_their_medians():
     f = sps.fit("stars ~ group", data=RATINGS, loss="absolute")
     assert f.estimate.tolist() == [3, 1] and f.p_value([3, 1]) > 0.99
@@ -30,6 +31,7 @@ def test_ratings_hold_their_medians():
     assert (f.upper - f.lower <= 2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "blocks"), [(16, None), (90, None), (90, 1)])
 def test_coverage_when_the_tails_differ(n, blocks, x64):
     """P(noise > 0) is just 1/2 in one group, and P(noise < 0) in the other: the hardest case."""
@@ -48,6 +50,7 @@ def test_coverage_when_the_tails_differ(n, blocks, x64):
     assert wrong < 0.6
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 @settings(max_examples=20)
 def test_a_point_is_a_member_if_some_choice_of_signs_is(seed):
@@ -62,7 +65,7 @@ def test_a_point_is_a_member_if_some_choice_of_signs_is(seed):
     assert found >= max(reference.model_p_value(p, x, lambda _: phi) for x in choices) - 1e-9
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_many_tied_groups_have_the_endpoints_of_their_lattice():
     group = np.arange(240) % 4
     stars = (
@@ -75,6 +78,7 @@ def test_many_tied_groups_have_the_endpoints_of_their_lattice():
     np.testing.assert_allclose([f.lower, f.upper], [members.min(0), members.max(0)], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "y", [[3] * 20, [0] * 15 + [1] * 5, [3] * 9 + [4] * 11, [1, 2, 2, 2, 3] * 9]
 )
@@ -83,6 +87,7 @@ def test_the_estimate_is_inside_its_interval(y):
     assert min(y) <= f.lower <= np.median(y) == f.estimate <= f.upper <= max(y)
 
 
+@pytest.mark.slow
 def test_weights_multiply_the_absolute_residuals():
     rng = np.random.default_rng(0)
     x, y, weights = rng.normal(size=40), rng.normal(size=40), rng.integers(0, 9, 40)

@@ -12,6 +12,7 @@ from sps_jax.fitting.systems import diagnostics
 OUTPUT_ERROR = Orders(False, 0, (1,), 0, 0, (1,), (1,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [40, 400])
 def test_white_noise_rarely_gets_a_note(n):
     rng, runs, alarms = np.random.default_rng(0), 600, 0
@@ -35,7 +36,7 @@ def test_feedback_is_named():
     assert "feedback" in note and "system_region" in note
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_correlated_noise_gets_remedies_that_work():
     u, w = np.random.default_rng(0).normal(size=(2, 1000))
     y = signal.lfilter([0, 1], [1, -0.6], u) + signal.lfilter([0.2], [1, -0.9], w)
@@ -47,6 +48,7 @@ def test_correlated_noise_gets_remedies_that_work():
     assert "intercept=True" in sps.fit_system(y + 19, u, nb=1, nf=1, search=False).notes[0]
 
 
+@pytest.mark.slow
 def test_a_regression_has_residuals_and_a_note_on_them():
     x, w = np.random.default_rng(0).normal(size=(2, 300))
     y = x + signal.lfilter([1], [1, -0.8], w)

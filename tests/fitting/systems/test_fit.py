@@ -31,7 +31,7 @@ def test_arx_needs_no_instruments():
     pyplot.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_box_jenkins_with_two_inputs():
     y = 50 + signal.lfilter([0, 1], [1, -0.5], U[0]) + 2 * U[1] + signal.lfilter([1, 0.4], [1], W)
     f = sps.fit_system(
@@ -117,7 +117,7 @@ def test_a_gap_is_never_closed_up():
         f.predict(5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_bode_and_validation_plots():
     y = signal.lfilter([0, 0, 1], [1, -0.7], U[0]) + W
     f = sps.fit_system(y, U[0], nb=1, nf=1, delay=2)
