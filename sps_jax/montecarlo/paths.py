@@ -68,7 +68,8 @@ def simulate(
         outer: For a vector θ, add the extents of the outer ellipsoid.
 
     Returns:
-        The intervals. For a vector θ these are the region's extents along each parameter.
+        The intervals. For a vector θ, or with instruments, these are the region's extents along
+        each parameter, which bound it from outside.
 
     Example:
         >>> import jax
