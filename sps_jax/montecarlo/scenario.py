@@ -111,9 +111,12 @@ def canonical(scenario: Scenario) -> Scenario:
     for path, part in jax.tree.leaves_with_path(scenario, is_leaf=_holds_arrays):
         name = f"scenario{jax.tree_util.keystr(path)}"
         if not _holds_arrays(part) and np.ndim(part) > (name == "scenario.theta"):
-            demand = "a scalar or a vector" if name == "scenario.theta" else "a scalar"
+            is_theta = name == "scenario.theta"
+            demand = "a scalar or a vector" if is_theta else "a scalar"
+            by_row = "" if is_theta else " For a value in each row, write a Process."
             raise ValueError(
-                f"{name} has shape {np.shape(part)}, but must be {demand}. Use jax.vmap for many."
+                f"{name} has shape {np.shape(part)}, but must be {demand}. Use jax.vmap for many "
+                f"scenarios.{by_row}"
             )
     _check_columns(scenario)
 
