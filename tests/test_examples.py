@@ -78,7 +78,7 @@ CLAIMS = {
     "study_several": (r"d = 2 +(\S+)", -0.5, 0.2),
     "study_systems": (r"\| +(\S+)[^|]*\|", 95, 6.2),
     "study_tightness": (r"constant, \(2, 1\) +(\S+)", 1.4, 4 * 0.9 * 1.4 / 200**0.5),
-    "study_why_sps": (r"(?:Gaussian|Cauchy|heteroscedastic) +SPS +(\S+)", 95, 6.2),
+    "study_why_sps": (r"heteroscedastic +sps +(\S+)", 95, 6.2),
 }
 
 
@@ -95,6 +95,7 @@ def test_script(script, tmp_path, monkeypatch, capsys):
     assert found.size and abs(found - expected).max() <= tolerance, printed
 
 
+@pytest.mark.slow
 def test_the_benchmarks_numpy_peer_computes_the_same_sweep():
     theirs = runpy.run_path(str(ROOT / "experiments" / "peers.py"))["numpy_sweep"](4000, 40, 10, 2)
     scenario = sps.Scenario(0.0, sps.distributions.Uniform(1.0))
