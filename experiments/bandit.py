@@ -6,6 +6,7 @@ UCB must be told the scale of the noise. SPS needs only that the noise is symmet
 import functools
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import sps_jax as sps
 
 MEANS = np.array([0.0, 0.2, 0.4, 0.6, 0.8], np.float32)  # In units of the noise's scale.
 M = 1000  # After a given number of pulls, an arm's index is too low with probability 1/M at most.
+GROUP = 4  # The states of so many runs fit in the cache of a CPU's core.
 
 
 class Policy(NamedTuple):
@@ -71,6 +73,18 @@ def regrets(policy: Policy, keys: Array, noise: Array) -> Array:
     return jnp.asarray(MEANS.max() - MEANS)[arms].cumsum(1)
 
 
+def regrets_in_groups(policy: Policy, keys: Array, noise: Array) -> np.ndarray:
+    """`regrets`, faster on a CPU: each core plays a few runs at a time. A GPU plays all at once."""
+    size = GROUP if jax.default_backend() == "cpu" else len(keys)
+
+    def of_group(first: int) -> np.ndarray:
+        runs = slice(first, first + size)
+        return np.asarray(regrets(policy, keys[runs], noise[runs]))
+
+    with ThreadPoolExecutor(os.cpu_count()) as cores:
+        return np.concatenate(list(cores.map(of_group, range(0, len(keys), size))))
+
+
 def main() -> None:
     from matplotlib import pyplot
 
@@ -92,7 +106,7 @@ def main() -> None:
     for ax, (title, noise) in zip(panels, noises.items(), strict=True):
         print(f"{title}: regret after {pulls:,} pulls, in {runs} runs")
         for colour, (name, policy) in zip(sps.plot.COLOURS, policies.items(), strict=False):
-            regret = np.asarray(regrets(policy, keys, noise))
+            regret = regrets_in_groups(policy, keys, noise)
             mean, error = regret.mean(0), regret.std(0, ddof=1) / runs**0.5
             print(f"  {name:26}mean {mean[-1]:4.0f} ± {error[-1]:.0f}")
             ax.plot(steps, mean, color=colour, label=name)

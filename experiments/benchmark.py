@@ -200,15 +200,19 @@ def intervals(repeats: int) -> None:
 
 
 def bandit(repeats: int) -> None:
-    jobs = {
-        "sps-jax": (work.bandit, True, 2000),
-        "NumPy": (work.bandit, False, 2000),
-        "sps-jax, 10 x pulls": (work.bandit, True, 20_000),
+    jobs: dict[str, Job] = {
+        "sps-jax": (work.bandit, "groups", 2000),
+        "NumPy": (work.bandit, "numpy", 2000),
+        "sps-jax, 10 x pulls": (work.bandit, "groups", 20_000),
+        "sps-jax, all runs in one vmap": (work.bandit, "vmap", 2000),
     }
+    if hasattr(os, "sched_setaffinity"):
+        jobs["sps-jax, on one core"] = (work.on_cores, 1, work.bandit, "groups", 2000)
     found = race("Bandit: 100 runs, 5 arms, 2,000 pulls, m = 1,000", jobs, repeats, "NumPy")
-    ours, theirs, longer = found.values()
+    ours, theirs, longer, at_once, *_ = found.values()
     print(f"  Ten times the pulls take {longer.run / ours.run:.1f} times as long.")
     check("mean regret", stats.ttest_rel(ours.answer[0], theirs.answer[0]).pvalue > 1e-4)
+    check("regret in groups and at once", np.allclose(ours.answer[0], at_once.answer[0]))
 
 
 def regions(repeats: int) -> None:

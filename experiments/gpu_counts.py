@@ -25,6 +25,7 @@ from sps_jax.montecarlo.drivers import route
 from sps_jax.montecarlo.job import prepare
 from sps_jax.montecarlo.stages.summarise import Wanted
 
+import bandit
 import peers
 
 MIB = 2**20
@@ -151,6 +152,10 @@ def _polynomial_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax
     return PolynomialRegion(p, y, system).contains(jax.numpy.resize(y, (96, 5)))
 
 
+def _bandit(key: jax.Array, noise: jax.Array) -> jax.Array:
+    return bandit.regrets(bandit.SPS, jax.random.split(key, len(noise)), noise)
+
+
 def _batch(series: int, n: int) -> tuple[Any, ...]:
     one = jax.vmap(_on_data(sps.interval, n)[0])
     return lambda key, *data: one(jax.random.split(key, series), *data), (series, n), (series, n)
@@ -173,6 +178,7 @@ ROWS = {
     "batch": _batch(10_000, 400),
     "long": _on_data(sps.interval, 2**20, 1000, 50),
     "path": _on_data(sps.interval_path, 10**5),
+    "bandit": (_bandit, (100, 2000)),
     "region": _on_data(lambda *data: sps.region(*data).box(), 400, d=(3,)),
     "curve": _on_data(_curve_members, 100, 1000, 50),
     "system": _on_data(_system_members, 300),

@@ -147,17 +147,18 @@ def peer_sweep(peer: str, count: int, m: int, q: int) -> Prepared:
     return lambda: function(count, 400, m, q), time.perf_counter() - start
 
 
-def bandit(ours: bool, pulls: int) -> Prepared:
-    """The final regret of 100 runs on five arms, at m = 1,000."""
+def bandit(how: str, pulls: int) -> Prepared:
+    """The final regret of 100 runs on five arms, at m = 1,000: by "numpy", "groups" or "vmap"."""
     noise = np.random.default_rng(0).standard_normal((100, pulls), np.float32)
-    if not ours:
+    if how == "numpy":
         means = np.arange(5, dtype=np.float32) / 5
         return lambda: [peers.numpy_bandit(means, noise, 1000)], 0.0
     import jax
 
-    from bandit import SPS, regrets
+    from bandit import SPS, regrets, regrets_in_groups
 
-    return _compiled(lambda *x: [regrets(SPS, *x)[:, -1]], jax.random.split(_key(), 100), noise)
+    play, keys = regrets_in_groups if how == "groups" else regrets, jax.random.split(_key(), 100)
+    return _eager(lambda: [play(SPS, keys, noise)[:, -1]])
 
 
 def vector_sweep(ours: bool, count: int, d: int) -> Prepared:

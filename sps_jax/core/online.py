@@ -6,7 +6,6 @@ them.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +16,14 @@ from jax.typing import DTypeLike
 from ..kernels import streams
 from ..kernels.packed_signs import WORD, word_count
 from ..kernels.sharding import program, varying
-from ..kernels.sums.centring import in_theta_units
-from ..kernels.sums.far import careful_sums
 from ..kernels.sums.growing import GrowingSums
-from ..kernels.sums.scalar import Sums, Terms
+from ..kernels.sums.scalar import Sums
 from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
 from ..support.precision import warn_of_lost_digits
-from .perturbations import Ties, check_ties, draw_row, draw_word, priority_for, wins_ties
+from . import sign_buffer
+from .perturbations import Ties, check_ties, draw_priority, draw_signs, wins_ties
 from .scalar import Interval
 from .sides import Side, check_side, one_sided, two_sided
 
@@ -33,7 +31,7 @@ from .sides import Side, check_side, one_sided, two_sided
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """All that the interval needs of the rows so far: a pytree of about 8m numbers.
+    """All that the interval needs of the rows so far: a pytree of about 9m numbers.
 
     Make one with `init`. Fields other than these are not part of the public API.
 
@@ -47,7 +45,8 @@ class State:
     m: int = dataclasses.field(metadata={"static": True})
     q: int = dataclasses.field(metadata={"static": True})
     seed: Array
-    wins: Array  # Whether each sign vector wins a tie.
+    wins: Array  # Whether each sign vector wins a tie, or one value for all.
+    signs: sign_buffer.SignBuffer  # At the latest row.
     sums: GrowingSums
 
     def __repr__(self) -> str:
@@ -82,8 +81,15 @@ def init(
 @program
 def _init(key: Array, *, m: int, q: int, ties: Ties, dtype: DTypeLike) -> State:
     seed = streams.seed_of(key)
-    wins = wins_ties(priority_for(ties, seed, m))
-    state = State(jnp.int32(0), m, q, seed, wins, GrowingSums.zeros(m - 1, dtype))
+    state = State(
+        n=jnp.int32(0),
+        m=m,
+        q=q,
+        seed=seed,
+        wins=wins_ties(draw_priority(seed, m)) if ties == "random" else jnp.ones(1, bool),
+        signs=sign_buffer.filled(seed, row=jnp.int32(-1), sign_vectors=m - 1),
+        sums=GrowingSums.zeros(m - 1, dtype),
+    )
     return varying(state, seed)  # Inside `shard_map`, a loop's state must keep its type.
 
 
@@ -114,35 +120,31 @@ def update(state: State, y: Data, phi: Data = 1.0, where: Data = True) -> State:
 
 @program
 def _update(state: State, y: Array, phi: Array, where: Array) -> State:
-    split = functools.partial(_split_batch, where=where) if y.ndim else _split_row
-    y, phi = jnp.where(where, y, 0), jnp.where(where, phi, 0)
-    sums = state.sums.extended(y, phi, functools.partial(split, state))
-    sums = jax.tree.map(lambda new, old: jnp.where(where.any(), new, old), sums, state.sums)
-
     n = state.n + where.sum(dtype=jnp.int32)
     has_overflowed = n < state.n
-    whole = sums.whole._replace(moment=jnp.where(has_overflowed, jnp.nan, sums.whole.moment))
-    return dataclasses.replace(state, n=n, sums=sums._replace(whole=whole))
+    y = jnp.where(has_overflowed, jnp.nan, jnp.where(where, y, 0))
+    phi = jnp.where(where, phi, 0)
+
+    last_row = n - 1
+    if y.ndim == 0:
+        signs = sign_buffer.advanced(state.signs, state.seed, last_row)
+        sums = state.sums.with_row(y, phi, signs.ravel(), last_row)
+    else:
+        signs = sign_buffer.filled(state.seed, last_row, state.m - 1)
+        sums = _sums_with_batch(state, y, phi, where)
+    return dataclasses.replace(state, n=n, signs=signs, sums=sums)
 
 
-def _split_row(state: State, terms: Terms, _far: Array) -> tuple[Terms, Terms]:
-    """What one row adds to the plus half and to the minus half of each sign vector."""
-    is_plus = draw_row(state.seed, state.n, state.m)
-    plus = Terms(*(jnp.where(is_plus, x, 0) for x in terms))
-    minus = Terms(*(jnp.where(is_plus, 0, x) for x in terms))
-    return plus, minus
+def _sums_with_batch(state: State, y: Array, phi: Array, where: Array) -> GrowingSums:
+    """The rows that are taken in move to their places in whole words, with zeros around them."""
+    first_word, first_place = jnp.divmod(state.n, WORD)
+    words = first_word + jnp.arange(word_count(len(y)) + 1, dtype=jnp.int32)
+    signs = draw_signs(state.seed, words[:, None], jnp.arange(state.sums.width)[None])
 
-
-def _split_batch(state: State, terms: Terms, far: Array, where: Array) -> tuple[Terms, Terms]:
-    """Likewise for a batch, whose rows are first moved to their places in whole words of signs."""
-    first, bit = jnp.divmod(state.n, WORD)
-    indices = first + jnp.arange(word_count(len(where)) + 1, dtype=jnp.int32)
-    words = jax.vmap(lambda index: draw_word(state.seed, index, state.m, pinned=False))(indices)
-
-    places = bit + jnp.cumsum(where, dtype=jnp.int32) - where.astype(jnp.int32)
-    placed = Terms(*(jax.ops.segment_sum(x, places, WORD * len(words)) for x in terms))
-    sums = careful_sums(words, placed, far)
-    return Terms(sums.moment[0], sums.energy[0]), Terms(sums.moment[1], sums.energy[1])
+    rows_before = jnp.cumsum(where, dtype=jnp.int32) - where.astype(jnp.int32)
+    places = first_place + rows_before
+    y, phi = (jax.ops.segment_sum(x, places, WORD * len(words)) for x in (y, phi))
+    return state.sums.with_words(y, phi, signs)
 
 
 def interval(state: State, side: Side = "both") -> Interval:
@@ -174,24 +176,14 @@ def interval(state: State, side: Side = "both") -> Interval:
 
 @program
 def _interval(state: State, *, side: Side) -> Interval:
-    whole, plus, minus = state.sums.whole, state.sums.plus, state.sums.minus
-    # The halves have different centres, so each stands as one row with φ = 1, or with φ = 0.
+    plus, minus = (half.sums[:, : state.m - 1] for half in (state.sums.plus, state.sums.minus))
     if side == "both":
-        estimates = jnp.stack([plus.estimate, minus.estimate])
-        energies = jnp.sign(jnp.stack([plus.energy, minus.energy]))
-        lower, upper = two_sided(Sums(estimates, energies), state.wins, state.q)
+        moments, energies = jnp.stack([plus, minus], axis=1)
+        lower, upper = two_sided(Sums(moments, energies), state.wins, state.q)
     else:  # A loop that reads only one side then need not keep the plus halves.
-        lower, upper = one_sided(minus.estimate, jnp.sign(minus.energy), state.wins, state.q, side)
-
-    ends = in_theta_units(
-        lower,
-        upper,
-        whole.estimate,
-        power=state.sums.power,
-        far=jnp.array(True),
-        holds_estimate=side == "both",
-    )
-    return Interval(*jnp.where(jnp.isfinite(whole.estimate), ends, jnp.nan))
+        moment, energy = minus
+        lower, upper = one_sided(moment, energy, state.wins, state.q, side)
+    return Interval(*state.sums.to_theta(lower, upper, holds_estimate=side == "both"))
 
 
 def _check_state(state: State) -> None:
@@ -204,7 +196,7 @@ def _check_state(state: State) -> None:
 def _checked_rows(state: State, y: Data, phi: Data, where: Data) -> list[Array]:
     """(y, phi, where) in the shape of y, with the first two in the state's type."""
     check_aligned(y=y, phi=phi, where=where)
-    dtype = state.sums.y_peak.dtype
+    dtype = state.sums.peaks.dtype
     *data, _ = checks.floats(y=y, phi=phi, at_least_as_wide=np.zeros((), dtype))
     outputs, regressors = (x.astype(dtype) for x in data)
     mask = jnp.asarray(where if checks.is_traced(where) else np.asarray(where))

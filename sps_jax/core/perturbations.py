@@ -1,7 +1,6 @@
 """The random part of SPS: m - 1 sign vectors, and the permutation that breaks ties."""
 
 import dataclasses
-import functools
 import numbers
 from typing import Any, Literal, get_args
 
@@ -13,7 +12,6 @@ from jaxtyping import Bool, Int, UInt32
 
 from ..kernels import streams
 from ..kernels.packed_signs import WORD, in_words, pack, unpack, word_count
-from ..kernels.platform import kernel
 from ..kernels.sharding import program
 from ..kernels.streams import Purpose, Seed
 from ..support import checks
@@ -139,25 +137,18 @@ def check_ties(ties: Ties) -> None:
         )
 
 
-def priority_for(ties: Ties, seed: Seed, m: int) -> UInt32[Array, " m"]:
-    """The priorities under a rule for ties. To accept them, π is the identity."""
-    return draw_priority(seed, m) if ties == "random" else jnp.arange(m, dtype=jnp.uint32)
+def draw_signs(seed: Seed, index: Array, vectors: Array) -> UInt32[Array, "..."]:
+    """Signs 32 index .. 32 index + 31 of the sign vectors with these numbers."""
+    return streams.bits(seed, int(Purpose.SIGNS) + index, vectors)
 
 
 def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, " m-1"]:
-    """Signs 32 index .. 32 index + 31 of every sign vector."""
-    word = streams.bits(seed, int(Purpose.SIGNS) + index, jnp.arange(m - 1))
+    """Likewise for every sign vector."""
+    word = draw_signs(seed, index, jnp.arange(m - 1))
     if not pinned:
         return word
     first_sign, second_sign = np.uint32(1), np.uint32(2)
     return jnp.where(index == 0, (word | first_sign) & ~second_sign, word)  # A4: +1, then -1.
-
-
-@functools.partial(kernel, static_argnums=2)
-def draw_row(seed: Seed, row: Array, m: int) -> Bool[Array, " m-1"]:
-    """Whether each sign vector has +1 in one row."""
-    index, bit = jnp.divmod(row.astype(jnp.uint32), WORD)
-    return (draw_word(seed, index, m, pinned=False) >> bit) & 1 == 1
 
 
 @program
@@ -174,7 +165,8 @@ def draw_perturbations(
             return pack(by_block[block // WORD] >> (block % WORD)[:, None] & 1)
 
         words = lax.map(spread, in_words(labels.astype(jnp.uint32)))
-    return Perturbations(words, priority_for(ties, seed, m), n, q)
+    identity = jnp.arange(m, dtype=jnp.uint32)  # It gives every tie to the perturbed sum.
+    return Perturbations(words, draw_priority(seed, m) if ties == "random" else identity, n, q)
 
 
 def block_labels(blocks: Any, n: int) -> np.ndarray | Array:

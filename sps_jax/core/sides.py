@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from ..kernels.floats import ratio
+from ..kernels.floats import quotient
 from ..kernels.selection.smallest import kth_smallest
 from ..kernels.sums.scalar import AnySums
 from .endpoints import crossings
@@ -39,9 +39,9 @@ def one_sided(
     estimate. Without energy there, it accepts everything if it `wins` ties, and otherwise nothing.
     """
     inward = 1 if side == "lower" else -1  # An upper bound is the mirror image of a lower one.
-    estimates = ratio(inward * moment, energy)
+    estimates = quotient(inward * moment, energy)
     tied = (energy == 0) | jnp.isnan(estimates)
     starts = jnp.where(tied, jnp.where(wins, -jnp.inf, jnp.inf), estimates)
-    bound = starts.min(0) if q == 1 else kth_smallest(starts, q)
+    bound = kth_smallest(starts, q)
     open_end = jnp.where(bound < jnp.inf, jnp.full_like(bound, jnp.inf), -jnp.inf)
     return (bound, open_end) if side == "lower" else (-open_end, -bound)

@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import sps_jax as sps
 from sps_jax import online
+from sps_jax.core import sign_buffer
 
 KEY, N, M, Q = jax.random.key(0), 70, 10, 2
 SIDES = ("both", "lower")
@@ -43,6 +44,47 @@ def test_any_mix_of_updates_gives_the_interval_of_all_rows(lengths, ties):
     assert state.n == N
     p = sps.initialize(KEY, N, m=M, q=Q, ties=ties)
     np.testing.assert_allclose(online.interval(state), sps.interval(p, Y, PHI), rtol=1e-6)
+
+
+@pytest.mark.parametrize("m", [2, 33, 34, 100])
+def test_the_buffer_holds_the_signs_of_initialize_at_every_row(m):
+    signs, seed = np.asarray(sps.initialize(KEY, 100, m=m, q=1).signs), jax.random.key_data(KEY)
+    filled = jax.jit(lambda row: sign_buffer.filled(seed, row, m - 1))
+    advanced = jax.jit(lambda buffer, row: sign_buffer.advanced(buffer, seed, row))
+    buffer = filled(-1)
+    for row in range(100):
+        buffer = advanced(buffer, row)
+        np.testing.assert_array_equal(buffer, filled(row))
+        is_plus = np.ravel(buffer)[: m - 1] >> row % 32 & 1
+        np.testing.assert_array_equal(is_plus, signs[:, row] > 0)
+
+
+@pytest.mark.parametrize("side", ["both", "lower", "upper"])
+def test_an_exact_fit_holds_the_truth(side):
+    """Equal rows round alike, so their errors add up."""
+    theta, phi = np.random.default_rng(0).lognormal(size=(2, 2000)).astype("f")
+    theta[::2] *= -1
+
+    def run(y, phi):
+        state = one_by_one(start(ties="accept"), jnp.full(N, y), jnp.full(N, phi))
+        return online.interval(state, side)
+
+    lower, upper, _ = jax.jit(jax.vmap(run))(theta * phi, phi)
+    assert ((lower <= theta) & (theta <= upper)).all()
+    nearer = np.minimum(theta - lower, upper - theta)
+    assert (nearer < 1.5e-6 * abs(theta)).all()
+
+
+@pytest.mark.slow
+def test_each_stream_of_a_batch_changes_its_units_alone():
+    growth = np.float32([[1], [1.5], [1 / 1.5], [1.1]]) ** np.arange(N, dtype="f")
+    y, phi = Y * growth * np.float32([[1e-20], [1], [1e20], [1]]), PHI * growth
+    found = jax.jit(jax.vmap(lambda *x: online.interval(one_by_one(start(), *x))))(y, phi)
+    halves = np.array([sign * sps.initialize(KEY, N, m=M, q=Q).signs > 0 for sign in (1, -1)])
+    y, phi = y.T.astype(float), phi.T.astype(float)
+    estimates = (halves @ (phi * y)) / (halves @ (phi * phi))
+    np.testing.assert_allclose(found.lower, np.sort(estimates.min(0), 0)[Q - 1], rtol=1e-6)
+    np.testing.assert_allclose(found.upper, np.sort(estimates.max(0), 0)[-Q], rtol=1e-6)
 
 
 def test_no_rows_give_all_or_nothing():

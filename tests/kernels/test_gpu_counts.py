@@ -18,6 +18,7 @@ LIMITS = {
     "batch": {"launches": 40, "written": 400},
     "long": {"launches": 200, "written": 1000},
     "path": {"launches": 300},
+    "bandit": {"launches": 30 * 2000},
     "curve": {"launches": 1000},
     "system": {"launches": 5000},
     "region": {"launches": 100},

@@ -45,6 +45,13 @@ def test_every_method_equals_sorting(rows, k):
     np.testing.assert_array_equal(found, np.sort(values, 0)[[k - 1, min(k, 12) - 1]])
 
 
+@pytest.mark.parametrize("rows", [257, 999, pytest.param(9000, marks=pytest.mark.slow)])
+def test_the_least_of_many_is_found_in_any_place(rows):
+    places = np.unique(np.r_[: min(rows, 1000), rows - 300 : rows].clip(0))
+    values = np.hstack([awkward(rows, "f"), np.arange(rows)[:, None] != places], dtype="f")
+    np.testing.assert_array_equal(jax.jit(lambda v: kth_smallest(v, 1))(values), values.min(0))
+
+
 @pytest.mark.parametrize("rows", range(1, 14))
 def test_the_network_selects_from_every_input_of_zeros_and_ones(rows, monkeypatch):
     """By the zero-one principle, it then selects from any input."""

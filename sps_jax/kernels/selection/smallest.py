@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ...support.integers import ceil_div
 from ..floats import from_ordinal, larger, smaller, to_ordinal
 from ..platform import Schedule, by_platform, cpu_kernel
 from ..sharding import varying
 from .counting import by_counting
 
 _NETWORK_VALUES, _NETWORK_SIZE = 256, 1100  # Past these a network is slow to compile.
+_SLABS, _SLAB_STEP = 32, 8  # A slab's height is a multiple of the step, to fill a CPU's vectors.
 _MERGE_MOST = 12  # Merging costs k² operations a value, and digits about 240.
 _DIGIT = 4
 _SORT_MOST = 2**16  # So few values cost less to sort than the digits' launches do.
@@ -50,6 +52,8 @@ def kth_smallest(values: Float[Array, "count ..."], k: int) -> Array:
     fixed = lax.stop_gradient(values)
 
     def select(schedule: Schedule) -> Array:
+        if schedule is Schedule.CPU and k == 1:
+            return _least(fixed)
         if schedule is Schedule.CPU:
             small = count <= _NETWORK_VALUES and count * k <= _NETWORK_SIZE
             return _by_network(fixed, k) if small else by_counting(fixed, k, count)
@@ -149,3 +153,18 @@ def _smallest(values: list[Array], k: int) -> list[Array]:
 def _by_network(values: Array, k: int) -> Array:
     """A network of comparisons, which is unrolled so that its values live in registers."""
     return _smallest(list(values), k)[-1]
+
+
+def _least(values: Array) -> Array:
+    """The minimum, by steps that vectorise: XLA's own reduction is slower on a CPU."""
+    while len(values) > _NETWORK_VALUES:
+        values = _least_of_slabs(values)
+    return _by_network(values, 1)
+
+
+@cpu_kernel
+def _least_of_slabs(values: Array) -> Array:
+    """The elementwise minimum of slabs of rows. The last may overlap the one before."""
+    height = _SLAB_STEP * ceil_div(len(values), _SLAB_STEP * _SLABS)
+    starts = [*range(0, len(values) - height, height), len(values) - height]
+    return functools.reduce(smaller, (values[start : start + height] for start in starts))

@@ -1,71 +1,83 @@
 """Sums that grow with a stream of rows, and keep their digits.
 
 `centring.py` chooses units and a centre for a whole series. A stream's future is unknown, so here
-both follow the rows so far, and the sums are converted whenever they change. Each half has a
-centre of its own, so a far value costs no digits in the halves that lack it.
+the units follow the rows so far, and compensated sums take the place of a centre. Each half is
+summed alone, so a far value costs no digits in the halves that lack it.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, UInt32
 
-from ..floats import ratio, rescale
-from ..platform import stored
-from .centring import choose_centre, residuals, unit_powers
+from ...support.integers import ceil_div
+from ..floats import power_of_two, ratio, rescale
+from ..packed_signs import WORD
+from ..platform import Schedule, differentiable, kernel, stored
+from ..sharding import varying
+from .by_groups import add_compensated
+from .centring import choose_centre, in_theta_units, residuals, unit_powers
+from .far import careful_sums
 from .scalar import Terms
+
+_ALIGNMENT = 8  # A CPU moves arrays faster if they fill its vectors.
 
 
 class Total(NamedTuple):
-    """Σφ(y - φ centre) and Σφ² over some rows, and what rounding has lost of the second."""
+    """U = Σφy and A = Σφ² over each of some sets of rows, and what rounding has lost of them."""
 
-    centre: Array
-    moment: Array
-    energy: Array
-    lost: Array
+    sums: Float[Array, "2 sets"]
+    lost: Float[Array, "2 sets"]
 
-    @property
-    def estimate(self) -> Array:
-        """Σφy/Σφ², or 0 without energy."""
-        return self.centre + ratio(self.moment, self.energy)
-
-    def rescaled(self, y_power: Array, phi_power: Array) -> "Total":
-        """The sums if y and φ are multiplied by these powers of two."""
-        energy = rescale(self.energy, 2 * phi_power)
-        return Total(
-            centre=jnp.where(energy == 0, 0, rescale(self.centre, y_power - phi_power)),
-            moment=rescale(self.moment, y_power + phi_power),
-            energy=energy,
-            lost=rescale(self.lost, 2 * phi_power),
-        )
-
-    def extended(self, terms: Terms, about: Array) -> "Total":
-        """The sums with more `terms`, which are `about` a centre of their own."""
-        centre = _next_centre(*lax.stop_gradient((self, terms, about)))
-        old = self.moment - (centre - self.centre) * self.energy
-        new = terms.moment - (centre - about) * terms.energy
-        step = terms.energy + self.lost  # Kahan's sum: in float32 a plain one stops at 2²⁴ rows.
-        energy = self.energy + step
-        return Total(centre, old + new, energy, lost=step - (energy - self.energy))
+    def extended(self, terms: Float[Array, "2 #sets"], gains: Bool[Array, " sets"]) -> "Total":
+        """With `terms` added to each set that `gains` them. No bit of another set changes."""
+        new = add_compensated(self.sums, terms, self.lost)
+        return Total(*(jnp.where(gains[None], *pair) for pair in zip(new, self, strict=True)))
 
 
-@stored  # Any centre gives the same interval, but every use must see the same rounding of it.
-def _next_centre(old: Total, terms: Terms, about: Array) -> Array:
-    """The estimate from the old rows and the new."""
-    moment = (old.moment + old.centre * old.energy) + (terms.moment + about * terms.energy)
-    return ratio(moment, old.energy + terms.energy)
+def _error_of_ratio(additions: Array, dtype: DTypeLike) -> Array:
+    """How far U/A may be off, as a share of itself, if like terms all round the same way.
+
+    y, φy, φ² and the division round once each, by at most u. A compensated sum is off by at most
+    2u, and by about u²/2 more for each addition.
+    """
+    u = jnp.finfo(dtype).eps / 2
+    return 8 * u + additions.astype(dtype) * u**2
 
 
-_centre_of_new_rows = stored(choose_centre)
+@differentiable
+def _in_new_units(total: Total, powers: Array, schedule: Schedule) -> Total:
+    """U and A, each times 2 to its power."""
+    factors = power_of_two(powers, total.sums.dtype)
+
+    def converted(total: Total) -> Total:
+        return Total(*(x * factors[:, :1] * factors[:, 1:] for x in total))
+
+    if schedule is Schedule.ACCELERATOR:
+        return converted(total)
+    # Units seldom change, and a loop of no steps costs nothing under `vmap` either.
+    steps = powers.any().astype(jnp.int32)
+    first, start = varying((jnp.int32(0), total), total, powers)
+    return lax.fori_loop(first, steps, lambda _, total: converted(total), start)
+
+
+@functools.partial(kernel, static_argnums=4)
+def _half_with_row(half: Total, terms: Array, signs: Array, bit: Array, is_plus: bool) -> Total:
+    words = signs[: half.sums.shape[1]]
+    return half.extended(terms, gains=(words if is_plus else ~words) & bit != 0)
+
+
+_centre_of_batch = stored(choose_centre)  # Every use must see the same rounding of it.
 
 
 class GrowingSums(NamedTuple):
     """The sums over all rows, and over the two halves of each sign vector."""
 
-    y_peak: Array  # The largest magnitudes so far, which set the units of the other fields.
-    phi_peak: Array
+    peaks: Float[Array, "2"]  # The largest |y| and |φ| so far, which set the units of the sums.
+    additions: Array  # How many times the sums have grown.
     whole: Total
     plus: Total
     minus: Total
@@ -74,43 +86,84 @@ class GrowingSums(NamedTuple):
     def zeros(sign_vectors: int, dtype: DTypeLike) -> "GrowingSums":
         """The sums of no rows. No two leaves share memory, so a caller may donate them."""
 
-        def total(*shape: int) -> Total:
-            return Total(*(jnp.zeros(shape, dtype) for _ in Total._fields))
+        def total(sets: int) -> Total:
+            return Total(sums=jnp.zeros((2, sets), dtype), lost=jnp.zeros((2, sets), dtype))
 
-        y_peak, phi_peak = jnp.zeros(2, dtype)
-        return GrowingSums(y_peak, phi_peak, total(), total(sign_vectors), total(sign_vectors))
-
-    @property
-    def power(self) -> Array:
-        """The power of two that is the unit of the estimates."""
-        y_power, phi_power = unit_powers(self.y_peak, self.phi_peak)
-        return y_power - phi_power
-
-    def extended(
-        self, y: Array, phi: Array, split: Callable[[Terms, Array], tuple[Terms, Terms]]
-    ) -> "GrowingSums":
-        """The sums with more rows.
-
-        `split(terms, far)` adds up their terms over the (plus, minus) halves.
-        """
-        sums = self._in_units_for(y, phi)
-        y_power, phi_power = unit_powers(sums.y_peak, sums.phi_peak)
-        y, phi = rescale(y, -y_power), rescale(phi, -phi_power)
-
-        centre, far = _centre_of_new_rows(y, phi)
-        terms = Terms(moment=phi * residuals(y, phi, centre), energy=phi * phi)
-        plus, minus = split(terms, far)
-        return sums._replace(
-            whole=sums.whole.extended(Terms(terms.moment.sum(), terms.energy.sum()), centre),
-            plus=sums.plus.extended(plus, centre),
-            minus=sums.minus.extended(minus, centre),
+        width = _ALIGNMENT * ceil_div(sign_vectors, _ALIGNMENT)
+        return GrowingSums(
+            peaks=jnp.zeros(2, dtype),
+            additions=jnp.int32(0),
+            whole=total(1),
+            plus=total(width),
+            minus=total(width),
         )
 
-    def _in_units_for(self, y: Array, phi: Array) -> "GrowingSums":
-        """The same sums, in units in which the squares of the new rows do not overflow."""
-        y_peak = jnp.maximum(self.y_peak, abs(y).max(initial=0))
-        phi_peak = jnp.maximum(self.phi_peak, abs(phi).max(initial=0))
-        old, new = unit_powers(self.y_peak, self.phi_peak), unit_powers(y_peak, phi_peak)
-        y_power, phi_power = old[0] - new[0], old[1] - new[1]
-        totals = (x.rescaled(y_power, phi_power) for x in (self.whole, self.plus, self.minus))
-        return GrowingSums(y_peak, phi_peak, *totals)
+    @property
+    def width(self) -> int:
+        """The number of sign vectors, with a few to spare."""
+        return self.plus.sums.shape[1]
+
+    def with_row(
+        self, y: Array, phi: Array, signs: UInt32[Array, " vectors"], row: Array
+    ) -> "GrowingSums":
+        """The sums with one more row, whose signs are bit `row` % 32 of `signs`."""
+        sums, y, phi = self._in_common_units(y, phi)
+        terms = jnp.stack([phi * y, phi * phi])[:, None]
+        counts = terms.any()
+        bit = counts.astype(jnp.uint32) << (row % WORD).astype(jnp.uint32)
+        return sums._replace(
+            additions=sums.additions + counts.astype(jnp.int32),
+            whole=sums.whole.extended(terms, gains=counts[None]),
+            plus=_half_with_row(sums.plus, terms, signs, bit, True),
+            minus=_half_with_row(sums.minus, terms, signs, bit, False),
+        )
+
+    def with_words(
+        self, y: Array, phi: Array, signs: UInt32[Array, "words width"]
+    ) -> "GrowingSums":
+        """The sums with 32 more rows for each word of `signs`."""
+        sums, y, phi = self._in_common_units(y, phi)
+        centre, far = _centre_of_batch(y, phi)
+        terms = Terms(moment=phi * residuals(y, phi, centre), energy=phi * phi)
+        halves = careful_sums(signs, terms, far)
+
+        def extended(total: Total, moment: Array, energy: Array) -> Total:
+            about_zero = jnp.stack([moment + centre * energy, energy])
+            return total.extended(about_zero, gains=about_zero.any(0))
+
+        return sums._replace(
+            additions=sums.additions + phi.any().astype(jnp.int32),
+            whole=extended(sums.whole, *(x.sum(keepdims=True) for x in terms)),
+            plus=extended(sums.plus, halves.moment[0], halves.energy[0]),
+            minus=extended(sums.minus, halves.moment[1], halves.energy[1]),
+        )
+
+    def to_theta(self, lower: Array, upper: Array, *, holds_estimate: bool) -> Float[Array, "3"]:
+        """Two of the halves' U/A as endpoints, which allow for rounding, and the estimate."""
+        estimate = ratio(*self.whole.sums[:, 0])
+        slack = _error_of_ratio(self.additions, estimate.dtype)
+        y_power, phi_power = unit_powers(*self.peaks)
+        ends = in_theta_units(
+            lower * (1 - slack * jnp.sign(lower)),
+            upper * (1 + slack * jnp.sign(upper)),
+            estimate,
+            power=y_power - phi_power,
+            far=jnp.array(True),
+            holds_estimate=holds_estimate,
+        )
+        return jnp.where(jnp.isfinite(estimate), ends, jnp.nan)
+
+    def _in_common_units(self, y: Array, phi: Array) -> tuple["GrowingSums", Array, Array]:
+        """These sums and new rows, in units in which the sums of both are in range."""
+        peaks = jnp.maximum(self.peaks, jnp.stack([abs(y).max(), abs(phi).max()]))
+        y_before, phi_before = unit_powers(*self.peaks)
+        y_power, phi_power = unit_powers(*peaks)
+        y_change, phi_change = y_before - y_power, phi_before - phi_power
+        powers = jnp.stack([y_change + phi_change, 2 * phi_change])
+        sums = self._replace(
+            peaks=peaks,
+            whole=_in_new_units(self.whole, powers),
+            plus=_in_new_units(self.plus, powers),
+            minus=_in_new_units(self.minus, powers),
+        )
+        return sums, rescale(y, -y_power), rescale(phi, -phi_power)
