@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ..support import checks
 from ..support.digests import Digest
+from ..support.edited_arrays import EditedArrayError
 from ..support.fingerprints import Fingerprint, Traced, fingerprint
 from ..support.pytrees import register_pytree
 
@@ -83,6 +84,8 @@ def trace_callers(
     try:
         mark = fingerprint(function, *arguments)
         traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    except EditedArrayError:
+        raise
     except Exception as error:
         reason = str(error).strip().partition("\n")[0]
         raise TypeError(

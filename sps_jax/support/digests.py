@@ -60,7 +60,7 @@ class Digest:
             with jax.ensure_compile_time_eval():
                 value = jax.random.key_data(value)
         array = np.asarray(value)
-        if array.ndim and not isinstance(value, Array):
+        if not isinstance(value, Array):
             self.host_shapes.add(array.shape)
         self._text((array.dtype, array.shape))
         self._hash.update(

@@ -11,11 +11,10 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
-import numpy as np
 from jax.tree_util import Partial
 
 from .digests import Digest
-from .snapshots import arrays_read_by
+from .edited_arrays import EditedArrayError, edited_arrays
 
 _CACHE_KEY = jax.make_user_context()
 
@@ -38,18 +37,6 @@ def afresh() -> AbstractContextManager[Any]:
     return _CACHE_KEY(object())
 
 
-def _is_out_of_date(array: np.ndarray) -> bool:
-    """Whether JAX holds a 32-bit copy of the array from before an edit in place.
-
-    It knows an array by its identity, for as long as any of its programs holds that copy.
-    """
-    if array.dtype.kind not in "iufc" or jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
-        return False
-    copies = map(np.asarray, jax.make_jaxpr(lambda: array)().consts)
-    with np.errstate(over="ignore"):
-        return any(x.tobytes() != array.astype(x.dtype).tobytes() for x in copies)
-
-
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
     """That of `function` as it is now, on arguments of these shapes and types.
 
@@ -62,10 +49,11 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
         return Digest(jax.make_jaxpr(lambda *x: function(*x))(*arguments))
 
     digest = remembered = trace()
-    arrays = arrays_read_by((function, arguments)) if digest.host_shapes else []
-    if any(x.shape in digest.host_shapes and _is_out_of_date(x) for x in arrays):
+    if edited_arrays((function, arguments), digest.host_shapes):
         jax.clear_caches()
         gc.collect()
+        if still_held := edited_arrays((function, arguments), digest.host_shapes):
+            raise EditedArrayError(still_held[0])
         digest = remembered = trace()
     if remembered.has_helpers:
         with afresh():

@@ -6,8 +6,6 @@ object is one in the copy. It can still differ from the original: check it befor
 """
 
 import collections
-import contextlib
-import dataclasses
 import functools
 import io
 import mmap
@@ -120,31 +118,3 @@ def snapshot(value: Any) -> Any:
     finally:
         copier.shared.clear()
         copier.clear_memo()
-
-
-class _ArrayFinder(_Copier):
-    """Goes where a copy would, and into any dataclass or partial function, but keeps nothing."""
-
-    def __init__(self) -> None:
-        super().__init__(io.BytesIO())
-        self.arrays: list[np.ndarray] = []
-
-    def persistent_id(self, value: Any) -> int | None:
-        if isinstance(value, np.ndarray):
-            self.arrays.append(value)
-            return 0
-        is_instance = dataclasses.is_dataclass(value) and not isinstance(value, type)
-        return None if is_instance or _is_copied(value) else 0
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, functools.partial):
-            return tuple, ([value.func, value.args, value.keywords],)
-        return super().reducer_override(value)
-
-
-def arrays_read_by(value: Any) -> list[np.ndarray]:
-    """The NumPy arrays that are within reach of the caller's code and data in `value`."""
-    finder = _ArrayFinder()
-    with contextlib.suppress(Exception):  # A class of the caller's can refuse in any way.
-        finder.dump(value)
-    return finder.arrays

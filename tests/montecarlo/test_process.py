@@ -117,18 +117,23 @@ def test_the_rounding_of_y_hides_no_miss():
 
 @pytest.mark.slow
 def test_an_array_that_is_edited_in_place_is_seen():
-    rows, scales = np.ones(70), np.ones(70)
+    rows, scales = np.array(1.0), np.ones(70)
 
     class Profiled(sps.distributions.Noise):
         def sample_given(self, key, t, phi):
             return jax.random.normal(key, t.shape) / jnp.asarray(scales)[t]
 
-    process = sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.asarray(rows)))
+    process = sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.ones(n) * rows))
     for source, array in [(process, rows), (sps.Scenario(0.0, Profiled()), scales)]:
         before = sps.simulate(KEY, source, SIZES, 5, **LEVEL).upper
         array *= 4
         after = sps.simulate(KEY, source, SIZES, 5, **LEVEL).upper
         np.testing.assert_array_equal(after, before / 4)
+
+    _holder = jax.make_jaxpr(process.draw, static_argnums=1)(KEY, 70)
+    rows *= 4
+    with pytest.raises(ValueError, match=r"^A NumPy array of shape \(\) has been edited"):
+        sps.simulate(KEY, process, SIZES, 5, **LEVEL)
 
 
 @pytest.mark.slow

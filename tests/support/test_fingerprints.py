@@ -47,16 +47,31 @@ def test_an_edit_shows_through_any_helper(use, cleared):
     assert before != fingerprint(names["f"], X) == fingerprint(edited["f"], X)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.tree_util.Partial])
-def test_a_stale_copy_of_an_array_clears_the_caches(wrap, cleared):
-    names = notebook("weights = np.ones(3)\nf = lambda x: x * weights")
-    f = wrap(names["f"])
-    holder = jax.jit(f).lower(X)
-    fingerprint(f, X)
+READERS = {
+    "global": "f = lambda x: x * weights",
+    "jit": "f = jax.jit(lambda x: x * weights)",
+    "Partial": "f = jax.tree_util.Partial(jnp.multiply, weights)",
+    "default": "def f(x, w=weights): return x * w",
+    "class": "class C:\n w = weights\n def f(self, x): return x * self.w\nf = C().f",
+    "library's object": "import argparse\nbox = argparse.Namespace(w=weights)\n"
+    "f = lambda x: x * box.w",
+    "behind what refuses": "import weakref\nclass C:\n def __reduce__(self): raise OSError\n"
+    "held = [C(), weakref.proxy(C()), np.ma.ones(3), weights]\nf = lambda x: x * held[-1]",
+}
+
+
+@pytest.mark.parametrize("weights", ["np.ones(3)", "np.array(1.0)", "np.ones(3, int)"])
+@pytest.mark.parametrize("reader", READERS)
+def test_an_old_copy_of_an_array_is_never_used(reader, weights, cleared):
+    names = notebook(f"weights = {weights}\n{READERS[reader]}")
+    holder = jax.make_jaxpr(lambda: names["weights"])()
+    fingerprint(names["f"], X)
     assert not cleared
     names["weights"] *= 2
-    fingerprint(f, X)
-    assert cleared and holder.compile()(X)[0] == 1
+    with pytest.raises(ValueError, match="edited in place"):
+        fingerprint(names["f"], X)
+    assert cleared
+    assert np.all(jax.core.eval_jaxpr(holder.jaxpr, holder.consts)[0] == 1)
 
 
 def test_the_loops_of_jax_itself_are_never_taken_for_edits(cleared):
