@@ -94,3 +94,22 @@ def test_in_float64_under_vmap_and_grad(x64):
     np.testing.assert_allclose(lower, [endpoints(p, series, ONES)[0] for series in y], 1e-14)
     np.testing.assert_allclose(slopes.sum(1), 1, 1e-14)
     assert slopes[1, 0] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("far", [1e5, 1e9])
+@pytest.mark.parametrize("heaviest", [1, 1e3])
+def test_many_faint_rows_do_not_outvote_those_that_a_far_value_harms(far, heaviest):
+    """The far value drags the estimate until the faint rows seem to fit it."""
+    n, strong = 1000, 24
+    phi = np.where(np.arange(n) < strong, 1, strong * heaviest / far)
+    phi[3] = heaviest
+    y = 3 * phi + np.random.default_rng(0).normal(size=n)
+    y[3] = far
+    y, phi, p = y.astype("f"), phi.astype("f"), sps.initialize(KEY, n, m=M, q=Q)
+    found = [
+        sps.interval(p, y, phi).lower,
+        sps.interval_path(p, y, phi, sample_sizes=[n]).lower[0],
+        online.interval(online.update(online.init(KEY, m=M, q=Q), y, phi)).lower,
+    ]
+    np.testing.assert_allclose(found, endpoints(p, y, phi)[0], rtol=1e-5)

@@ -104,13 +104,23 @@ def _harm(y: Array, phi: Array, centre: Array) -> Array:
     return jnp.where(phi == 0, 0, votes).astype(y.dtype)
 
 
+def _weighted(harm: Array, phi: Array) -> Array:
+    """The votes, of which a row fainter than the heaviest harmed one has only its share.
+
+    A half's estimate rests on its heavy rows, however many faint ones a centre leaves unharmed.
+    """
+    heaviest_harmed = jnp.where(harm > 0, phi * phi, 0).max()
+    return harm * jnp.minimum(phi * phi, heaviest_harmed)
+
+
 def choose_centre(y: Array, phi: Array, *, for_prefixes: bool = False) -> tuple[Array, Array]:
     """The estimate, or zero if that is far from the rows (or from a prefix); and whether it is."""
     y, phi = lax.stop_gradient((y, phi))  # Any centre gives the same interval.
     finite = jnp.isfinite(phi * y) if for_prefixes else None
     estimate = ratio(jnp.sum(phi * y, where=finite), jnp.sum(phi * phi, where=finite))
     harm = _harm(y, phi, estimate)
-    far = (jnp.cumsum(harm) > 0).any() if for_prefixes else harm.sum() > 0
+    tally = jnp.cumsum if for_prefixes else jnp.sum
+    far = ((tally(harm) > 0) | (tally(_weighted(harm, phi)) > 0)).any()
     return jnp.where(far, 0, estimate), far
 
 
