@@ -15,7 +15,7 @@ from . import codes, numerals
 from .layout import Layout, find_column, find_layout, position, reader
 from .numerals import Column
 from .opening import Options, open_lines
-from .summaries import TAIL, Row, check_no_summary
+from .summaries import TAIL, Row, check_no_summary, notes_on_first_row
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
@@ -265,4 +265,6 @@ def read_table(
             (i, x) for i, x in zip(places, found.values(), strict=False) if x.dtype == float
         ]
         check_no_summary(last_rows, measured, lines, layout.start)
+    first_row = [(x.cells[0], found[x.name]) for x in columns if found[x.name].dtype == float]
+    notes += notes_on_first_row(first_row, int(numbers[0]))
     return Table(found, labels, notes, numbers, levels, orders)

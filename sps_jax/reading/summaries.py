@@ -1,4 +1,4 @@
-"""Rows of means or totals under a table, which must not be fitted as observations.
+"""Rows of means or totals under or above a table, which must not be fitted as observations.
 
 Labels vary with the language and the author, so a summary is known by its numbers: they are
 statistics of the rows above, to more digits than chance would give. Numbers may be out of date,
@@ -148,3 +148,20 @@ def check_no_summary(
             f"it is an observation, give --last-line {rows[-1].line}. To end the table before it, "
             f"pass --last-line {line - 1}."
         )
+
+
+def notes_on_first_row(columns: Sequence[tuple[str, np.ndarray]], line: int) -> list[str]:
+    """A note if it holds the totals or means of the rest. `columns` are (its cell, all values)."""
+    chance = 1.0
+    for cell, values in columns:
+        below = values[1:][~np.isnan(values[1:])]
+        if len(below) < 4:
+            return []
+        with np.errstate(all="ignore"):
+            chance *= _coincidence(cell, values[0], below, [below.sum(), below.mean()])
+    if not chance < _BY_NUMBERS_ALONE:
+        return []
+    return [
+        f"Line {line} is fitted as an observation, but its numbers are the totals or means of the "
+        "rows below it. If it is a summary, start it with '# '."
+    ]

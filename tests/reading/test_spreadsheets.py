@@ -46,6 +46,17 @@ def test_a_summary_is_known_whatever_its_labels(labels, statistics, tmp_path):
         read_table(str(tmp_path / "f"), ["x", "y"], None, Options())
 
 
+@pytest.mark.parametrize("statistic", ["sum", "mean", "min"])
+def test_totals_or_means_above_the_table_get_a_note(statistic, tmp_path):
+    rows = TABLE[["x", "y"]]
+    text = pd.concat([rows.agg([statistic]).round(4), rows]).to_csv(index=False)
+    (path := tmp_path / "f").write_text(text)
+    notes = " ".join(read_table(str(path), ["x", "y"], None, Options()).notes)
+    assert ("Line 2 is fitted as an observation" in notes) == (statistic != "min")
+    path.write_text(text.replace("\n", "\n# ", 1))
+    assert read_table(str(path), ["x", "y"], None, Options()).columns["y"] == pytest.approx(rows.y)
+
+
 def test_a_summary_that_is_out_of_date_is_refused(run):
     path, flags = EXPORTS / "stale_summary.csv", "--y load --x time"
     assert "Line 19 looks like a summary" in run(path, flags, status=1)[1]
