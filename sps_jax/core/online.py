@@ -93,13 +93,13 @@ def _init(key: Array, *, m: int, q: int, ties: Ties, dtype: DTypeLike) -> State:
     return varying(state, seed)  # Inside `shard_map`, a loop's state must keep its type.
 
 
-def update(state: State, y: Data, phi: Data = 1.0, where: Data = True) -> State:
+def update(state: State, y: Data, phi: Data | None = 1.0, where: Data = True) -> State:
     """Take in one row of y = φθ + noise, or a batch of rows. This goes beyond the paper.
 
     Args:
         state: The state so far, from `init` or `update`.
         y: One output, or a vector of them.
-        phi: The regressor: a scalar, or one for each output.
+        phi: The regressor: a scalar, or one for each output. `None` is 1, as in `sps.interval`.
         where: Whether to take the rows in: a boolean, or one for each output. A row that is left
             out may hold NaN, and uses up no signs. The choice must not depend on the row's noise.
 
@@ -115,7 +115,7 @@ def update(state: State, y: Data, phi: Data = 1.0, where: Data = True) -> State:
         State(n=1, m=20, q=1)
     """
     _check_state(state)
-    return _update(state, *_checked_rows(state, y, phi, where))
+    return _update(state, *_checked_rows(state, y, 1.0 if phi is None else phi, where))
 
 
 @program
@@ -128,7 +128,7 @@ def _update(state: State, y: Array, phi: Array, where: Array) -> State:
     last_row = n - 1
     if y.ndim == 0:
         signs = sign_buffer.advanced(state.signs, state.seed, last_row)
-        sums = state.sums.with_row(y, phi, signs.ravel(), last_row)
+        sums = state.sums.with_row(y, phi, signs.ravel(), last_row, counts=where)
     else:
         signs = sign_buffer.filled(state.seed, last_row, state.m - 1)
         sums = _sums_with_batch(state, y, phi, where)
@@ -144,7 +144,7 @@ def _sums_with_batch(state: State, y: Array, phi: Array, where: Array) -> Growin
     rows_before = jnp.cumsum(where, dtype=jnp.int32) - where.astype(jnp.int32)
     places = first_place + rows_before
     y, phi = (jax.ops.segment_sum(x, places, WORD * len(words)) for x in (y, phi))
-    return state.sums.with_words(y, phi, signs)
+    return state.sums.with_words(y, phi, signs, counts=where.any())
 
 
 def interval(state: State, side: Side = "both") -> Interval:

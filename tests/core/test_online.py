@@ -108,7 +108,7 @@ def test_a_bad_row_gives_nan_from_then_on(row):
 
 def test_the_count_of_rows_cannot_wrap_around_in_silence():
     state = dataclasses.replace(start(), n=jnp.int32(2**31 - 2))
-    state = online.update(state, 1.0)
+    state = online.update(state, 1.0, None)
     assert online.interval(state).estimate == 1
     state = online.update(state, 1.0)
     assert np.isnan([online.interval(state), online.interval(online.update(state, 1.0))]).all()
@@ -144,7 +144,8 @@ def test_the_gradient_is_that_of_interval():
     p = sps.initialize(KEY, N, m=M, q=Q)
     found = jax.jit(jax.grad(lambda *x: online.interval(one_by_one(start(), *x)).upper, (0, 1)))
     expected = jax.jit(jax.grad(lambda *x: sps.interval(p, *x).upper, (0, 1)))
-    np.testing.assert_allclose(found(Y, PHI), expected(Y, PHI), atol=1e-5)
+    for phi in (PHI, np.where(np.arange(N) % 7, PHI, 0)):
+        np.testing.assert_allclose(found(Y, phi), expected(Y, phi), atol=1e-5)
 
 
 @pytest.mark.slow

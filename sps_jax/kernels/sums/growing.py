@@ -32,7 +32,7 @@ class Total(NamedTuple):
     sums: Float[Array, "2 sets"]
     lost: Float[Array, "2 sets"]
 
-    def extended(self, terms: Float[Array, "2 #sets"], gains: Bool[Array, " sets"]) -> "Total":
+    def extended(self, terms: Float[Array, "2 #sets"], gains: Bool[Array, " #sets"]) -> "Total":
         """With `terms` added to each set that `gains` them. No bit of another set changes."""
         new = add_compensated(self.sums, terms, self.lost)
         return Total(*(jnp.where(gains[None], *pair) for pair in zip(new, self, strict=True)))
@@ -104,12 +104,11 @@ class GrowingSums(NamedTuple):
         return self.plus.sums.shape[1]
 
     def with_row(
-        self, y: Array, phi: Array, signs: UInt32[Array, " vectors"], row: Array
+        self, y: Array, phi: Array, signs: UInt32[Array, " vectors"], row: Array, counts: Array
     ) -> "GrowingSums":
-        """The sums with one more row, whose signs are bit `row` % 32 of `signs`."""
+        """The sums with one more row, whose signs are bit `row` % 32 of `signs`, if it `counts`."""
         sums, y, phi = self._in_common_units(y, phi)
         terms = jnp.stack([phi * y, phi * phi])[:, None]
-        counts = terms.any()
         bit = counts.astype(jnp.uint32) << (row % WORD).astype(jnp.uint32)
         return sums._replace(
             additions=sums.additions + counts.astype(jnp.int32),
@@ -119,9 +118,9 @@ class GrowingSums(NamedTuple):
         )
 
     def with_words(
-        self, y: Array, phi: Array, signs: UInt32[Array, "words width"]
+        self, y: Array, phi: Array, signs: UInt32[Array, "words width"], counts: Array
     ) -> "GrowingSums":
-        """The sums with 32 more rows for each word of `signs`."""
+        """The sums with 32 more rows for each word of `signs`, if any of them `counts`."""
         sums, y, phi = self._in_common_units(y, phi)
         centre, far = _centre_of_batch(y, phi)
         terms = Terms(moment=phi * residuals(y, phi, centre), energy=phi * phi)
@@ -129,10 +128,10 @@ class GrowingSums(NamedTuple):
 
         def extended(total: Total, moment: Array, energy: Array) -> Total:
             about_zero = jnp.stack([moment + centre * energy, energy])
-            return total.extended(about_zero, gains=about_zero.any(0))
+            return total.extended(about_zero, gains=counts[None])
 
         return sums._replace(
-            additions=sums.additions + phi.any().astype(jnp.int32),
+            additions=sums.additions + counts.astype(jnp.int32),
             whole=extended(sums.whole, *(x.sum(keepdims=True) for x in terms)),
             plus=extended(sums.plus, halves.moment[0], halves.energy[0]),
             minus=extended(sums.minus, halves.moment[1], halves.energy[1]),
