@@ -75,14 +75,14 @@ def regrets(policy: Policy, keys: Array, noise: Array) -> Array:
 
 def regrets_in_groups(policy: Policy, keys: Array, noise: Array) -> np.ndarray:
     """`regrets`, faster on a CPU: each core plays a few runs at a time. A GPU plays all at once."""
-    size = GROUP if jax.default_backend() == "cpu" else len(keys)
+    cuts = list(range(GROUP, len(keys), GROUP)) if jax.default_backend() == "cpu" else []
 
-    def of_group(first: int) -> np.ndarray:
-        runs = slice(first, first + size)
-        return np.asarray(regrets(policy, keys[runs], noise[runs]))
+    def of_group(keys: Array, noise: Array) -> np.ndarray:
+        return np.asarray(regrets(policy, keys, noise))  # It waits for the result.
 
     with ThreadPoolExecutor(os.cpu_count()) as cores:
-        return np.concatenate(list(cores.map(of_group, range(0, len(keys), size))))
+        groups = cores.map(of_group, jnp.split(keys, cuts), jnp.split(noise, cuts))
+        return np.concatenate(list(groups))
 
 
 def main() -> None:
