@@ -23,7 +23,7 @@ class EditedArrayError(ValueError):
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(
             f"A NumPy array of shape {array.shape} has been edited in place, but JAX would use its "
-            "old values, because a jaxpr or a JAX array that was made from it is still in use. "
+            "old values, because a jaxpr or a result of jax.vjp that holds them is still in use. "
             "Give your function a new array, as by `x = x.copy()`."
         )
 
