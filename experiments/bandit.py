@@ -51,25 +51,49 @@ def ucb(scale: float) -> Policy:
     return Policy(lambda _: (jnp.zeros(()), jnp.zeros(())), update, index)
 
 
-def play(policy: Policy, key: Array, noise: Array) -> Array:
-    """The arm of each pull, in one run with this `noise` in its rewards."""
+class Arms(NamedTuple):
+    """Every arm's state. One is kept in hand, so to pull it again copies nothing."""
 
-    def pull(carry: tuple[Any, Array], noise: Array) -> tuple[tuple[Any, Array], Array]:
-        states, indices = carry
+    shelf: Any  # A state for each arm. That of the arm in hand is out of date.
+    held: Array
+    in_hand: Any
+
+    def holding(self, arm: Array) -> "Arms":
+        """The same states, with that of `arm` in hand."""
+
+        def swapped(arms: Arms) -> Arms:
+            shelf = jax.tree.map(lambda x, new: x.at[arms.held].set(new), arms.shelf, arms.in_hand)
+            return Arms(shelf, held=arm, in_hand=jax.tree.map(lambda x: x[arm], shelf))
+
+        def swapped_if_needed(arms: Arms) -> Arms:
+            # A branch under `vmap` saves work only if all runs take it together.
+            any_run_changes = lax.psum(arm != arms.held, "runs") > 0
+            return lax.cond(any_run_changes, swapped, lambda same: same, arms)
+
+        # At a branch, a GPU would wait for the host.
+        return lax.platform_dependent(self, cpu=swapped_if_needed, default=swapped)
+
+
+def play(policy: Policy, key: Array, noise: Array) -> Array:
+    """The arm of each pull, in one run with this `noise` in its rewards. `regrets` maps it."""
+
+    def pull(carry: tuple[Arms, Array], noise: Array) -> tuple[tuple[Arms, Array], Array]:
+        arms, indices = carry
         arm = indices.argmax()
-        state = jax.tree.map(lambda x: x[arm], states)
-        state = policy.update(state, jnp.asarray(MEANS)[arm] + noise)
-        states = jax.tree.map(lambda x, new: x.at[arm].set(new), states, state)
-        return (states, indices.at[arm].set(policy.index(state))), arm
+        arms = arms.holding(arm)
+        state = policy.update(arms.in_hand, jnp.asarray(MEANS)[arm] + noise)
+        return (arms._replace(in_hand=state), indices.at[arm].set(policy.index(state))), arm
 
     states = jax.vmap(policy.init)(jax.random.split(key, len(MEANS)))
-    return lax.scan(pull, (states, jax.vmap(policy.index)(states)), noise)[1]
+    arms = Arms(states, held=jnp.zeros((), int), in_hand=jax.tree.map(lambda x: x[0], states))
+    # With two pulls to a step, the state goes between two buffers, and is not copied back.
+    return lax.scan(pull, (arms, jax.vmap(policy.index)(states)), noise, unroll=2)[1]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def regrets(policy: Policy, keys: Array, noise: Array) -> Array:
     """The regret after each pull of each run. `noise` has the shape (runs, pulls)."""
-    arms = jax.vmap(functools.partial(play, policy))(keys, noise)
+    arms = jax.vmap(functools.partial(play, policy), axis_name="runs")(keys, noise)
     return jnp.asarray(MEANS.max() - MEANS)[arms].cumsum(1)
 
 
