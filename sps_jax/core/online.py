@@ -6,6 +6,7 @@ them.
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -193,7 +194,7 @@ def _check_state(state: State) -> None:
         raise ValueError(f"state is a batch of shape {state.n.shape}. Use jax.vmap for many.")
 
 
-def _checked_rows(state: State, y: Data, phi: Data, where: Data) -> list[Array]:
+def _checked_rows(state: State, y: Data, phi: Data, where: Data) -> Sequence[Array]:
     """(y, phi, where) in the shape of y, with the first two in the state's type."""
     check_aligned(y=y, phi=phi, where=where)
     dtype = state.sums.peaks.dtype
