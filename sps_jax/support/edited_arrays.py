@@ -69,4 +69,6 @@ def _is_out_of_date(array: np.ndarray) -> bool:
 
 def edited_arrays(start: Any, shapes: set[tuple[int, ...]]) -> list[np.ndarray]:
     """Those with one of these `shapes` that the code and the data in `start` can reach."""
+    if not shapes:
+        return []
     return [x for x in _arrays_within_reach(start) if x.shape in shapes and _is_out_of_date(x)]
