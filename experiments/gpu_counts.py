@@ -48,6 +48,16 @@ _A100 = {
     **dict(zip((f"thread_dim_limit_{x}" for x in "xyz"), (1024, 1024, 64), strict=True)),
     **dict(zip((f"block_dim_limit_{x}" for x in "xyz"), (2**31 - 1, 65535, 65535), strict=True)),
 }
+_T4 = _A100 | {
+    "core_count": 40,
+    "memory_bandwidth": 320 * 10**9,
+    "device_memory_size": 158 * 10**8,
+    "l2_cache_size": 4 * MIB,
+    "threads_per_core_limit": 1024,
+    "shared_memory_per_block_optin": 64 * 1024,
+    "shared_memory_per_core": 64 * 1024,
+}
+CARDS = {"A100": ("major: 8", _A100), "T4": ("major: 7 minor: 5", _T4)}
 _INSTRUCTION = re.compile(
     r"^ +(?:ROOT )?\S+ = (?P<type>.*?) (?P<op>[a-z][\w-]*)\((?P<rest>.*)", re.M
 )
@@ -186,16 +196,24 @@ ROWS = {
 }
 
 
-def measure(row: str) -> dict[str, float]:
-    function, *shapes = ROWS[row]
-    fields = " ".join(f"{name}: {value}" for name, value in _A100.items())
-    target = 'platform_name: "CUDA" device_description_str: "A100" '
-    target += f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {fields} }}"
+def compile_for(card: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function`, compiled for one of the `CARDS` and for arguments of these shapes and types."""
+    capability, properties = CARDS[card]
+    fields = " ".join(f"{name}: {value}" for name, value in properties.items())
+    target = f'platform_name: "CUDA" device_description_str: "{card}" '
+    target += f"gpu_device_info {{ cuda_compute_capability {{ {capability} }} {fields} }}"
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     where = jax.NamedSharding(jax.sharding.Mesh(np.array(topology.devices), "gpu"), jax.P())
-    types = [((), jax.random.key(0).dtype), *((shape, np.float32) for shape in shapes)]
-    arguments = [jax.ShapeDtypeStruct(*x, sharding=where) for x in types]
-    compiled = jax.jit(function).lower(*arguments).compile()
+    placed = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where), arguments
+    )
+    return jax.jit(function).lower(*placed).compile()
+
+
+def measure(row: str) -> dict[str, float]:
+    function, *shapes = ROWS[row]
+    arrays = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+    compiled = compile_for("A100", function, jax.random.key(0), *arrays)
     sums = count(compiled.as_text())
     sums["held"] = compiled.memory_analysis().temp_size_in_bytes / MIB
     return {name: sums[name] for name in COLUMNS}

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -93,6 +94,15 @@ def true_float64() -> Iterator[None]:
         yield
 
 
+@jax.custom_jvp
+def barrier(results: T) -> T:
+    """`results`, which XLA must store. Derivatives pass it by: JAX cannot reverse a partial one."""
+    return lax.optimization_barrier(results)
+
+
+barrier.defjvp(lambda primals, tangents: (barrier(*primals), *tangents))
+
+
 def _kept_apart(results: T) -> T:
     """Keep XLA from inlining the call that gave `results`."""
     return results if set_xla_metadata is None else set_xla_metadata(results, inlineable=False)
@@ -140,9 +150,7 @@ def kernel(
     def call(*arguments: Any) -> T:
         return lax.platform_dependent(
             cpu=lambda: _kept_apart(compiled(*arguments)),
-            default=lambda: (lax.optimization_barrier if large else lambda x: x)(
-                compiled(*arguments)
-            ),
+            default=lambda: barrier(compiled(*arguments)) if large else compiled(*arguments),
         )
 
     return call
@@ -151,6 +159,15 @@ def kernel(
 def stored(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, whose result is worth computing once and storing, on any device."""
     return kernel(function, large=True)
+
+
+def first_axis_innermost(values: Array) -> Array:
+    """`values`, laid out so that a GPU reduces their first axis within a row of memory.
+
+    Across rows, each operand of a reduction takes up to 33 KiB of the 48 KiB of shared memory, and
+    XLA fails to compile one that does not fit. The layout holds under `vmap` too.
+    """
+    return with_layout_constraint(values, Layout(major_to_minor=(*range(1, values.ndim), 0)))
 
 
 def threaded(index: Array) -> Array:

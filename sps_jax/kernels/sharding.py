@@ -8,6 +8,8 @@ import jax
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from ..support.plugins import check_plugins
+
 T = TypeVar("T")
 
 _KEPT_PROGRAMS = 16
@@ -51,6 +53,7 @@ def _program(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> T:
+        check_plugins()
         arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
         mesh = next((x for x in meshes if not x.empty), meshes[0])
@@ -80,6 +83,7 @@ def bounded_program(function: Callable[..., T]) -> Callable[..., T]:
         return for_structure(jax.tree.structure(arguments))(*arguments, **options)
 
     def lower(*arguments: Any, **options: Any) -> Any:
+        check_plugins()
         jitted: Any = for_structure(jax.tree.structure(arguments))
         return jitted.lower(*arguments, **options)
 

@@ -1,6 +1,10 @@
 """Limits on what the compiler makes of each kind of work for a GPU."""
 
+import jax
 import pytest
+
+import sps_jax as sps
+from sps_jax.kernels.selection.smallest import kth_smallest
 
 import gpu_counts
 
@@ -33,6 +37,26 @@ def test_counts_are_within_their_limits(row):
     found, limits = gpu_counts.measure(row), {"waits": 0, "held": 512} | LIMITS[row]
     assert found["launches"] > 0
     assert {name: found[name] for name in limits if found[name] > limits[name]} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(REASON is not None, reason=str(REASON))
+@pytest.mark.parametrize("card", gpu_counts.CARDS)
+@pytest.mark.parametrize(("q", "dtype"), [(10, "float32"), (12, "float64"), (20, "float32")])
+def test_a_selection_compiles_whichever_axis_is_innermost(card, q, dtype):
+    def start(key):
+        return sps.online.init(key, m=100, q=q, dtype=dtype)
+
+    def select(states, values):
+        by_column = jax.vmap(lambda x: kth_smallest(x.astype(dtype), q), in_axes=-1)
+        return jax.vmap(sps.online.interval, in_axes=-1)(states), by_column(values)
+
+    with jax.enable_x64(dtype == "float64"):
+        keys = jax.random.split(jax.random.key(0), 1024)
+        states = jax.eval_shape(jax.vmap(start, out_axes=-1), keys)
+        narrow = jax.ShapeDtypeStruct((2048, 64, 1024), "int8")  # XLA reads these in wide vectors.
+        compiled = gpu_counts.compile_for(card, select, states, narrow)
+    assert gpu_counts.count(compiled.as_text())["launches"] > 0
 
 
 def test_the_counter_follows_loops():

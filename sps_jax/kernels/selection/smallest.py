@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ...support.integers import ceil_div
 from ..floats import from_ordinal, larger, smaller, to_ordinal
-from ..platform import Schedule, by_platform, cpu_kernel
+from ..platform import Schedule, by_platform, cpu_kernel, first_axis_innermost
 from ..sharding import varying
 from .counting import by_counting
 
@@ -110,7 +110,7 @@ def _by_merging(values: Array, k: int) -> Sequence[Array]:
         return [entry(j) for j in range(k)]
 
     far = varying(jnp.array(jnp.inf, values.dtype), values)
-    lists = [values, *[jnp.full_like(values, jnp.inf)] * (k - 1)]
+    lists = [first_axis_innermost(values), *[jnp.full_like(values, jnp.inf)] * (k - 1)]
     return lax.reduce(lists, [far] * k, merge, (0,))
 
 
@@ -119,7 +119,7 @@ def by_digits(values: Array, k: Any, axis_name: Any = None) -> Array:
 
     With `axis_name` the values are spread over devices, which exchange only counts.
     """
-    ordinals = to_ordinal(values)
+    ordinals = first_axis_innermost(to_ordinal(values))
     info, digits = jnp.iinfo(ordinals.dtype), np.arange(1, 2**_DIGIT, dtype=ordinals.dtype)
 
     def add(left: list[Array], right: list[Array]) -> list[Array]:

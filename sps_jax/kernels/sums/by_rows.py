@@ -40,11 +40,11 @@ class _Walk(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """The words from `start` up to `stop`. `carried` are the sums before them, and their error."""
+    """The words from `start` up to `stop`. `carried` is what the earlier ones add up to."""
 
     start: Any
     stop: Any
-    carried: tuple[Any, Any]
+    carried: Any
 
 
 class Word(Protocol):
@@ -100,5 +100,6 @@ def walk_prefixes(
         words = (sizes[-1] + WORD - 1) // WORD
         beginning = _Walk(zero, zero, jnp.int32(0), reports)
         return lax.fori_loop(jnp.int32(0), words, add_word, beginning).reports
-    end = lax.fori_loop(leg.start, leg.stop, add_word, _Walk(*leg.carried, jnp.int32(0), reports))
+    sums, lost = leg.carried
+    end = lax.fori_loop(leg.start, leg.stop, add_word, _Walk(sums, lost, jnp.int32(0), reports))
     return end.reports, (end.sums, end.lost)

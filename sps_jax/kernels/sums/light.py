@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, UInt32
 
 from ..floats import larger
-from ..platform import cpu_kernel
+from ..platform import barrier, cpu_kernel
 from ..sharding import varying
 from .by_groups import Running
 from .by_rows import at_index
@@ -29,25 +29,32 @@ class LightSums(NamedTuple):
     totals: Any  # Three arrays of the lanes.
 
 
-def light_half(prefix: Running) -> LightSums:
-    """The lighter of the two halves whose sums are known, for an accelerator.
+def _lighter(first: Terms, second: Terms) -> Terms:
+    return jax.tree.map(functools.partial(lax.select, first.energy < second.energy), first, second)
 
-    It is a reduction over the halves, with the sign vectors last as they are in memory. Given two
-    slices and a choice, or another order, XLA stores several times as much.
-    """
 
-    def lighter(first: Terms, second: Terms) -> Terms:
-        return jax.tree.map(
-            functools.partial(lax.select, first.energy < second.energy), first, second
-        )
-
-    halves = Terms(prefix.sums.moment, prefix.sums.energy)
-    halves = jax.tree.map(lambda x: jnp.moveaxis(x, (0, 1), (-2, -1)), halves)
+@jax.custom_jvp
+def _lighter_side(halves: Terms) -> Terms:
+    """A reduction over the sides. Given two slices and a choice, XLA stores several times more."""
     dtype = halves.energy.dtype
     no_half = varying(Terms(jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)), halves)
-    light = lax.optimization_barrier(
-        lax.reduce(halves, no_half, lighter, (halves.energy.ndim - 2,))
-    )
+    return barrier(lax.reduce(halves, no_half, _lighter, (halves.energy.ndim - 2,)))
+
+
+@_lighter_side.defjvp
+def _lighter_side_derivative(primals: tuple[Terms], tangents: tuple[Terms]) -> Any:
+    """JAX's rule for a reduction fails where only one operand has a derivative."""
+
+    def by_slices(halves: Terms) -> Terms:
+        return _lighter(*(Terms(*(x[..., side, :] for x in halves)) for side in range(2)))
+
+    return jax.jvp(by_slices, primals, tangents)
+
+
+def light_half(prefix: Running) -> LightSums:
+    """The lighter of the two halves, for an accelerator, which stores the sign vectors last."""
+    halves = Terms(prefix.sums.moment, prefix.sums.energy)
+    light = _lighter_side(jax.tree.map(lambda x: jnp.moveaxis(x, (0, 1), (-2, -1)), halves))
     return LightSums([jnp.moveaxis(x, -1, 0) for x in light], prefix.totals)
 
 
