@@ -208,3 +208,37 @@ def test_many_rows_are_summed_in_pieces():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(sps.initialize(KEY, 20, m=4, q=1))
+
+
+def test_a_curve_that_underflows_does_not_tie_every_sum():
+    year = np.arange(1995.0, 2025)
+    y = 120 * np.exp(0.08 * (year - 1995)) + 15 * np.random.default_rng(3).normal(size=30)
+    p = sps.initialize(KEY, 30, m=100, q=5)
+    region = sps.curve_region(p, y, lambda t: t[0] * jnp.exp(t[1] * year))
+    assert region.p_value([1e-68, -1.0]) == 0.01
+
+
+@pytest.mark.slow
+def test_the_level_is_exact_where_a_curve_has_no_slope():
+    def holds(key):
+        p, y = sps.initialize(key, 20, m=20, q=2), jax.random.normal(key, (20,))
+        return sps.curve_region(p, y, lambda t: t[0] ** 2 * T).contains([0.0])
+
+    reference.assert_share(jax.vmap(holds)(jax.random.split(KEY, RUNS)).mean(), 0.9, RUNS)
+
+
+@pytest.mark.slow
+def test_a_systems_p_values_do_not_depend_on_the_units_of_theta():
+    y = signal.lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=40))
+
+    def p_values(unit):
+        def residuals(theta, y):
+            return y - theta[0] / unit * jnp.append(0, y[:-1])
+
+        def simulate(theta, noise):
+            return jax.lax.scan(lambda x, w: (theta[0] / unit * x + w,) * 2, 0.0, noise)[1]
+
+        region = sps.system_region(sps.initialize(KEY, 40, m=20, q=1), y, residuals, simulate)
+        return region.p_value(unit * np.array([[0.0], [0.6], [0.7]]))
+
+    np.testing.assert_array_equal([p_values(1e200), p_values(1e-200)], [p_values(1.0)] * 2)

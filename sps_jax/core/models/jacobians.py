@@ -17,7 +17,8 @@ def orthonormal_span(jacobian: Float[Array, "d n"]) -> Float[Array, "d n"]:
     """A basis of the Jacobian's span, by Gram and Schmidt, twice over.
 
     A direction that is lost to rounding becomes zero. Any function of the Jacobian
-    alone keeps the level exact, so this costs at most some power.
+    alone keeps the level exact, so this costs at most some power. If all are lost, as where the
+    model underflows, every sum would be zero and tie, so the rows get equal weights instead.
     """
     scaled = rescale(jacobian, -exponent(jacobian, axis=1)[:, None])
     least, basis = 100 * jnp.finfo(scaled.dtype).eps, scaled[:0]
@@ -28,7 +29,7 @@ def orthonormal_span(jacobian: Float[Array, "d n"]) -> Float[Array, "d n"]:
         length = jnp.linalg.norm(rest)
         rest = jnp.where(length > least * jnp.linalg.norm(column), rest / length, 0)
         basis = jnp.concatenate([basis, rest[None]])
-    return basis
+    return basis.at[0].set(jnp.where(basis.any(), basis[0], basis.shape[1] ** -0.5))
 
 
 @jax.jit

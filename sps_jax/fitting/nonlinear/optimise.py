@@ -14,6 +14,7 @@ from .functions import Smooth, with_jacobian
 _RESTARTS = 30  # Each gains up to 16 digits, which is enough from any scale.
 _NEGLIGIBLE = 1e-4  # A fall in the sum of squares, in noise variances: 0.01 standard errors.
 _VANISHED = 1e-6  # A parameter that shrinks by this factor may be on its way to zero.
+_TINY = 1e-4
 
 
 class Minimum(NamedTuple):
@@ -62,15 +63,29 @@ class _Objective:
     def minimum(self, theta: np.ndarray, *, converged: bool, smooth: bool = True) -> Minimum:
         return Minimum(theta, *self._at(tuple(theta)), converged, smooth)
 
+    def _parameter_units(self, start: np.ndarray) -> np.ndarray:
+        """Powers of two for tiny, bounded parameters. SciPy moves a start 1e-10 off its bound."""
+        reach = 1 / np.abs(self.jacobian(start)).max(0)  # It moves a residual by its own size.
+        sizes = np.where(start == 0, reach, np.abs(start))
+        is_tiny = np.isfinite(self.bounds).any(0) & (sizes > 0) & (sizes < _TINY)
+        return np.where(is_tiny, np.ldexp(1.0, np.frexp(sizes)[1]), 1.0)
+
     def solve(self, start: np.ndarray, **options: Any) -> Any:
         from scipy.optimize import OptimizeResult, least_squares
 
         tight = {"ftol": 1e-15, "xtol": 1e-14, "gtol": None, "max_nfev": self._evaluations}
         if not self.values(start).any():
             return OptimizeResult(x=start, success=True)
+        units = self._parameter_units(start)
         found = least_squares(
-            self.values, start, self.jacobian, tuple(self.bounds), x_scale="jac", **tight | options
+            lambda x: self.values(x * units),
+            start / units,
+            lambda x: self.jacobian(x * units) * units,
+            tuple(self.bounds / units),
+            x_scale="jac",
+            **tight | options,
         )
+        found.x = found.x * units
         # SciPy stays strictly inside the bounds.
         nearest = np.where(found.x - self.bounds[0] < self.bounds[1] - found.x, *self.bounds)
         change = np.abs(nearest - found.x) * np.linalg.norm(self.jacobian(found.x), axis=0)

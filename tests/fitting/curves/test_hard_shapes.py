@@ -104,3 +104,26 @@ def test_a_clear_peak_has_the_smallest_p_value():
     y = np.exp(-(((x - 0.5) / 1.5) ** 2)) + 0.02 * np.random.default_rng(0).normal(size=80)
     f = sps.fit_curve(peak, x, y, [1, 0, 1], marginal=True)
     assert f.p_values[0] <= 2 / f.m
+
+
+@pytest.mark.slow
+def test_growth_in_calendar_years_has_the_centred_models_interval():
+    year = np.arange(1995, 2025)
+    y = 120 * np.exp(0.08 * (year - 1995)) + 15 * np.random.default_rng(3).normal(size=30)
+    centred = sps.fit_curve(lambda x, a, b: a * jnp.exp(b * (x - 1995)), year, y, [99, 0.1], m=100)
+    for p0 in ([6e-68, 0.08], [1e-41, 0.05]):
+        f = sps.fit_curve(lambda x, a, b: a * jnp.exp(b * x), year, y, p0, m=100)
+        room = 0.05 * (centred.upper[1] - centred.lower[1])
+        assert abs(f.lower[1] - centred.lower[1]) < room > abs(f.upper[1] - centred.upper[1])
+
+
+@pytest.mark.parametrize("bounds", [(0, np.inf), (0, [1e-14, 1e3, 1e3])])
+def test_bounds_leave_a_tiny_parameter_as_it_is(bounds):
+    x = np.linspace(0, 0.9, 30)
+    y = 300 + 150 * np.exp(-3 * x) + 3 * np.random.default_rng(3).normal(size=30)
+
+    def estimate(**options):
+        model = lambda x, s, a, c: c + a * np.exp(-x * s * 1e16)  # noqa: E731
+        return sps.fit_curve(model, x, y, [2e-16, 99, 300], m=100, search=False, **options).estimate
+
+    np.testing.assert_allclose(estimate(bounds=bounds), estimate(), rtol=1e-5)
