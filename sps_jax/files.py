@@ -12,6 +12,8 @@ from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 
+_DRAFTS = ".sps-*.part"
+
 
 def _open_draft(path: PathLike) -> tuple[Path, Path, BinaryIO]:
     target = Path(path).resolve()
@@ -19,13 +21,20 @@ def _open_draft(path: PathLike) -> tuple[Path, Path, BinaryIO]:
         raise OSError(
             f"Cannot write {path}: it is not a file that may be replaced. Choose another."
         )
-    draft = target.with_name(f".sps-{secrets.token_hex(6)}.part")
+    draft = target.with_name(_DRAFTS.replace("*", secrets.token_hex(6)))
     try:
         return target, draft, draft.open("xb")
     except OSError as error:
         raise OSError(
             f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
         ) from error
+
+
+def remove_drafts(folder: Path) -> None:
+    """Delete what killed writers have left, in a folder that no one else is writing to."""
+    for draft in folder.glob(_DRAFTS):
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def check_writable(path: PathLike) -> None:
@@ -44,7 +53,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
+        with contextlib.suppress(OSError):  # There is no old file, or the disk has no modes.
             shutil.copymode(target, draft)
         os.replace(draft, target)
     finally:

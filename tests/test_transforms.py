@@ -182,3 +182,41 @@ def test_slopes_of_simulations(x64):
         )
 
     assert_slopes(ends, np.array([5.0, 3, 2, 1]))
+
+
+def _product(x):
+    return jnp.ones((len(x), len(x))) @ x
+
+
+class _Mixing(sps.distributions.Distribution):
+    def sample(self, key, shape, dtype):
+        return _product(jax.random.normal(key, shape, dtype))
+
+    def laplace_complement(self, c):
+        return -jnp.expm1(-c * _product(jnp.ones(3))[0])
+
+
+def _with_products(name):
+    key, y = jax.random.key(0), jnp.ones(40)
+    p, level = sps.initialize(key, 40, m=2, q=1), {"m": 2, "q": 1}
+    process = sps.Process(0.0, lambda key, n: (_product(jax.random.normal(key, (n,))), y))
+    return {
+        "curve": lambda: sps.curve_region(p, y, lambda t: _product(t * y)).contains([1.0]),
+        "system": lambda: sps.system_region(
+            p, y, lambda t, y: _product(t * y), lambda t, w: _product(w / t)
+        ).contains([1.0]),
+        "process": lambda: sps.draw(key, process, 40, **level),
+        "scenario": lambda: sps.draw(key, sps.Scenario(0.0, _Mixing()), 40, **level),
+        "bound": lambda: sps.bounds.unbounded(1.0, _Mixing(), **level).tail(1.0, 9),
+    }[name]
+
+
+@pytest.mark.parametrize("name", ["curve", "system", "process", "scenario", "bound"])
+def test_a_callers_products_are_at_the_highest_precision_unless_they_choose(name):
+    def precisions():
+        lines = jax.jit(_with_products(name)).lower().as_text().splitlines()
+        return {"HIGHEST" in x for x in lines if "dot_general" in x}
+
+    assert precisions() == {True}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert False in precisions()

@@ -19,6 +19,7 @@ from ..distributions.base import is_built_in
 from ..kernels.sharding import bounded_program
 from ..support.checks import Data
 from ..support.fingerprints import Fingerprint, fingerprint
+from ..support.precision import full_products
 from .base import Bound, evaluate, first_root, log_probability
 
 # The slope s of the tangent in the sharp outer bound, from cφ². Any s >= 0 is valid, and these are
@@ -216,4 +217,5 @@ class ScalarBound(Bound):
         law, mark = self._regressor, Fingerprint()
         if not is_built_in(law):  # A change to the caller's code must compile again.
             mark = fingerprint(lambda law, c: law.laplace_complement(c), law, jnp.ones(()))
-        return evaluate(functools.partial(method, self._form, mark), law, self._sigma, **named)
+        with full_products():
+            return evaluate(functools.partial(method, self._form, mark), law, self._sigma, **named)

@@ -61,7 +61,7 @@ def init(
 
     Args:
         key: A JAX key. Choose it before you see the result.
-        m: The number of sums. An update costs O(m) for each row.
+        m: The number of sums. An update costs O(m) for each row, and the state may take 4 GiB.
         q: The confidence level is 1 - q/m.
         ties: `"random"` gives an exact level. `"accept"` gives at least that level, and an
             interval that is never empty, which suits a loop that acts on it from the first row.
@@ -76,6 +76,11 @@ def init(
     dtype = jnp.zeros((), dtype).dtype  # JAX warns if it cannot give the type.
     if dtype not in (jnp.float32, jnp.float64):
         raise TypeError(f"dtype is {dtype}, which cannot hold the sums. Use float32 or float64.")
+    if (size := 9 * m * dtype.itemsize) > checks.MAX_BYTES:
+        raise ValueError(
+            f"A state with m = {m:,} would take {checks.bytes_text(size)}, and the limit is "
+            f"{checks.bytes_text(checks.MAX_BYTES)}. Use a smaller m."
+        )
     return _init(streams.typed_key(key), m=m, q=q, ties=ties, dtype=dtype)
 
 
@@ -102,7 +107,8 @@ def update(state: State, y: Data, phi: Data | None = 1.0, where: Data = True) ->
         y: One output, or a vector of them.
         phi: The regressor: a scalar, or one for each output. `None` is 1, as in `sps.interval`.
         where: Whether to take the rows in: a boolean, or one for each output. A row that is left
-            out may hold NaN, and uses up no signs. The choice must not depend on the row's noise.
+            out may hold NaN, and uses up no signs. The choice must not depend on the noise of any
+            row, earlier ones included. One that looks at an earlier y or interval voids the level.
 
     Returns:
         The new state. After NaN or inf in a row, or 2³¹ rows, its interval is NaN.
@@ -192,6 +198,11 @@ def _check_state(state: State) -> None:
         raise TypeError(f"state must be a State, not {type(state).__name__}. Call online.init.")
     if jnp.ndim(state.n) != 0:
         raise ValueError(f"state is a batch of shape {state.n.shape}. Use jax.vmap for many.")
+    if state.sums.peaks.dtype == np.float64 and not checks.x64_is_on():
+        raise TypeError(
+            "state holds float64 sums, but JAX's x64 flag is off, so they would be rounded. Turn "
+            'on jax.config.update("jax_enable_x64", True), or start again with dtype="float32".'
+        )
 
 
 def _checked_rows(state: State, y: Data, phi: Data, where: Data) -> Sequence[Array]:

@@ -174,7 +174,7 @@ def block_labels(blocks: Any, n: int) -> np.ndarray | Array:
     traced = checks.is_traced(blocks)
     labels = jnp.asarray(blocks) if traced else np.asarray(blocks)
     if labels.ndim == 0:
-        return np.arange(n) // checks.integer("blocks", blocks)
+        return np.arange(n, dtype=np.uint32) // min(checks.integer("blocks", blocks), n)
     if labels.shape != (n,):
         raise ValueError(
             f"blocks has shape {labels.shape}, but there are {n} rows. "

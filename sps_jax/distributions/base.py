@@ -22,7 +22,8 @@ class Noise:
 
     In a subclass, annotate the parameters and write `sample_given`. It becomes a frozen dataclass
     and a pytree. Coverage is exact if the noise is symmetric about zero, given the regressor (the
-    paper's A1). With a `variance_proxy`, plots and plans show the bounds too.
+    paper's A1). With a `variance_proxy`, plots and plans show the bounds too, unless the noise
+    depends on a random regressor (the paper's A2).
 
     Rows are drawn 32 at a time, so noise that is correlated from row to row needs a `Process`.
     """
@@ -50,7 +51,10 @@ class Noise:
 
     @property
     def variance_proxy(self) -> Scalar:
-        """The paper's σ² (A3): E exp(λw) ≤ exp(λ²σ²/2) for every λ and row. inf if unknown."""
+        """The paper's σ² (A3), and inf if it is not known.
+
+        E[exp(λw) | φ] ≤ exp(λ²σ²/2) must hold for every λ and row, and for every value of φ.
+        """
         return np.inf
 
 

@@ -1,4 +1,7 @@
-"""Signs that the rows of a block share, drawn a word at a time."""
+"""Signs that the rows of a block share, drawn a word at a time.
+
+Block b takes the sign that row b would have had, which lies in word b // 32.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,8 +17,23 @@ from ..kernels.packed_signs import WORD, pack
 from ..support import checks
 
 
-class Blocks(NamedTuple):
-    """Block b takes the sign that row b would have had, which lies in word b // 32.
+class Runs(NamedTuple):
+    """Blocks of one `length`. The rows of a word then have all their signs in a single word."""
+
+    length: Int[Array, ""]
+
+    def labels(self, n: int) -> Int[Array, " n"]:
+        """Each row's block."""
+        return jnp.arange(n, dtype=jnp.int32) // self.length
+
+    def word(self, draw: Callable[[Array], Array], number: Array) -> UInt32[Array, " vectors"]:
+        """The signs of one word of rows, from `draw`, which gives a word of the blocks' signs."""
+        labels = (WORD * number + jnp.arange(WORD, dtype=jnp.int32)) // self.length
+        return _picked(draw(number // self.length)[None], labels % WORD)
+
+
+class Labelled(NamedTuple):
+    """Blocks from a label for each row.
 
     The rows of word w need only the words `needed[w]`, and `places[w]` counts along their bits.
     """
@@ -31,8 +49,20 @@ class Blocks(NamedTuple):
     def word(self, draw: Callable[[Array], Array], number: Array) -> UInt32[Array, " vectors"]:
         """The signs of one word of rows, from `draw`, which gives a word of the blocks' signs."""
         needed, places = (jnp.take(x, number, 0, mode="clip") for x in self)
-        by_row = jax.vmap(draw)(needed)[places // WORD]
-        return pack(by_row >> (places % WORD).astype(jnp.uint32)[:, None] & 1)
+        return _picked(jax.vmap(draw)(needed)[places // WORD], places % WORD)
+
+
+Blocks = Runs | Labelled
+
+
+def _picked(words: UInt32[Array, "#32 vectors"], bits: Int[Array, "32"]) -> Array:
+    """A word whose row t has bit `bits[t]` of `words[t]`."""
+    return pack(words >> bits.astype(jnp.uint32)[:, None] & 1)
+
+
+def _check_pinned(pinned: bool, *, is_one_block: bool) -> None:
+    if pinned and is_one_block:
+        raise ValueError("pinned=True fixes two blocks' signs. Use two blocks, or leave it off.")
 
 
 def blocks_of(blocks: Any, n: int, pinned: bool) -> Blocks | None:
@@ -41,9 +71,12 @@ def blocks_of(blocks: Any, n: int, pinned: bool) -> Blocks | None:
         return None
     if checks.is_traced(blocks):
         raise TypeError("blocks cannot be traced. Close over a length or a NumPy array of labels.")
+    if not np.ndim(blocks):
+        length = min(checks.integer("blocks", blocks), n)
+        _check_pinned(pinned, is_one_block=length == n)
+        return Runs(jax.device_put(np.int32(length)))
     labels = np.asarray(block_labels(blocks, n))
-    if pinned and not labels.any():
-        raise ValueError("pinned=True fixes two blocks' signs. Use two blocks, or leave it off.")
+    _check_pinned(pinned, is_one_block=not labels.any())
     labels = np.pad(labels, (0, -n % WORD), mode="edge").reshape(-1, WORD)
     words = labels // WORD
     ordered = np.sort(words, 1)
@@ -53,4 +86,4 @@ def blocks_of(blocks: Any, n: int, pinned: bool) -> Blocks | None:
     own_ranks = np.empty_like(ranks)
     np.put_along_axis(own_ranks, np.argsort(words, 1), ranks, 1)
     places = (WORD * own_ranks + labels % WORD).astype(np.int32)
-    return Blocks(jax.device_put(needed), jax.device_put(places))
+    return Labelled(jax.device_put(needed), jax.device_put(places))

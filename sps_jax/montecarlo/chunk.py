@@ -14,7 +14,8 @@ from ..kernels.sums.by_groups import Cut
 from .job import Drawing, Inputs, Work
 from .process import TracedProcess
 from .stages.afresh import each_size_afresh
-from .stages.draw import draw_process, draw_scenario, draw_signs, seeds_of
+from .stages.draw import Data, draw_process, draw_scenario, draw_signs, seeds_of
+from .stages.summarise import marked
 from .stages.walk import Report, walk
 
 
@@ -32,13 +33,16 @@ def run_chunk(
     seeds = seeds_of(inputs.key, indices)
     signs = draw_signs(seeds, inputs.blocks, work.m, drawing.pinned)
 
-    def in_basis(basis: Basis | None) -> tuple[Any, ...]:
-        if isinstance(inputs.source, TracedProcess):
-            data = draw_process(inputs.key, indices, inputs.source, work, drawing).data()
-        else:
-            data = draw_scenario(seeds, inputs.source, basis, work, drawing)
+    def walk_through(data: Data) -> tuple[Any, ...]:
         data = data._replace(frame=varying(data.frame, inputs, indices))
         return walk(signs, data, inputs.sizes, report, work, cut)
+
+    if isinstance(inputs.source, TracedProcess):
+        held = draw_process(inputs.key, indices, inputs.source, work, drawing)
+        return tuple(marked(x, held.is_lost[inputs.sizes - 1]) for x in walk_through(held.data()))
+
+    def in_basis(basis: Basis | None) -> tuple[Any, ...]:
+        return walk_through(draw_scenario(seeds, inputs, basis, work, drawing))
 
     if inputs.stretches is None:
         return in_basis(None)

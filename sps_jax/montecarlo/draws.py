@@ -30,6 +30,14 @@ def trajectory_of(source: Source, key: Array, n: int) -> Trajectory:
     return Trajectory((contract("td,d->t", phi, theta) if theta.ndim else phi * theta) + noise, phi)
 
 
+def trajectories_of(source: Source, key: Array, indices: Array, n: int) -> tuple[Array, Trajectory]:
+    """The keys of a simulation's trajectories with these numbers, and their first n rows."""
+    keys = jax.vmap(lambda j: jax.random.fold_in(key, j))(indices)
+    if isinstance(source, TracedProcess):
+        return keys, source.trajectories(keys)
+    return keys, jax.vmap(lambda key: trajectory_of(source, key, n))(keys)
+
+
 @bounded_program
 def _data(key: Array, source: Source, _: Fingerprint, *, n: int) -> Trajectory:
     return trajectory_of(source, key, n)
@@ -67,7 +75,7 @@ def draw(
         (n,) or, for a vector θ, (n, d). A `Process` with instruments gives those as a fourth.
     """
     key, n = streams.typed_key(key), checks.integer("n", n)
-    source, mark, _ = checked_source(scenario, key, n, pinned)
+    source, mark = checked_source(scenario, key, n, pinned)
     size = (1 + (parameter_count(source) or 1)) * n * jnp.asarray(source.theta).itemsize
     checks.fits("The data", size, max_bytes, "Use sweep")
     p = initialize(key, n, m=m, q=q, pinned=pinned, blocks=blocks, max_bytes=max_bytes)

@@ -21,7 +21,15 @@ from ..support import checks
 from ..support.fingerprints import Fingerprint, Traced
 from .blocks import Blocks, blocks_of
 from .process import Process, TracedProcess, are_real, describe, trace_callers, trace_process
-from .scenario import Scenario, canonical, check_theta, fingerprint_of, parameter_count
+from .scenario import (
+    Scenario,
+    canonical,
+    check_theta,
+    fingerprint_of,
+    has_only_built_ins,
+    parameter_count,
+)
+from .units import Typical, from_draws
 
 Source = Scenario | TracedProcess
 
@@ -37,7 +45,8 @@ class Rival:
 class Inputs(NamedTuple):
     """The arguments of a simulation's programs. New values of their arrays compile nothing.
 
-    `sizes` are distinct and increasing. `mark` stands for the code of a caller's distributions.
+    `sizes` are distinct and increasing. `mark` stands for the code of a caller's distributions,
+    and `typical` for the size of their values.
     """
 
     key: Array
@@ -47,6 +56,7 @@ class Inputs(NamedTuple):
     blocks: Blocks | None = None
     stretches: Stretches | None = None
     rival: Rival | None = None
+    typical: Typical | None = None
 
 
 class Work(NamedTuple):
@@ -108,6 +118,11 @@ class Job(NamedTuple):
     trajectories: int
     schedule: Schedule | None
 
+    @property
+    def rounds_y(self) -> bool:
+        """Whether its intervals come from y = φθ + noise, and not from the noise itself."""
+        return isinstance(self.inputs.source, TracedProcess) or self.inputs.rival is not None
+
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which its programs are compiled and run."""
         is_wider = self.work.sum_dtype != self.work.dtype
@@ -116,15 +131,15 @@ class Job(NamedTuple):
 
 def checked_source(
     scenario: Scenario | Process, key: Array, n: int, pinned: bool
-) -> tuple[Source, Fingerprint, list[Any]]:
-    """What draws n rows, the fingerprint of its distributions, and the tracers that it holds."""
+) -> tuple[Source, Fingerprint]:
+    """What draws n rows, and the fingerprint of its distributions."""
     if isinstance(scenario, Process):
-        process, tracers = trace_process(scenario, key, n)
+        process = trace_process(scenario, key, n)
         check_theta(process, pinned)
-        return process, Fingerprint(), tracers
+        return process, Fingerprint()
     scenario = canonical(scenario)
     check_theta(scenario, pinned)
-    return scenario, fingerprint_of(scenario), []
+    return scenario, fingerprint_of(scenario)
 
 
 def _checked_key(key: Array) -> Array:
@@ -137,15 +152,19 @@ def _checked_key(key: Array) -> Array:
     return key
 
 
+def rival_arguments(theta: Array, n: int) -> tuple[Any, ...]:
+    """A key, y, phi and a size, in the shapes and the types that a rival gets."""
+    y, phi = (jax.ShapeDtypeStruct(x, theta.dtype) for x in [(n,), (n, *theta.shape)])
+    return streams.default_key(np.zeros(2, np.uint32)), y, phi, np.int32(n)
+
+
 def _checked_rival(name: str, function: Callable[..., Any], theta: Array, n: int) -> Rival:
     what = f"the rival {name!r}, as f(key, y, phi, n)"
-    y, phi = (jax.ShapeDtypeStruct(x, theta.dtype) for x in [(n,), (n, *theta.shape)])
-    key = streams.default_key(np.zeros(2, np.uint32))
-    shapes, mark, _ = trace_callers(function, what, key, y, phi, np.int32(n))
-    if not are_real(shapes, [theta.shape] * 2):
+    trace, mark = trace_callers(function, what, *rival_arguments(theta, n))
+    if not are_real(trace.shapes, [theta.shape] * 2):
         raise ValueError(
-            f"The rival {name!r} gave {describe(shapes)}. It must give (lower, upper), each real "
-            f"and of theta's shape, {theta.shape}."
+            f"The rival {name!r} gave {describe(trace.shapes)}. It must give (lower, upper), each "
+            f"real and of theta's shape, {theta.shape}."
         )
     return Rival(Traced(function, mark))
 
@@ -186,10 +205,10 @@ def prepare(
     requested = checks.sample_sizes(sample_sizes, least=2 if pinned else 1)
     sizes, places = np.unique(requested, return_inverse=True)
     n = int(sizes[-1])
-    source, mark, tracers = checked_source(scenario, key, n, pinned)
+    source, mark = checked_source(scenario, key, n, pinned)
     theta, d = jnp.asarray(source.theta), parameter_count(source)
     inputs = Inputs(key, source, jax.device_put(sizes), mark)
-    schedule = eager_schedule(inputs, tracers, others)
+    schedule = eager_schedule(inputs, others)
     drawing = Drawing(bool(pinned), checks.x64_is_on())
 
     if rival is not None:
@@ -212,6 +231,8 @@ def prepare(
         rows=n if has_instruments else None,
     )
     inputs = inputs._replace(blocks=blocks_of(blocks, n, pinned))
+    if isinstance(source, Scenario) and not has_only_built_ins(source):
+        inputs = inputs._replace(typical=from_draws(source, mark))
     if isinstance(design := getattr(scenario, "regressor", None), Design):
         stretches = stretches_of(design.phi, sizes, work.sum_dtype, in_order=not design.resample)
         inputs = inputs._replace(stretches=stretches)

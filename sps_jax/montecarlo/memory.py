@@ -57,7 +57,7 @@ class Footprint(NamedTuple):
     def bytes_each(self, schedule: Schedule) -> int:
         """A generous estimate of a series' working memory, with its results."""
         work, d = self.work, self.work.d or 1
-        numbers = 4 * work.groups * work.quantities * self.sizes + 4 * (d + 1) * self.held
+        numbers = 4 * work.groups * work.quantities * self.sizes + (6 * d + 6) * self.held
         if work.rows is not None:
             numbers += work.rows * (16 * d + d * d + 2 * work.m) + 30 * work.m * d * d
         elif schedule is Schedule.CPU:

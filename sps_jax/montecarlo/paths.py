@@ -1,5 +1,6 @@
 """`simulate`: every trajectory's interval at every sample size."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..kernels.platform import committed_device
+from ..kernels.platform import Schedule, committed_device
 from ..support import checks
 from .drivers import route
-from .job import prepare
+from .job import Job, prepare
+from .memory import Footprint
 from .process import Process
+from .rounding import endpoints_are_lost, lost_by_chance, remedy_for, warn_of_lost_sizes
 from .scenario import Scenario
+from .stages.summarise import HIT, LOST, Kept
+
+_SAMPLE = 64  # Trajectories enough to judge the size of their intervals.
+_FEW_DIGITS = 10  # These endpoints are rounded once, and so may be nearer than a rival's.
 
 
 class Paths(NamedTuple):
@@ -35,6 +42,31 @@ class Paths(NamedTuple):
     estimate: Float[Array, "trajectories sizes ..."]
     outer_radius: Any
     covered: Bool[Array, "trajectories sizes"]
+
+
+def _without_the_lost(xp: Any, found: Kept, job: Job) -> tuple[Kept, Any]:
+    """NaN for what is lost in rounding, at the sizes where that is no chance; and those sizes."""
+    is_lost = found.outcome & LOST != 0
+    is_void = is_lost.sum(0) > lost_by_chance(job.sizes[job.places], job.trajectories)
+    is_lost &= is_void[None]
+
+    def blanked(values: Any) -> Any:
+        return xp.where(is_lost if values.ndim == 2 else is_lost[..., None], np.nan, values)
+
+    values = jax.tree.map(blanked, found._replace(outcome=None))
+    return values._replace(outcome=xp.where(is_lost, 0, found.outcome)), is_void
+
+
+def _warn_of_rounded_endpoints(found: Kept, theta: np.ndarray) -> None:
+    """The endpoints are right as distances from θ, and may be lost when θ is added."""
+    lower, upper = (np.asarray(x)[:_SAMPLE] for x in (found.lower, found.upper))
+    is_lost = endpoints_are_lost(_FEW_DIGITS * lower, _FEW_DIGITS * upper, theta) & (lower < upper)
+    if (is_lost.mean(0) > 0.9).any():
+        warnings.warn(
+            f"Beside theta, {theta.dtype} leaves few digits for the endpoints, so upper - lower is "
+            f"not the width. sweep and study are not affected. {remedy_for(theta.dtype)}",
+            stacklevel=3,
+        )
 
 
 def simulate(
@@ -64,7 +96,8 @@ def simulate(
         pinned: Fix the first two signs at +1 and -1, as the paper's A4 does.
         blocks: A block length, or an integer label for each row up to the largest size. The rows
             of a block share a sign.
-        max_bytes: A larger result is refused; `sweep` has no such limit.
+        max_bytes: A larger result is refused; `sweep` has no such limit. So is a trajectory whose
+            working memory passes both this and 4 GiB.
         outer: For a vector θ, add the extents of the outer ellipsoid.
 
     Returns:
@@ -94,10 +127,20 @@ def simulate(
     size = job.trajectories * len(job.places) * each
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
 
+    working = Footprint.of(job).bytes_each(Schedule.CPU)
+    remedy = "Use a smaller m or, for a Process, fewer rows"
+    checks.fits("The work on one trajectory", working, max(max_bytes, checks.MAX_BYTES), remedy)
+
     found = route.gather(job)
     on_host = isinstance(found.lower, np.ndarray)
     xp: Any = np if on_host else jnp
     theta = xp.asarray(job.inputs.source.theta)[None, None]
+    if job.rounds_y:
+        found, is_void = _without_the_lost(xp, found, job)
+        if not checks.is_traced(is_void):
+            warn_of_lost_sizes(job.sizes[job.places][np.asarray(is_void)], work.dtype)
+    if not checks.is_traced([found.lower, theta]):
+        _warn_of_rounded_endpoints(found, np.asarray(theta))
     lower, upper, estimate = (theta + x for x in (found.lower, found.upper, found.estimate))
-    paths = Paths(lower, upper, estimate, found.radius, found.covered)
+    paths = Paths(lower, upper, estimate, found.radius, covered=found.outcome & HIT != 0)
     return jax.device_put(paths, committed_device(job.inputs)) if on_host else paths

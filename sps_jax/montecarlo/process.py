@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from ..support import checks
@@ -68,22 +68,32 @@ class TracedProcess:
     """A `Process` whose shapes have been checked, keyed on what it now computes."""
 
     theta: Array
+    tracers: list[Array]  # What the function closes over, so that JAX's transformations see it.
     draw: Traced = dataclasses.field(metadata={"static": True})
-    n: int = dataclasses.field(metadata={"static": True})
     has_instruments: bool = dataclasses.field(metadata={"static": True})
+    n: int = dataclasses.field(metadata={"static": True})
 
     def trajectory(self, key: Array) -> Trajectory:
         """The data that `key` draws, in the type of θ."""
-        return Trajectory(*(jnp.asarray(x, self.theta.dtype) for x in self.draw(key, self.n)))
+        drawn = self.draw(key, *self.tracers)
+        return Trajectory(*(jnp.asarray(x, self.theta.dtype) for x in drawn))
+
+    def trajectories(self, keys: Array) -> Trajectory:
+        """`trajectory` for each key. Under `vmap`, an rbg generator would use the first for all."""
+        if jax.random.key_impl(keys) == "threefry2x32":
+            return jax.vmap(self.trajectory)(keys)
+        if self.tracers:  # A `sequential_vmap` has no reverse mode.
+            return lax.map(self.trajectory, keys)
+        one_by_one = jax.custom_batching.sequential_vmap(TracedProcess.trajectory)
+        return jax.vmap(one_by_one, (None, 0))(self, keys)
 
 
 def trace_callers(
     function: Callable[..., Any], what: str, *arguments: Any
-) -> tuple[Any, Fingerprint, list[Any]]:
-    """The shapes that a caller's function gives, its fingerprint, and the tracers that it holds."""
+) -> tuple[Digest, Fingerprint]:
+    """The trace of a caller's function, and its fingerprint."""
     try:
-        mark = fingerprint(function, *arguments)
-        traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+        mark, again = fingerprint(function, *arguments), Digest(function, *arguments)
     except EditedArrayError:
         raise
     except Exception as error:
@@ -93,12 +103,24 @@ def trace_callers(
             "and jax.random, with jnp.where in place of if, and masks in place of slices whose "
             "length is traced."
         ) from error
-    if mark.token is None and Digest(traced).value != mark.digest:
+    if mark.token is None and again.value != mark.digest:
         raise ValueError(
             f"Two traces of {what} differ, so it has randomness or state of its own, such as "
             "np.random, which would be frozen for all trajectories. Draw with jax.random and key."
         )
-    return shapes, mark, [x for x in traced.consts if checks.is_traced(x)]
+    return again, mark
+
+
+def _with_tracers_as_arguments(traced: Any) -> tuple[Callable[..., Any], list[Array]]:
+    """A jaxpr of a key as a function of that and of the tracers that it holds; and those."""
+    body, places = traced.jaxpr, [i for i, x in enumerate(traced.consts) if checks.is_traced(x)]
+    concrete = {i: x for i, x in enumerate(traced.consts) if i not in places}
+
+    def draw(key: Array, *tracers: Array) -> Any:
+        constants = concrete | dict(zip(places, tracers, strict=True))
+        return jax.core.eval_jaxpr(body, [constants[i] for i in sorted(constants)], key)
+
+    return draw, [traced.consts[i] for i in places]
 
 
 def describe(shapes: Any) -> str:
@@ -117,8 +139,8 @@ def are_real(shapes: Any, expected: list[tuple[int, ...]]) -> bool:
     )
 
 
-def trace_process(process: Process, key: Array, n: int) -> tuple[TracedProcess, list[Any]]:
-    """The process for n rows, and any tracers that its function closes over."""
+def trace_process(process: Process, key: Array, n: int) -> TracedProcess:
+    """The process for n rows."""
     (theta,) = checks.floats(theta=process.theta)
     checks.values("theta", process.theta, np.isfinite, "finite")
     if theta.ndim > 1:
@@ -126,12 +148,17 @@ def trace_process(process: Process, key: Array, n: int) -> tuple[TracedProcess, 
             f"theta has shape {theta.shape}, but must be a scalar or a vector. Use jax.vmap "
             "for many."
         )
-    draw = process.draw
-    shapes, mark, tracers = trace_callers(lambda x: draw(x, n), "the Process's draw(key, n)", key)
-    rows = (n, *theta.shape)
+
+    def draw(key: Array) -> Any:
+        return process.draw(key, n)
+
+    trace, mark = trace_callers(draw, "the Process's draw(key, n)", key)
+    shapes, rows = trace.shapes, (n, *theta.shape)
     if not (are_real(shapes, [(n,), rows]) or are_real(shapes, [(n,), rows, rows])):
         raise ValueError(
             f"draw(key, {n}) gave {describe(shapes)}. With theta of shape {theta.shape} it must "
             f"give real (y, phi) of shapes {(n,)} and {rows}, and may add instruments like phi."
         )
-    return TracedProcess(theta, Traced(process.draw, mark), n, len(shapes) == 3), tracers
+    opened, tracers = _with_tracers_as_arguments(trace.traced)
+    function = Traced(opened if tracers else draw, mark)
+    return TracedProcess(theta, tracers, function, has_instruments=len(shapes) == 3, n=n)

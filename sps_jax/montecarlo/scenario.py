@@ -1,5 +1,6 @@
 """A system with independent rows, and how a word of 32 rows is drawn from it."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from ..kernels.packed_signs import WORD
 from ..kernels.streams import Purpose, Seed
 from ..support import checks
 from ..support.fingerprints import Fingerprint, fingerprint
+from ..support.precision import full_products
 from ..support.pytrees import register_pytree
 
 MOST_PARAMETERS = 32
@@ -62,6 +64,11 @@ def parameter_count(scenario: Any) -> int | None:
     """The length of a scenario's or a process's θ; None for a scalar."""
     theta: Any = scenario.theta
     return len(theta) if isinstance(theta, list | tuple) or np.ndim(theta) else None
+
+
+def has_only_built_ins(scenario: Scenario) -> bool:
+    """Whether drawing from it runs no code of the caller's."""
+    return is_built_in(scenario.noise) and is_built_in(scenario.regressor)
 
 
 def _check_columns(scenario: Scenario) -> None:
@@ -163,6 +170,11 @@ def _regressors(seed: Seed, scenario: Scenario, word: Array) -> Array:
 
 def rows_from(seeds: Sequence[Seed], scenario: Scenario, word: Array) -> tuple[Array, Array]:
     """The regressors and the noise of rows 32 word .. 32 word + 31, from a seed for each."""
+    with contextlib.nullcontext() if has_only_built_ins(scenario) else full_products():
+        return _rows_from(seeds, scenario, word)
+
+
+def _rows_from(seeds: Sequence[Seed], scenario: Scenario, word: Array) -> tuple[Array, Array]:
     phi, times = _regressors(seeds[0], scenario, word), _times(word)
     design, noise = scenario.regressor, scenario.noise
     value_count = len(noise.values) if isinstance(noise, Empirical) else None
@@ -189,6 +201,6 @@ def _checked(law: Noise, sample: Array, dtype: jnp.dtype) -> Array:
 
 def fingerprint_of(scenario: Scenario) -> Fingerprint:
     """What the caller's own distributions now draw, so that a change to one compiles again."""
-    if is_built_in(scenario.noise) and is_built_in(scenario.regressor):
+    if has_only_built_ins(scenario):
         return Fingerprint()
     return fingerprint(rows_from, np.zeros((2, 2), np.uint32), scenario, np.int32(0))

@@ -18,16 +18,17 @@ from .job import prepare
 from .memory import MEMORY_BUDGET
 from .process import Process
 from .quantiles import quantile_rank
+from .rounding import lost_by_chance, warn_of_lost_sizes
 from .scenario import Scenario
-from .stages.summarise import Summary, Wanted
+from .stages.summarise import Counts, Summary, Wanted
 
 
 class Sweep(NamedTuple):
     """At each sample size, three 1 - δ quantiles and the share of regions that hold θ*.
 
     Empty intervals count as 0, and unbounded ones as inf. One trajectory that gives NaN makes
-    everything NaN at that size. For a vector θ the quantiles have a last axis, for the region's
-    extent along each parameter.
+    everything NaN at that size, and so does a `Process` whose noise is lost in the rounding of y.
+    For a vector θ the quantiles have a last axis, for the region's extent along each parameter.
 
     Attributes:
         sample_sizes: The sizes n, as they were asked for.
@@ -52,19 +53,30 @@ def as_sweep(sizes: Any, quantiles: Any, coverage: Any, d: int | None) -> Sweep:
 
 
 def _only_cell(
-    xp: Any, summary: Summary, coverage: Any, is_rank: Any, sizes: Any, places: Any, d: int | None
+    xp: Any, summary: Summary, coverage: Any, valid: Any, sizes: Any, places: Any, d: int | None
 ) -> Sweep:
-    valid = summary.counts.faults[:, 0] == 0
-    quantiles = xp.where(valid[:, None] & is_rank, summary.quantiles[0, 0, :, 0], np.nan)
+    quantiles = xp.where(valid[:, None], summary.quantiles[0, 0, :, 0], np.nan)
     return as_sweep(sizes[places], quantiles[places], xp.where(valid, coverage, np.nan)[places], d)
+
+
+def _is_valid(counts: Counts, may_lose: Any) -> Any:
+    return (counts.faults[:, 0] == 0) & (counts.lost[:, 0] <= may_lose)
 
 
 @program
 def _on_device(
-    summary: Summary, rank: Array, sizes: Array, places: Array, *, count: int, d: int | None
+    summary: Summary,
+    rank: Array,
+    may_lose: Array,
+    sizes: Array,
+    places: Array,
+    *,
+    count: int,
+    d: int | None,
 ) -> Sweep:
     coverage = share(summary.counts.hits[:, 0], count, summary.quantiles.dtype)
-    return _only_cell(jnp, summary, coverage, rank > 0, sizes, places, d)
+    summary = summary._replace(quantiles=jnp.where(rank > 0, summary.quantiles, jnp.nan))
+    return _only_cell(jnp, summary, coverage, _is_valid(summary.counts, may_lose), sizes, places, d)
 
 
 def sweep(
@@ -137,9 +149,13 @@ def sweep(
     (summary,) = route.summarise(
         [(job, wanted)], route.resources(mesh, memory_budget, threads, progress)
     )
+    may_lose = lost_by_chance(job.sizes, count)
+    if job.rounds_y and not checks.is_traced(lost := summary.counts.lost):
+        warn_of_lost_sizes(job.sizes[np.asarray(lost)[:, 0] > may_lose], job.work.dtype)
     # An accelerator rounds a division its own way, so it finishes both routes.
     if job.schedule is not Schedule.CPU or not isinstance(summary.quantiles, np.ndarray):
-        return _on_device(summary, rank, job.inputs.sizes, job.places, count=count, d=d)
+        return _on_device(summary, rank, may_lose, job.inputs.sizes, job.places, count=count, d=d)
     coverage = summary.counts.hits[:, 0].astype(job.work.dtype) / job.work.dtype.type(count)
-    found = _only_cell(np, summary, coverage, True, job.sizes, job.places, d)
+    valid = _is_valid(summary.counts, may_lose)
+    found = _only_cell(np, summary, coverage, valid, job.sizes, job.places, d)
     return jax.device_put(found, committed_device(job.inputs))

@@ -4,10 +4,46 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from .. import bounds
 from ..distributions import Constant, Design, Distribution, Normal
+from ..distributions.base import is_built_in
+from ..kernels import streams
+from ..kernels.packed_signs import WORD
 from ..montecarlo.scenario import Scenario, parameter_count
+
+
+def _reads_regressor(scenario: Scenario) -> bool:
+    """Whether the values of φ, beyond their shape and type, may reach the noise."""
+    d, dtype = parameter_count(scenario), jax.dtypes.canonicalize_dtype(float)
+    phi = jax.ShapeDtypeStruct((WORD, d) if d else (WORD,), dtype)
+    key, times = streams.default_key(np.zeros(2, np.uint32)), jnp.arange(WORD, dtype=jnp.int32)
+    try:
+        body = jax.make_jaxpr(lambda phi: scenario.noise.sample_given(key, times, phi))(phi).jaxpr
+    except Exception:  # What cannot be traced is not known to be independent.
+        return True
+    reached = {id(x) for x in body.invars}
+    for equation in body.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return bool(reached.intersection(map(id, body.outvars)))
+
+
+def why_proxy_is_unknown(scenario: Scenario) -> str | None:
+    """The reason that no variance proxy is known to hold given φ, if there is one."""
+    name, law = type(scenario.noise).__name__, scenario.regressor
+    if not math.isfinite(scenario.noise.variance_proxy):
+        return f"{name} noise is not subgaussian with a known variance proxy, so no bound applies."
+    is_fixed = type(law) is Constant or (isinstance(law, Design) and not law.resample)
+    if is_fixed or is_built_in(scenario.noise) or not _reads_regressor(scenario):
+        return None
+    return (
+        f"{name} noise depends on the regressor, and a bound needs a variance proxy that holds "
+        "given each value of it. That cannot be checked, so nothing is guaranteed. If yours does "
+        "hold so, use sps.bounds."
+    )
 
 
 def why_no_bound(scenario: Any) -> str | None:
@@ -17,11 +53,8 @@ def why_no_bound(scenario: Any) -> str | None:
             f"A {type(scenario).__name__} says nothing of its noise or its regressors, so no "
             "bound applies."
         )
-    if not math.isfinite(scenario.noise.variance_proxy):
-        return (
-            f"{type(scenario.noise).__name__} noise is not subgaussian with a known variance "
-            "proxy, so no bound applies."
-        )
+    if reason := why_proxy_is_unknown(scenario):
+        return reason
     if parameter_count(scenario) and not isinstance(scenario.regressor, Design):
         return "With several parameters a bound needs the rows themselves: pass a Design."
     if isinstance(scenario.regressor, Design) and scenario.regressor.resample:

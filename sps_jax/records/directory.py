@@ -4,28 +4,32 @@ A file of pieces is named by a hash of all that decides its numbers. So work is 
 is the same, and an edited scenario or rival gets new files beside the old ones.
 """
 
+import contextlib
 import hashlib
 import json
 import shutil
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from .. import files
 from ..montecarlo.drivers.chunks import Chunks
-from ..montecarlo.job import Job
+from ..montecarlo.job import Job, rival_arguments
 from ..montecarlo.process import TracedProcess
+from ..montecarlo.scenario import has_only_built_ins, rows_from
 from ..support import checks
+from ..support.digests import Digest
 from .descriptions import describe
+from .locks import sole_writer
 from .pieces import SavedChunks, Slots
 from .studies import Study
 from .study_files import FORMAT, RESULTS, SETTINGS, VERSION, load_study, write_study
 
-_PIECES, _LOCK = "pieces", "study.lock"
+_PIECES = "pieces"
 
 
 def _digest(value: Any) -> str:
@@ -50,13 +54,25 @@ def _settings(study: Study) -> dict[str, Any]:
     }
 
 
+def _callers_code(job: Job) -> list[Digest | None]:
+    """The lowered programs, which show JAX's flags too. None stands for built-in distributions."""
+    key, source, rival = job.inputs.key, job.inputs.source, job.inputs.rival
+    if isinstance(source, TracedProcess):
+        code: list[Digest | None] = [Digest(source.trajectory, key, lowered=True)]
+    elif has_only_built_ins(source):
+        code = [None]
+    else:
+        code = [Digest(rows_from, np.zeros((2, 2), np.uint32), source, np.int32(0), lowered=True)]
+    if rival is not None:
+        arguments = rival_arguments(jnp.asarray(source.theta), int(job.sizes[-1]))
+        code.append(Digest(rival.function, *arguments, lowered=True))
+    return code
+
+
 def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
     """What decides a job's numbers, apart from the folder's settings."""
-    inputs, work = job.inputs, job.work
-    marks = [inputs.mark]
-    marks += [inputs.source.draw.mark] if isinstance(inputs.source, TracedProcess) else []
-    marks += [] if inputs.rival is None else [inputs.rival.function.mark]
-    if any(mark.token is not None for mark in marks):
+    code, work = _callers_code(job), job.work
+    if not all(x.is_complete for x in code if x):
         raise ValueError(
             f"The scenario {name!r}, or a rival, calls back to Python, so an edit to it could not "
             "be seen and old work would be taken for new. Write it in JAX, or leave directory off."
@@ -64,11 +80,14 @@ def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     scenario = describe(study.scenarios[name], arrays)
     scenario.pop("process", None)  # A function's name decides nothing.
+    environment = [study.environment[x] for x in ("sps-jax", "jax", "platform", "x64")]
+    if (device := study.environment["device"]) != "cpu":
+        environment.append(device)
     return {
         "scenario": [scenario, arrays],
-        "code": [mark.digest.hex() for mark in marks],
+        "code": [x.value.hex() if x else "" for x in code],
         "work": [work.m, work.outer, str(work.dtype), str(work.sum_dtype), str(job.schedule)],
-        "environment": [study.environment[x] for x in ("sps-jax", "jax", "platform", "x64")],
+        "environment": environment,
     }
 
 
@@ -91,26 +110,22 @@ class Directory:
         self._folder, self._max_bytes = Path(path).absolute(), max_bytes
         self._settings = _settings(study)
         self._jobs = [(job, _identity(study, name, job)) for name, _, job in jobs]
-        self._lock = filelock.FileLock(self._folder / _LOCK, timeout=0)
+        self._lock = contextlib.ExitStack()
 
     def __enter__(self) -> "Directory":
         try:
             (self._folder / _PIECES).mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise RuntimeError(
-                f"Another study is writing to {self._folder}. Wait for it to end, or give this one "
-                "a directory of its own."
-            ) from None
+            self._lock.enter_context(sole_writer(self._folder))
         except OSError as error:
             raise OSError(
                 f"Cannot save a study in {self._folder}: {error.strerror}. Choose a folder that "
                 "may be written."
             ) from error
+        files.remove_drafts(self._folder)
         return self
 
     def __exit__(self, *_: Any) -> None:
-        self._lock.release()
+        self._lock.close()
 
     def _saved_settings(self) -> dict[str, Any] | None:
         """Those of the work that is in the folder; None if there is none."""

@@ -84,8 +84,7 @@ def blocks(given: Any, n: int) -> int | np.ndarray | None:
     """A block length, or labels that the caller no longer holds."""
     if given is None:
         return None
-    labels = np.array(block_labels(given, n))
-    return labels if np.ndim(given) else int(given)
+    return np.array(block_labels(given, n)) if np.ndim(given) else checks.integer("blocks", given)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,6 @@ write that is cut short, or later damage, costs that slot alone, which is then c
 """
 
 import os
-import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,6 +33,11 @@ class Slots:
     def missing_bytes(self) -> int:
         """How much the file has still to grow."""
         return max(0, self.full_size - (self.path.stat().st_size if self.path.exists() else 0))
+
+    def is_whole(self) -> bool:
+        """Whether every chunk is saved, and sound."""
+        numbers = range(self.full_size // self._size)
+        return not self.missing_bytes and all(self.read(x) is not None for x in numbers)
 
     def blank(self) -> np.ndarray:
         return np.empty(self._size, np.uint8)
@@ -82,17 +86,13 @@ class SavedChunks:
 
     def __init__(self, chunks: Chunks, files: list[Slots]) -> None:
         self.width, self._chunks, self._files = chunks.width, chunks, files
-        self._is_compiled, self._compiling = False, threading.Lock()
+        self._is_compiled = False
 
     def compile(self) -> None:
-        if any(file.missing_bytes for file in self._files):
-            self._compile_once()
-
-    def _compile_once(self) -> None:
-        with self._compiling:
-            if not self._is_compiled:
-                self._chunks.compile()
-                self._is_compiled = True
+        """It cannot wait until a chunk is missed: other threads lack the caller's JAX flags."""
+        if not all(file.is_whole() for file in self._files):
+            self._chunks.compile()
+            self._is_compiled = True
 
     def pieces(self, first: int) -> Iterator[Piece]:
         number = first // self.width
@@ -101,7 +101,8 @@ class SavedChunks:
         if not missing:
             yield slice(0, None), tuple(saved)
             return
-        self._compile_once()
+        if not self._is_compiled:
+            raise OSError(f"{self._files[0].path.parent} changed during the study. Call it again.")
         for which, groups in self._chunks.pieces(first):
             for group, slot in missing.items():
                 for whole, part in zip(

@@ -14,11 +14,14 @@ from ..distributions import Design
 from ..kernels.platform import true_float64
 from ..montecarlo.scenario import Scenario, canonical, parameter_count
 from ..support import checks
-from .applicable import interval_bounds, why_no_bound
+from ..tails.crossing import Crossing
+from .applicable import interval_bounds, why_no_bound, why_proxy_is_unknown
 from .simulated_sizes import Simulation
 
 _MOST_TRAJECTORIES, _TILTED_TRAJECTORIES = 100_000, 8192
 _FEWEST_STRAYS = 4  # A quantile needs so many trajectories beyond it.
+_CONTRADICTION = 1.03  # A simulated size is rounded up to a grid, by less than this factor.
+_LEAST_DELTA = 1e-300
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -141,9 +144,11 @@ def _rows_by(bound: Bound, epsilon: Any, delta: float, repeat: int) -> int | Non
 
 
 def _guarantees(
-    scenario: Scenario, epsilon: Any, delta: float, m: int, q: int
+    scenario: Scenario, epsilon: Any, delta: float, m: int, q: int, simulated: Crossing | None
 ) -> tuple[dict[str, int | None], list[str]]:
     """The n of each bound that applies, and what there is to say about them."""
+    if reason := why_proxy_is_unknown(scenario):
+        return {}, [reason]
     repeat, design = 1, scenario.regressor
     if isinstance(design, Design) and design.resample:
         repeat = len(design.phi)
@@ -159,6 +164,13 @@ def _guarantees(
         ]
     if not any(sizes.values()):
         return {}, ["No bound reaches this precision at any n."]
+    least = min(filter(None, sizes.values()))
+    if repeat == 1 and simulated and simulated.low > _CONTRADICTION * least + 1:
+        return {}, [
+            f"A bound gives {least:,} rows, which the simulation contradicts, so nothing is "
+            "guaranteed. Check that the noise is symmetric, and that what the distributions say of "
+            "themselves, such as variance_proxy, is true."
+        ]
     repeats = f"The guarantee is for whole repeats of the {repeat:,} rows, not for random draws."
     return sizes, [repeats] if repeat > 1 else []
 
@@ -171,7 +183,7 @@ def _why_not_simulated(is_vector: bool, delta: float) -> str:
     )
     return (
         f"A probability of {delta:g} cannot be simulated: {cause}, and plain ones need "
-        f"trajectories >= {math.ceil(_FEWEST_STRAYS / delta):,}."
+        f"trajectories >= {math.ceil(_FEWEST_STRAYS / delta):{',' if delta > 1e-12 else '.0e'}}."
     )
 
 
@@ -197,7 +209,7 @@ def plan(
         epsilon: The greatest distance of an endpoint from θ*. For a vector θ it may have a value
             for each coefficient, with inf for any, and for a pilot it may be {name: value}.
         delta: The probability with which that distance may be reached. Where it is too small to
-            count, below 4e-5 by default, a scalar θ is simulated by `tail`.
+            count, below 4e-5 by default, a scalar θ is simulated by `tail`. The least is 1e-300.
         confidence: The interval's level. By default it is a pilot's own, and otherwise 0.95.
         m: The number of sums; by default the smallest valid one from 100 up.
         key: A seed or a JAX key.
@@ -228,6 +240,7 @@ def plan(
     d = parameter_count(canonical(scenario))
     precision = _checked_epsilon(epsilon, d, pilot.names if pilot else ())
     checks.probability("delta", delta)
+    checks.values("delta", float(delta), lambda x: x >= _LEAST_DELTA, f"at least {_LEAST_DELTA:g}")
     if confidence is None:
         confidence = pilot.confidence if pilot else 0.95
     (m, q), max_n = level_for(confidence, m, at_least=100), checks.integer("max_n", max_n)
@@ -247,7 +260,7 @@ def plan(
             "with Cauchy noise no n may do. Choose a larger epsilon, or raise max_n."
         )
 
-    sizes, notes = _guarantees(scenario, precision, float(delta), m, q)
+    sizes, notes = _guarantees(scenario, precision, float(delta), m, q, found)
     if pilot and sizes:
         notes.append("The guarantee takes the pilot's largest residual as a limit on the noise.")
     if pilot and pilot.ends == "marginal":

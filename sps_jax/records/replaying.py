@@ -29,11 +29,12 @@ def _likely_cause(old: dict[str, str], new: dict[str, str]) -> str:
         "jax": "JAX does not promise the same random values across its versions",
         "sps-jax": "A release may have corrected a result",
         "platform": "Devices round differently",
+        "device": "Cards round differently",
     }
     found = [
         f"{cause}: the record has {name} {old.get(name)}, and this is {new[name]}."
         for name, cause in causes.items()
-        if old.get(name) != new[name]
+        if old.get(name, new[name]) != new[name]
     ]
     unchanged = "Versions and platform are the same, so the record or a distribution was changed."
     return " ".join(found) or unchanged
@@ -74,11 +75,12 @@ def replay(record: SweepRecord, *, progress: bool = False, threads: int | None =
     old, new = record.columns(), rerun.columns()
     if all(np.array_equal(old[name], new[name], equal_nan=True) for name in old):
         return Replay(True, "The rerun matches the record exactly.", rerun)
+    # A GPU may choose other kernels from run to run.
+    on_one_cpu = record.environment == rerun.environment and rerun.environment["device"] == "cpu"
     rounding = 200 * float(np.finfo(record.dtype).eps)
     for name in old:
         # Another machine's rounding can move one trajectory across an endpoint.
-        elsewhere = name.startswith("coverage") and record.environment != rerun.environment
-        slack = 1.5 / record.trajectories if elsewhere else 0
+        slack = 1.5 / record.trajectories if name.startswith("coverage") and not on_one_cpu else 0
         differs = ~np.isclose(old[name], new[name], rounding, slack, equal_nan=True)
         if differs.any():
             at = tuple(np.argwhere(differs)[0])

@@ -13,10 +13,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .. import __version__, files
+from ..kernels.platform import eager_device
 from ..montecarlo.drivers import route
 from ..montecarlo.job import Job, prepare
 from ..montecarlo.memory import MEMORY_BUDGET
 from ..montecarlo.process import Process
+from ..montecarlo.rounding import least_stray, lost_by_chance, warn_of_lost_sizes
 from ..montecarlo.scenario import Scenario
 from ..montecarlo.stages.summarise import Summary, Wanted
 from ..support import checks
@@ -26,12 +28,14 @@ from .directory import Directory
 from .studies import QUANTILES, SPS, Cell, Results, Study
 
 
-def _environment() -> dict[str, str]:
+def _environment(job: Job, mesh: Mesh | None) -> dict[str, str]:
+    devices = [eager_device(job.inputs)] if mesh is None else list(mesh.devices.flat)
     return {
         "sps-jax": __version__,
         **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
         "python": platform.python_version(),
-        "platform": f"{jax.default_backend()} {platform.system()} {platform.machine()}",
+        "platform": f"{devices[0].platform} {platform.system()} {platform.machine()}",
+        "device": ", ".join(sorted({x.device_kind for x in devices})),
         "x64": "on" if checks.x64_is_on() else "off",
     }
 
@@ -42,10 +46,22 @@ def _on_host(scenario: Any) -> Any:
     return dataclasses.replace(plain, theta=np.array(plain.theta).tolist())
 
 
+def _wanted(job: Job, ranks: np.ndarray, epsilons: tuple[float, ...]) -> Wanted:
+    theta = job.inputs.source.theta if job.rounds_y else 0.0
+    return Wanted(ranks, least_stray(epsilons, job.work.dtype, theta).astype(job.work.dtype))
+
+
+def _is_lost(job: Job, summary: Summary) -> np.ndarray:
+    """At each size and for each group, whether the results are lost in rounding."""
+    return np.asarray(summary.counts.lost) > lost_by_chance(job.sizes, job.trajectories)[:, None]
+
+
 def _results(job: Job, summary: Summary, ranks: list[BandRanks], band: float) -> list[Results]:
     """Each group's statistics with their bands. One NaN trajectory makes them NaN at that size."""
     work, count = job.work, job.trajectories
-    quantiles, (hits, faults, strays) = jax.tree.map(np.array, summary)
+    quantiles, counts = jax.tree.map(np.array, summary)
+    hits, strays = counts.hits, counts.strays
+    is_void = (counts.faults > 0) | _is_lost(job, summary)
     for near, own in zip(quantiles, ranks, strict=True):  # Too few trajectories leave a band open.
         if own.lower < 1:
             near[1] = 0
@@ -58,7 +74,10 @@ def _results(job: Job, summary: Summary, ranks: list[BandRanks], band: float) ->
     coverage = share_with_band(hits[None, ..., None], count, band, work.dtype)
     found["coverage"] = coverage.repeat(work.parameters, -1)
     return [
-        {name: np.where(faults[:, [group]], np.nan, x[:, :, :, group]) for name, x in found.items()}
+        {
+            name: np.where(is_void[:, [group]], np.nan, x[:, :, :, group])
+            for name, x in found.items()
+        }
         for group in range(work.groups)
     ]
 
@@ -162,7 +181,7 @@ def study(
         raise TypeError("study and record_sweep are eager. Under jit or vmap, use sweep.")
     ranks = [band_ranks(x, first.trajectories, band) for x in deltas]
     closed = np.clip(ranks, 1, first.trajectories).astype(np.int32)
-    tasks = [(job, Wanted(closed, np.array(epsilons, job.work.dtype))) for *_, job in jobs]
+    tasks = [(job, _wanted(job, closed, epsilons)) for *_, job in jobs]
 
     empty = Study(
         key=first.inputs.key,
@@ -176,7 +195,7 @@ def study(
         pinned=bool(pinned),
         blocks=grids.blocks(blocks, int(first.sizes[-1])),
         band=float(band),
-        environment=_environment(),
+        environment=_environment(first, given.mesh),
         _results={},
     )
     with contextlib.ExitStack() as stack:
@@ -190,6 +209,9 @@ def study(
         finished = dataclasses.replace(empty, _results=results)
         if saved is not None:
             saved.finish(finished)
+    for (name, method, job), summary in zip(jobs, summaries, strict=True):
+        lost = job.sizes[_is_lost(job, summary).any(1)]
+        warn_of_lost_sizes(lost, job.work.dtype, f"The results of {method!r} for {name!r}")
     return finished
 
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from ..distributions import Distribution
 from ..kernels.platform import true_float64
+from ..montecarlo.rounding import least_stray
 from ..montecarlo.scenario import Scenario, parameter_count
 from ..tails.crossing import Crossing, find_crossing
 from ..tails.estimate import tail
@@ -37,9 +38,8 @@ def _crossings(record: SweepRecord, epsilon: Any) -> Crossing:
     if np.isnan(record.sweep.deviation).any():
         raise ValueError("The simulation gave NaN. Check the scenario's distributions.")
     sizes = [*record.sweep.sample_sizes.tolist(), math.inf]
-    too_wide = (
-        x.deviation > np.asarray(epsilon)[None] for x in (record.lower, record.sweep, record.upper)
-    )
+    reached = least_stray(epsilon, record.dtype)[None]
+    too_wide = (x.deviation >= reached for x in (record.lower, record.sweep, record.upper))
     outside = (np.flatnonzero(x.reshape(len(x), -1).any(1)) for x in too_wide)
     return Crossing(*(sizes[at[-1] + 1 if at.size else 0] for at in outside))
 

@@ -1,5 +1,6 @@
 """Checks on what is known at trace time. Each error names the argument and the remedy."""
 
+import numbers
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,8 @@ Sizes = Sequence[int] | np.ndarray | Array
 
 MAX_BYTES = 4 * 2**30
 MAX_COUNT = 2**31 - 2**24  # Indices are int32, and need room for a padded last chunk.
+MAX_SIZES = 2**27
+_COUNTABLE = (lambda x: x <= MAX_COUNT, f"at most {MAX_COUNT:,}")
 
 
 def is_traced(value: Any) -> bool:
@@ -79,6 +82,11 @@ def sample_sizes(sizes: Sizes, least: int = 1) -> np.ndarray:
         raise TypeError(
             "sample_sizes cannot be traced. Close over a list, range or NumPy array instead."
         )
+    if isinstance(sizes, range) and sizes:  # It may be too long to write out.
+        values("sample_sizes", float(max(sizes[0], sizes[-1])), *_COUNTABLE)
+        if sizes[MAX_SIZES:]:
+            raise ValueError(f"sample_sizes may hold at most {MAX_SIZES:,} sizes. Give it a step.")
+        sizes = np.arange(sizes.start, sizes.stop, sizes.step)
     array = np.asarray(sizes)
     if array.ndim != 1 or array.size == 0:
         raise ValueError(
@@ -89,7 +97,7 @@ def sample_sizes(sizes: Sizes, least: int = 1) -> np.ndarray:
         raise TypeError(f"sample_sizes must be integers, not {array.dtype}. Use .astype(int).")
     reason = " with pinned=True, which fixes two signs" if least > 1 else ""
     values("sample_sizes", array, lambda x: x >= least, f"at least {least}{reason}")
-    values("sample_sizes", array, lambda x: x <= MAX_COUNT, f"at most {MAX_COUNT:,}")
+    values("sample_sizes", array, *_COUNTABLE)
     return array.astype(np.int32)
 
 
@@ -122,9 +130,16 @@ def bytes_text(size: float) -> str:
     return f"{size:,.1f} TiB"
 
 
+def byte_count(name: str, value: Any) -> float:
+    """A limit on memory or on a file, which must be a number of bytes."""
+    if np.ndim(value) or not isinstance(np.asarray(value).item(), numbers.Real):
+        raise TypeError(f"{name} must be a number of bytes, but is {value!r}. For 1 GB, pass 1e9.")
+    return np.asarray(value).item()
+
+
 def fits(what: str, size: int, max_bytes: float, alternative: str = "") -> None:
     """Refuse, before any work, a result larger than the limit."""
-    if size > max_bytes:
+    if not size <= byte_count("max_bytes", max_bytes):
         raise ValueError(
             f"{what} would take {bytes_text(size)} ({size / 1e9:,.3g} GB), and the limit is "
             f"{bytes_text(max_bytes)}. "

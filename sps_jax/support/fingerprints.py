@@ -5,6 +5,7 @@ again for each new lambda. Tracing is cheap beside compiling, so here it is done
 """
 
 import dataclasses
+import functools
 import gc
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -15,6 +16,7 @@ from jax.tree_util import Partial
 
 from .digests import Digest
 from .edited_arrays import EditedArrayError, edited_arrays
+from .precision import full_products
 
 _CACHE_KEY = jax.make_user_context()
 
@@ -44,10 +46,7 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
     like, and its first copy of a NumPy array. If one is out of date, JAX's caches are cleared, so
     that compiling sees the edit too.
     """
-
-    def trace() -> Digest:
-        return Digest(jax.make_jaxpr(lambda *x: function(*x))(*arguments))
-
+    trace = functools.partial(Digest, function, *arguments)
     digest = remembered = trace()
     if edited_arrays((function, arguments), digest.host_shapes):
         jax.clear_caches()
@@ -70,7 +69,8 @@ class Traced:
         self.function, self.mark = function, mark
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return self.function(*arguments, **options)
+        with full_products():
+            return self.function(*arguments, **options)
 
     def __hash__(self) -> int:
         return hash(self.mark)

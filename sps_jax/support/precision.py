@@ -1,14 +1,26 @@
-"""A warning for data whose digits matter, and are lost on the way to float32."""
+"""Digits that would be lost in silence: on the way to float32, or in a GPU's matrix products."""
 
+import contextlib
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from . import checks
 from .integers import ceil_div
 
 _SAMPLE = 4096  # Rows enough to judge the size of the residuals.
+
+
+def full_products() -> contextlib.AbstractContextManager[Any]:
+    """The context for a caller's function. A GPU's default for float32 products keeps 10 bits.
+
+    A precision that the caller has chosen, for one product or as JAX's default, still holds.
+    """
+    if jax.config.jax_default_matmul_precision is not None:
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
 
 
 def _size(values: np.ndarray) -> float:

@@ -1,6 +1,8 @@
 """Python threads for an eager call. XLA's own gain little on kernels that fit the cache."""
 
+import collections
 import contextlib
+import itertools
 import math
 import os
 import threading
@@ -14,6 +16,8 @@ import jax
 from .checks import x64_is_on
 
 T = TypeVar("T")
+
+_WAITING = 64  # Tasks for each thread, however many there are in all.
 
 
 def _quota_files(root: Path, membership: Path) -> Iterator[list[Path]]:
@@ -76,7 +80,15 @@ class Threads:
         """One thread is the caller's own, and so sees all of JAX's contexts."""
         if self._count == 1:
             return map(task, items)
-        return self._pool.map(_in_this_precision(task), items)
+        futures = (self.submit(task, item) for item in items)
+        waiting = collections.deque(itertools.islice(futures, _WAITING * self._count))
+
+        def results() -> Iterator[T]:
+            while waiting:
+                yield waiting.popleft().result()
+                waiting.extend(itertools.islice(futures, 1))
+
+        return results()
 
 
 def _in_this_precision(task: Callable[..., T]) -> Callable[..., T]:

@@ -16,17 +16,20 @@ from ..kernels.packed_signs import WORD, word_count
 from ..kernels.platform import Schedule, by_platform, compile_for_cpu, eager_schedule
 from ..kernels.sharding import bounded_program, varying
 from ..kernels.streams import Purpose, Seed
+from ..kernels.sums.by_rows import Leg
 from ..montecarlo.scenario import Scenario, canonical, fingerprint_of, parameter_count
 from ..support import checks
 from ..support.fingerprints import Fingerprint
 from ..support.integers import ceil_div
 from ..support.threads import Threads, usable_cores
 from .survey import Survey, chance_of_a_jump, has_light_tails, survey
-from .tilting import Group, Layout, Problem, run_group
+from .tilting import Group, Layout, Problem, add_words, no_rows, score
 
 _FEWEST_GROUPS = 32  # The standard error comes from their spread.
 _LARGEST_GROUP, _FEWEST_CANDIDATES = 512, 128
 _NUMBERS_AT_ONCE = 2**22  # In any one array of a group. An accelerator's batch has twice that.
+_MAX_CANDIDATES, _MAX_GROUPS, _MAX_M = 2**20, 2**24, 2**24  # Each keeps memory to a few GiB.
+_STEPS_IN_A_LEG = 2**24  # About a tenth of a second, which is what Ctrl-C waits for.
 _BISECTIONS = 6
 _MOST_UNEVENNESS = 1.0
 _LEAST_EFFECTIVE_SIZE = 20
@@ -81,12 +84,19 @@ def _seed(seed: Seed, n: Array, number: Array) -> Seed:
     return streams.derive(streams.derive(seed, Purpose.PERMUTATIONS, n), Purpose.ORDER, number)
 
 
-def _group(given: _Given, n: Array, number: Array, strength: Array, *, layout: Layout) -> Group:
-    """A `strength` of 0 is no tilt, 1/2 is Chernoff's for Gaussian noise, and 1 is infinite."""
+def _group(
+    given: _Given, n: Array, number: Array, strength: Array, leg: Leg, *, layout: Layout
+) -> tuple[Group, Any]:
+    """The scores of a group if `leg` is its last, and what to carry on if it is not.
+
+    A `strength` of 0 is no tilt, 1/2 is Chernoff's for Gaussian noise, and 1 is infinite.
+    """
     seed, problem, found, _ = given
     chernoff = 2 / (layout.q + 1) / jnp.maximum(found.variance, 1e-2 * found.energy)
     tilt = jnp.where(jnp.isfinite(chernoff), chernoff * strength / (1 - strength), 0)
-    return run_group(_seed(seed, n, number), problem, n, tilt, layout)
+    seed = _seed(seed, n, number)
+    walk = add_words(seed, problem, n, tilt, layout, leg)
+    return score(seed, walk, tilt, layout), walk
 
 
 _group_program = bounded_program(_group)
@@ -111,11 +121,22 @@ def _on_threads(
 ) -> Group:
     """Every group at every size, by one program that holds neither the sizes nor their number."""
     zero = np.zeros((), given.found.unit.dtype)
-    lowered = _group_program.lower(given, sizes[0], np.int32(0), zero, layout=layout)  # type: ignore[attr-defined]
-    compiled = compile_for_cpu(lowered)
+    nothing = no_rows(layout, zero.dtype, np)
+    arguments = (sizes[0], np.int32(0), zero, Leg(np.int32(0), np.int32(0), nothing))
+    compiled = compile_for_cpu(_group_program.lower(given, *arguments, layout=layout))  # type: ignore[attr-defined]
+    steps_in_a_row = 16 * layout.candidates + layout.trajectories * (
+        layout.m // 4 + 4 * layout.q + 16
+    )
+    leg_words = max(1, _STEPS_IN_A_LEG // (WORD * steps_in_a_row))
 
     def run(n: Any, number: Any, strength: Any) -> Group:
-        return jax.device_get(compiled(given, n, np.int32(number), np.asarray(strength)))
+        carried, words = nothing, word_count(int(n))
+        for start in range(0, words, leg_words):
+            pool.stop_if_ended()
+            leg = Leg(np.int32(start), np.int32(min(start + leg_words, words)), carried)
+            scores, carried = compiled(given, n, np.int32(number), np.asarray(strength), leg)
+            scores = jax.device_get(scores)
+        return scores
 
     def tune(n: Any) -> Array:
         ends: Any = (zero, zero + 1)
@@ -125,9 +146,10 @@ def _on_threads(
 
     with Threads(threads) as pool:
         tuned = zip(sizes, list(pool.map(tune, sizes)), strict=True)
-        tasks = [(n, _BISECTIONS + i, strength) for n, strength in tuned for i in range(groups)]
-        results = list(pool.map(lambda task: run(*task), tasks))
-    return jax.tree.map(lambda *x: np.reshape(x, (len(sizes), groups)), *results)
+        tasks = ((n, _BISECTIONS + i, strength) for n, strength in tuned for i in range(groups))
+        rows = np.dtype((zero.dtype, len(Group._fields)))
+        results = np.fromiter(pool.map(lambda task: run(*task), tasks), rows)
+    return Group(*results.T.reshape(-1, len(sizes), groups))
 
 
 @bounded_program
@@ -138,9 +160,13 @@ def _in_one_program(
 
     def at_size(schedule: Schedule, n: Array) -> Group:
         on_cpu = schedule is Schedule.CPU
-        shape = layout if on_cpu else layout._replace(words=words)
-        run = functools.partial(_group, given, n, layout=shape)
         zero = jnp.zeros_like(given.found.unit)
+        stop = (n + WORD - 1) // WORD if on_cpu else np.int32(words)
+        whole = Leg(np.int32(0), stop, no_rows(layout, zero.dtype))
+
+        def run(number: Array, strength: Array) -> Group:
+            return _group(given, n, number, strength, whole, layout=layout)[0]
+
         ends = varying((zero, zero + 1), given, n)
         strength = _settled(*lax.fori_loop(0, _BISECTIONS, functools.partial(_bisect, run), ends))
 
@@ -183,6 +209,18 @@ def _summarise(
     return probability, error, effective_size
 
 
+def _check_limits(layout: Layout, groups: int, sizes: int) -> None:
+    checks.values("m", float(layout.m), lambda x: x <= _MAX_M, f"at most {_MAX_M:,} for tail")
+    demand = f"at most {_MAX_CANDIDATES:,}"
+    checks.values("candidates", float(layout.candidates), lambda x: x <= _MAX_CANDIDATES, demand)
+    if groups * sizes > _MAX_GROUPS:
+        raise ValueError(
+            f"tail would run {groups * sizes:,} groups of {layout.trajectories} trajectories, and "
+            f"the limit is {_MAX_GROUPS:,}. Ask for fewer trajectories or sizes: a few thousand "
+            "trajectories estimate even a probability of 1e-12."
+        )
+
+
 def _check_scope(scenario: Any, pinned: bool) -> None:
     remedy = "To count strays without a tilt, use study(..., epsilon=)."
     if not isinstance(scenario, Scenario):
@@ -221,12 +259,13 @@ def tail(
             Noise that is plainly skewed is refused, or under `jit` gives NaN.
         epsilon: The distance from θ*: one positive number.
         sample_sizes: The numbers of rows. Each costs a simulation of its own.
-        trajectories: How many to draw at each size. It is rounded up to 32 or more equal groups.
+        trajectories: How many to draw at each size. It is rounded up to 32 or more equal groups
+            of up to 512. All sizes together may have 2²⁴ groups.
         m: The number of sums.
         q: The confidence level is 1 - q/m.
         pinned: It must be False: the tilt needs free signs.
         candidates: How many draws of each row a group chooses from; by default 128 to 512.
-            Raise it if an ε above the noise's standard deviation gives NaN.
+            Raise it, up to 2²⁰, if an ε above the noise's standard deviation gives NaN.
         threads: The most threads that an eager call on a CPU uses. It changes no result.
 
     Returns:
@@ -249,6 +288,7 @@ def tail(
         candidates = checks.integer("candidates", candidates, least=_FEWEST_CANDIDATES)
     threads = usable_cores() if threads is None else checks.integer("threads", threads)
     groups, layout = _grouped(checks.integer("trajectories", trajectories), m, q, candidates)
+    _check_limits(layout, groups, len(sizes))
 
     scenario, seed = canonical(scenario), streams.seed_of(streams.typed_key(key))
     dtype, mark = jnp.asarray(scenario.theta).dtype, fingerprint_of(scenario)

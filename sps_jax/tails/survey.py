@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..distributions import Cauchy, Heteroscedastic, StudentT, TimeVarying
+from ..distributions import Cauchy, Heteroscedastic, Laplace, Normal, StudentT, TimeVarying
 from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.floats import ratio
@@ -24,6 +24,8 @@ from ..support.fingerprints import Fingerprint
 _BLOCKS, _WORDS_IN_A_BLOCK, _BLOCKS_AT_ONCE = 256, 64, 32
 # By Hoeffding's inequality, symmetric noise passes this in one sum with a chance below 1e-9.
 _PLAINLY_SKEWED = 6.6
+_POWER_LAW = 1e3  # It stands for inf, and keeps a product with 0 a number.
+_HEAVINESS = {Normal: 0.5, Laplace: 1.0, StudentT: _POWER_LAW, Cauchy: _POWER_LAW}
 
 
 class Survey(NamedTuple):
@@ -67,6 +69,7 @@ def _block(scenario: Scenario, epsilon: Array, words: Array, index: Array) -> _B
     phi, noise = draw_candidates(seed, scenario, word, _WORDS_IN_A_BLOCK)
     peak = jnp.abs(phi).max()
     size, loudness = ratio(jnp.abs(phi), peak), ratio(jnp.abs(noise) / epsilon, peak)
+    loudness = jnp.where(peak > 0, loudness, 0)  # Without a unit, its square could overflow.
 
     # Given φ and |w|, the signs of symmetric noise are fair coins, however they are weighted.
     relative = ratio(jnp.abs(noise), jnp.abs(noise).max())
@@ -103,16 +106,25 @@ def survey(scenario: Scenario, _: Fingerprint, epsilon: Array, longest: Array) -
     )
 
 
+def _heaviness(law: Any) -> tuple[Any, Any]:
+    """h and p, if `law` is |φ|^p times values whose tail falls as fast as exp(-x^(1/h))."""
+    if type(law) in (TimeVarying, Heteroscedastic):
+        heaviness, power = _heaviness(law.base)
+        return heaviness, power + getattr(law, "power", 0)
+    if is_built_in(law):
+        return _HEAVINESS.get(type(law), 0.0), 0.0
+    return jnp.where(law.variance_proxy < np.inf, _HEAVINESS[Normal], _POWER_LAW), 0.0
+
+
 def has_light_tails(noise: Any, regressor: Any) -> Any:
-    """Whether the noise's tails are known to fall faster than any power."""
-    if type(noise) is TimeVarying:
-        return has_light_tails(noise.base, regressor)
-    if type(noise) is Heteroscedastic:  # A negative power makes heavy tails from a small φ.
-        light = has_light_tails(noise.base, regressor) & has_light_tails(regressor, None)
-        return light & (noise.power >= 0)
-    if is_built_in(noise):
-        return type(noise) not in (StudentT, Cauchy)
-    return noise.variance_proxy < np.inf
+    """Whether a row's pull is known to have a tail that falls exponentially, as a tilt needs.
+
+    That is so if φw has such a tail, or if the largest pull that any φ gives a value has one.
+    """
+    (of_noise, power), (of_phi, _) = _heaviness(noise), _heaviness(regressor)
+    by_product = (1 + power) * of_phi + of_noise <= 1
+    by_largest = (2 * of_noise <= 1 - power) & (power < 1)
+    return (by_product | by_largest) & (power >= 0)  # Otherwise a small φ makes heavy tails.
 
 
 def chance_of_a_jump(found: Survey, n: Array) -> Array:

@@ -6,21 +6,21 @@ With the tilt λ, a row has x = λ(φw - φ²), and a half has z = exp(λ(U - A)
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
 from ..kernels import streams
-from ..kernels.floats import TIE_ROUNDINGS
 from ..kernels.packed_signs import WORD
 from ..kernels.platform import stored
 from ..kernels.sharding import varying
 from ..kernels.streams import Purpose, Seed
+from ..kernels.sums.by_rows import Leg
 from ..kernels.sums.scalar import Sums, Terms, split_sums
+from ..montecarlo.rounding import least_stray
 from ..montecarlo.scenario import Scenario
 from .survey import draw_candidates
 
@@ -34,13 +34,12 @@ class Problem(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What fixes a group's shapes. With `words`, its loop has that length at every n."""
+    """What fixes a group's shapes."""
 
     m: int
     q: int
     trajectories: int
     candidates: int
-    words: int | None = None
 
 
 class Group(NamedTuple):
@@ -129,7 +128,7 @@ def _strays(sums: Sums, wins: Bool[Array, "m-1 lanes"], q: int) -> Bool[Array, "
     One with an empty half accepts every θ if it wins ties, and otherwise none. An endpoint within
     rounding of ε has reached it, so that noise with atoms strays alike in any units.
     """
-    threshold = (1 - 4 * TIE_ROUNDINGS * jnp.finfo(sums.energy.dtype).eps) * sums.energy
+    threshold = float(least_stray(1.0, sums.energy.dtype)) * sums.energy
     tied = (sums.energy == 0).any(0)
 
     def on_side(moment: Array) -> Array:
@@ -158,17 +157,28 @@ def _log_density(walk: _Walk, tilt: Array, layout: Layout) -> Float[Array, " lan
     return jnp.logaddexp(up, down) - choices - walk.log_psi
 
 
-def run_group(seed: Seed, problem: Problem, n: Array, tilt: Array, layout: Layout) -> Group:
-    """Draw trajectories of n rows from one pool of candidates for each row, and score them."""
-    lanes, m, q = layout.trajectories, layout.m, layout.q
+def no_rows(layout: Layout, dtype: Any, xp: Any = jnp) -> _Walk:
+    """The walk of a group before its first row."""
+    zeros, zero = xp.zeros((2, layout.m - 1, layout.trajectories), dtype), xp.zeros((), dtype)
+    return _Walk(Sums(zeros, zeros), zero, zero)
+
+
+def add_words(
+    seed: Seed, problem: Problem, n: Array, tilt: Array, layout: Layout, leg: Leg
+) -> _Walk:
+    """Draw a leg of trajectories of n rows, from one pool of candidates for each row."""
     word = functools.partial(_word, seed, problem, n, tilt, layout)
-    zeros, zero = jnp.zeros((2, m - 1, lanes), tilt.dtype), jnp.zeros_like(tilt)
-    walk = lax.fori_loop(
-        np.int32(0),
-        (n + WORD - 1) // WORD if layout.words is None else np.int32(layout.words),
+    return lax.fori_loop(
+        leg.start,
+        leg.stop,
         lambda index, walk: jax.tree.map(jnp.add, walk, word(index)),
-        varying(_Walk(Sums(zeros, zeros), zero, zero), seed, problem, n, tilt),
+        varying(leg.carried, seed, problem, n, tilt),
     )
+
+
+def score(seed: Seed, walk: _Walk, tilt: Array, layout: Layout) -> Group:
+    """Weight the trajectories that stray."""
+    lanes, m, q = layout.trajectories, layout.m, layout.q
     priority = _bits(seed, Purpose.ORDER, (m, lanes))
     wins = priority[1:] >= priority[:1]
     log_weights = jnp.where(tilt > 0, -_log_density(walk, tilt, layout), 0)

@@ -229,3 +229,49 @@ def test_version_1_opens_whole(tmp_path):
     (folder / "study.json").write_text(json.dumps({"format": "sps-jax study", "version": 2}))
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         run(folder)
+
+
+@pytest.mark.slow
+def test_a_flag_that_changes_random_numbers_gets_pieces_of_its_own(tmp_path):
+    process = {"own": sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.ones(n)))}
+    before = run(tmp_path, scenarios=process)
+    old = set((tmp_path / "pieces").iterdir())
+    with jax.threefry_partitionable(False):
+        expected = run(None, scenarios=process)
+        assert_same(run(tmp_path, scenarios=process), expected)
+        (piece,) = set((tmp_path / "pieces").iterdir()) - old
+        piece.write_bytes(bytes(piece.stat().st_size))  # What is mended keeps to the flag too.
+        assert_same(run(tmp_path, scenarios=process), expected)
+    assert (before.record().sweep.width != expected.record().sweep.width).any()
+
+
+def test_the_kind_of_device_is_saved(tmp_path):
+    run(tmp_path)
+    assert sps.load_study(tmp_path).environment["device"] == jax.devices()[0].device_kind
+
+
+def refusing(number):
+    def refuse(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    return refuse
+
+
+def test_it_resumes_where_chmod_is_refused_and_clears_old_drafts(tmp_path, monkeypatch):
+    for name in ("chmod", "fchmod"):
+        monkeypatch.setattr(os, name, refusing(errno.EOPNOTSUPP))
+    run(tmp_path, 1500)
+    (tmp_path / ".sps-0123456789ab.part").write_bytes(b"half")
+    assert_same(run(tmp_path), run(None))
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_locks_a_file_marks_the_writer(number, tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", refusing(number))
+    expected, marker = run(tmp_path), tmp_path / "study.running"
+    marker.touch(exist_ok=False)  # As a kill leaves it.
+    with pytest.raises(RuntimeError, match=r"not support locks.*safe to delete.*study\.running"):
+        run(tmp_path)
+    marker.unlink()
+    assert_same(run(tmp_path), expected)

@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import sps_jax as sps
 from sps_jax.cli.main import main
-from sps_jax.distributions import Cauchy, Design, Normal, Uniform
+from sps_jax.distributions import Cauchy, Design, Distribution, Noise, Normal, Uniform
 from sps_jax.records.applicable import bound_for, interval_bounds, why_no_bound
 from sps_jax.tails.crossing import find_crossing
 
@@ -122,3 +123,38 @@ def test_a_pilot_stands_for_a_population_however_it_is_sorted():
     assert "joint region" in shuffled.reason and "joint region" not in found.reason
     # In their order, the first rows are the quietest.
     assert sps.plan(pilot, 0.4, in_order=True, **options).simulated < found.simulated / 4
+
+
+class AsLargeAsPhi(Noise):
+    """N(0, 1) if φ is, and so with a variance proxy of 1; but not given φ."""
+
+    variance_proxy = 1.0
+
+    def sample_given(self, key, t, phi):
+        return phi * jax.random.rademacher(key, phi.shape, phi.dtype)
+
+
+class Boastful(Distribution):
+    variance_proxy = 0.25  # It is 1.
+
+    def sample(self, key, shape, dtype):
+        return jax.random.normal(key, shape, dtype)
+
+
+def test_a_proxy_counts_only_where_it_holds_given_phi():
+    assert "given each value" in why_no_bound(sps.Scenario(0.0, AsLargeAsPhi(), Normal(1.0)))
+    assert why_no_bound(sps.Scenario(0.0, AsLargeAsPhi())) is None
+    assert why_no_bound(sps.Scenario(0.0, Boastful(), Normal(1.0))) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "why"), [(AsLargeAsPhi(), "given"), (Boastful(), "contradicts")])
+def test_no_guarantee_that_is_in_doubt(noise, why):
+    found = sps.plan(sps.Scenario(0.0, noise, Normal(1.0)), 0.2, **HALF)
+    assert found.guaranteed is None and found.simulated > 100 and why in found.reason
+
+
+@pytest.mark.parametrize("y", [np.zeros(100), np.full(100, 0.1)])
+def test_a_pilot_without_noise_is_refused(y):
+    with pytest.raises(ValueError, match="no noise"):
+        sps.plan(sps.fit(y, m=100), 0.01)

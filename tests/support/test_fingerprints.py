@@ -124,3 +124,34 @@ if __import__("sys").argv[1] == "1":
     )
     assert first == second
     assert len(first.split()) == len(USES)
+
+
+def _root(shift):
+    def solve(x):
+        return jax.lax.custom_root(lambda z: z - x, x, lambda f, z: z + shift(), lambda g, y: y)
+
+    return solve
+
+
+TABLE = np.zeros(5000, np.float32)
+PAIRS = {
+    "searchsorted": lambda i: lambda x: jnp.searchsorted(x, x, side=("left", "right")[i]),
+    "digitize": lambda i: lambda x: jnp.digitize(x, x, right=bool(i)),
+    "custom_root": lambda i: _root(lambda: float(i)),
+    "a large constant in it": lambda i: _root(
+        lambda: jnp.asarray(np.where(np.arange(5000) == 2500, i, TABLE)).sum()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_an_operation_that_is_kept_whole_is_told_apart(name):
+    first, same, other = (fingerprint(PAIRS[name](i), X) for i in (0, 0, 1))
+    assert first == same != other
+
+
+def test_what_can_be_neither_read_nor_lowered_is_never_taken_for_another():
+    unknown = jax.extend.core.Primitive("unknown")
+    unknown.def_abstract_eval(lambda x, rule: x)
+    first, again = (fingerprint(lambda x: unknown.bind(x, rule=abs), X) for _ in range(2))
+    assert first != again

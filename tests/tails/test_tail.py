@@ -13,6 +13,7 @@ import sps_jax as sps
 from sps_jax import distributions as laws
 from sps_jax.kernels.platform import Schedule
 from sps_jax.tails import estimate
+from sps_jax.tails.survey import has_light_tails
 from sps_jax.tails.tilting import log_elementary
 
 KEY, GAUSSIAN, HALF = jax.random.key(0), sps.Scenario(3.0, laws.Normal(1.0)), {"m": 2, "q": 1}
@@ -198,3 +199,37 @@ def test_the_plot_has_the_estimate_under_each_bound_that_applies():
     axes = sps.plot.tail(lost, sps.Scenario(0.0, laws.Cauchy(1.0)))
     assert [x.get_label() for x in axes.lines] == ["estimate", "no estimate"]
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("noise", "regressor", "is_light"),
+    [
+        (laws.Normal(), laws.Cauchy(), True),
+        (laws.Laplace(), laws.Uniform(), True),
+        (laws.Laplace(), laws.Normal(), False),
+        (laws.Heteroscedastic(laws.Normal(), 2.0), laws.Uniform(), True),
+        (laws.Heteroscedastic(laws.Normal(), 0.5), laws.Normal(), False),
+        (laws.TimeVarying(laws.Heteroscedastic(laws.Uniform(), 0.5)), laws.Cauchy(), True),
+        (laws.Heteroscedastic(laws.Uniform(), 2.0), laws.Normal(), False),
+        (laws.Heteroscedastic(laws.Uniform(), -2.0), laws.Uniform(), False),
+        (laws.StudentT(5.0), laws.Constant(), False),
+    ],
+)
+def test_which_pulls_have_light_tails(noise, regressor, is_light):
+    assert has_light_tails(noise, regressor) == is_light
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "least_numbers"), [(150, 30), (400, 0)])
+def test_bands_hold_where_only_phi_w_has_heavy_tails(n, least_numbers):
+    rng = np.random.default_rng(0)
+    energy, plus = rng.normal(size=(50_000, n)) ** 2, rng.random((50_000, n)) < 0.5
+    a, b = (  # Given φ and the signs, each half's estimate is Gaussian.
+        special.erfc((energy * x).sum(1) / np.sqrt(2 * (energy**3 * x).sum(1)))
+        for x in (plus, ~plus)
+    )
+    scenario = sps.Scenario(0.0, laws.Heteroscedastic(laws.Normal(1.0), 2.0), laws.Normal(1.0))
+    runs = [sps.tail(jax.random.key(i), scenario, 1.0, [n], RUNS, **HALF) for i in range(40)]
+    found = np.array([errors(x, (a + b - a * b).mean()) for x in runs])
+    assert np.isfinite(found).sum() >= least_numbers
+    assert (found > 1.96).sum() <= stats.binom.ppf(0.999, 40, 0.05)

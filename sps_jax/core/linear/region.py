@@ -143,6 +143,11 @@ class Region:
             _halves=halves,
         )
 
+    def blurred(self, errors: Float[Array, " n"]) -> "Region":
+        """With ties within what these errors of y could add up to. Not part of the public API."""
+        blur = self._halves.blur + jnp.linalg.norm(rescale(errors, -self._y_units))
+        return dataclasses.replace(self, _halves=self._halves._replace(blur=blur))
+
     @property
     def rounding(self) -> Array:
         """The relative rounding error of the sums. It is not part of the public API."""

@@ -46,7 +46,8 @@ class FrozenCurve(Traced):
         return self.function
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return self._unchanged()(*arguments, **options)  # Only tracing comes here.
+        self._unchanged()  # Only tracing comes here.
+        return super().__call__(*arguments, **options)
 
     def for_rows(self, x: Variables) -> Self:
         """Keyed anew: two curves with one trace on the fitted rows can differ on others."""

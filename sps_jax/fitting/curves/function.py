@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...kernels.platform import true_float64
+from ...support.precision import full_products
 from ...support.warning_filters import filtered
 
 CHANGED = (
@@ -24,7 +25,7 @@ class WrongOutputError(ValueError):
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """A search visits points at which a model overflows or its solver complains."""
-    with true_float64(), np.errstate(all="ignore"), filtered("ignore"):
+    with true_float64(), full_products(), np.errstate(all="ignore"), filtered("ignore"):
         yield
 
 

@@ -13,6 +13,7 @@ from ...kernels.platform import true_float64
 from ...search.extent import find_extent
 from ...search.problem import Metric, Problem
 from ...search.surfaces import best_on_surface
+from ...support.precision import full_products
 from ..common.level import Level, random_numbers
 from .differences import Differenced
 from .functions import Smooth
@@ -60,7 +61,8 @@ def quantity_of(
         return _Contrast(c)
 
     def g(theta: np.ndarray) -> Any:
-        return c(constants | dict(zip(names, theta, strict=True)))
+        with full_products():
+            return c(constants | dict(zip(names, theta, strict=True)))
 
     with true_float64(), np.errstate(all="ignore"):
         try:

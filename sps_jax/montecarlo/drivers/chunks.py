@@ -18,6 +18,7 @@ from ...support.threads import Threads
 from ..job import Job
 from ..memory import Footprint
 from ..process import TracedProcess
+from ..stages.summarise import marked
 from ..stages.walk import Report
 from . import programs
 from .compiled import Settings
@@ -131,7 +132,9 @@ class InStages:
 
     def pieces(self, first: int) -> Iterator[Piece]:
         inputs = self._job.inputs
-        source = self._inputs if self._hold is None else self._hold(self._inputs, np.int32(first))
+        source: Any = (
+            self._inputs if self._hold is None else self._hold(self._inputs, np.int32(first))
+        )
         for basis, begin, end in self._stretches:
             own, carried = self._job.sizes[begin:end], self._nothing
             for start, stop, which in _legs(own, self._words, self._room):
@@ -142,6 +145,9 @@ class InStages:
                 terms = self._terms(source, basis, span)
                 reports, carried = self._walk(signs, terms, sizes, span, carried)
                 reports = jax.tree.map(lambda x, count=count: np.asarray(x)[:count], reports)
+                if self._hold is not None:
+                    is_lost = np.asarray(source.is_lost)[own[which] - 1]
+                    reports = tuple(marked(x, is_lost) for x in reports)
                 yield slice(begin + which.start, begin + which.stop), reports
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ...core.reaches import Endpoints
 from ...kernels.floats import from_ordinal
 from ...kernels.platform import Schedule, by_platform, differentiable
 from ...kernels.selection.tallies import Stored, Streamed, choose_passes, nothing_known
@@ -17,7 +16,18 @@ from ...support.integers import ceil_div
 from ..chunk import run_chunk
 from ..job import Drawing, Inputs, Job
 from ..memory import MEMORY_BUDGET, Footprint
-from ..stages.summarise import FAULT, HIT, Counts, Measured, Summary, Wanted, measure
+from ..stages.summarise import (
+    FAULT,
+    HIT,
+    LOST,
+    Counts,
+    Kept,
+    Measured,
+    Summary,
+    Wanted,
+    keep,
+    measure,
+)
 from ..stages.walk import Report
 
 
@@ -55,7 +65,8 @@ def _count(found: Measured, real: Array, epsilon: Array, parameters: int) -> Cou
     outcome = jnp.where(real[None, None], found.outcome, 0)
     deviations = jnp.where(real[None, None, None], found.values[:, :, :parameters], 0)
     strays = deviations[None] >= jnp.expand_dims(epsilon, range(1, 5))
-    return Counts(*(x.sum(-1, dtype=jnp.int32) for x in (outcome == HIT, outcome == FAULT, strays)))
+    marks = [outcome & bit != 0 for bit in (HIT, FAULT, LOST)]
+    return Counts(*(x.sum(-1, dtype=jnp.int32) for x in (*marks, strays)))
 
 
 def _passes(
@@ -108,7 +119,8 @@ def _on_one_device(
     strays = jnp.zeros((len(wanted.epsilon), *per_size.shape, work.parameters), jnp.int32)
     known = nothing_known(len(ranks), sizes * work.groups * work.quantities, work.dtype)
     for tally in tallies:
-        start = varying((tally.start(), Counts(per_size, per_size, strays)), inputs, wanted, known)
+        no_counts = Counts(hits=per_size, faults=per_size, lost=per_size, strays=strays)
+        start = varying((tally.start(), no_counts), inputs, wanted, known)
         kept, counts = lax.fori_loop(0, steps, functools.partial(add, tally, known), start)
         known = tally.settle(kept, known, ranks, settings.trajectories, axis)
     quantiles = from_ordinal(known).reshape(*wanted.ranks.shape, sizes, work.groups, -1)
@@ -134,19 +146,14 @@ def summarise(
     return under(settings.schedule) if settings.schedule else by_platform(under)
 
 
-def as_they_are(endpoints: Endpoints) -> Endpoints:
-    """The report of `simulate`."""
-    return endpoints
-
-
-def _every_path(settings: Settings, inputs: Inputs, places: Array, schedule: Schedule) -> Endpoints:
+def _every_path(settings: Settings, inputs: Inputs, places: Array, schedule: Schedule) -> Kept:
     count, work = settings.trajectories, settings.footprint.work
     chunk = settings.footprint.chunk(count, MEMORY_BUDGET, schedule)
 
-    def fill(step: Array, paths: Endpoints) -> Endpoints:
+    def fill(step: Array, paths: Kept) -> Kept:
         start = jnp.minimum(step * chunk, count - chunk)  # The last chunk may overlap.
         indices = (start + jnp.arange(chunk)).astype(jnp.int32)
-        (found,) = settings.run(inputs, indices, as_they_are, schedule)
+        (found,) = settings.run(inputs, indices, keep, schedule)
 
         def put(whole: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(
@@ -156,13 +163,13 @@ def _every_path(settings: Settings, inputs: Inputs, places: Array, schedule: Sch
         return jax.tree.map(put, paths, found)
 
     blank = jnp.zeros((count, len(places), *jnp.asarray(inputs.source.theta).shape), work.dtype)
-    covered = jnp.zeros(blank.shape[:2], bool)
-    paths = Endpoints(blank, blank, blank, blank if work.outer else None, covered)
+    outcome = jnp.zeros(blank.shape[:2], jnp.int8)
+    paths = Kept(blank, blank, blank, blank if work.outer else None, outcome)
     return lax.fori_loop(0, ceil_div(count, chunk), fill, varying(paths, inputs))
 
 
 @bounded_program
-def gather(inputs: Inputs, places: Array, *, settings: Settings) -> Endpoints:
+def gather(inputs: Inputs, places: Array, *, settings: Settings) -> Kept:
     """Every trajectory's endpoints at the sizes `places`, with the trajectories first."""
     if settings.schedule is None:
         return differentiable(functools.partial(_every_path, settings))(inputs, places)

@@ -85,9 +85,8 @@ def terms_in_a_leg(
     if isinstance(inputs, Held):
         data = inputs.data()
     else:
-        assert not isinstance(inputs.source, TracedProcess)
         seeds = seeds_of(inputs.key, _indices(first, width))
-        data = draw_scenario(seeds, inputs.source, basis, work, drawing)
+        data = draw_scenario(seeds, inputs, basis, work, drawing)
     return data.frame, _in_a_leg(data.of_word, start, stop, words)
 
 

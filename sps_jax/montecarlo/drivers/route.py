@@ -8,13 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
-from ...core.reaches import Endpoints
 from ...kernels.platform import Schedule
 from ...support import checks
 from ...support.threads import Threads, usable_cores
 from ..job import Job
 from ..memory import MEMORY_BUDGET, Footprint
-from ..stages.summarise import Summary, Wanted, measure
+from ..stages.summarise import Kept, Summary, Wanted, keep, measure
 from ..stages.walk import Report
 from . import compiled, stepwise
 from .chunks import Chunks, Compiler, InOneProgram, InStages, is_on_threads
@@ -46,7 +45,8 @@ def resources(
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     cores = usable_cores()
     threads = cores if threads is None else min(checks.integer("threads", threads), cores)
-    return Resources(mesh, min(memory_budget, 2**62), threads, bool(progress))
+    budget = min(checks.byte_count("memory_budget", memory_budget), 2**62)
+    return Resources(mesh, budget, threads, bool(progress))
 
 
 def _check_budget(job: Job, budget: float) -> None:
@@ -54,7 +54,8 @@ def _check_budget(job: Job, budget: float) -> None:
     if not budget >= least:
         raise ValueError(
             f"memory_budget is {checks.bytes_text(budget)}, but this m and these sample "
-            f"sizes need {checks.bytes_text(least)}. Raise it, or ask for fewer sample sizes."
+            f"sizes need {checks.bytes_text(least)}. Raise it, or ask for a smaller m, or for "
+            "fewer or smaller sizes."
         )
 
 
@@ -135,7 +136,7 @@ def summarise(
     return summaries
 
 
-def gather(job: Job) -> Endpoints:
+def gather(job: Job) -> Kept:
     """Every trajectory's endpoints at the requested sizes, with the trajectories first."""
     given = resources()
     shares = choose_route(job, np.empty((0, 1)), given)
@@ -143,6 +144,6 @@ def gather(job: Job) -> Endpoints:
         if not shares:
             return compiled.gather(job.inputs, job.places, settings=compiled.Settings.of(job))
         with Threads(given.threads) as threads:
-            chunks = _chunks(job, compiled.as_they_are, shares.width, given, Compiler(threads))
+            chunks = _chunks(job, keep, shares.width, given, Compiler(threads))
             chunks.compile()
             return stepwise.gather(job, chunks, shares)

@@ -11,13 +11,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ...core.reaches import Endpoints
 from ...kernels.selection.window import Window, window_size
 from ...support.integers import ceil_div
 from ...support.threads import Threads
 from ..job import Job
 from ..memory import Footprint
-from ..stages.summarise import FAULT, HIT, Counts, Summary, Wanted
+from ..stages.summarise import FAULT, HIT, LOST, Counts, Kept, Summary, Wanted
 from .chunks import Chunks, is_on_threads
 
 _BLOCK_BYTES = 2**25  # More would be no faster.
@@ -111,7 +110,7 @@ def summarise(
     def no_counts() -> Counts:
         shape = (len(job.sizes), work.groups)
         strays = np.zeros((len(epsilon), *shape, work.parameters), np.int64)
-        return Counts(np.zeros(shape, np.int64), np.zeros(shape, np.int64), strays)
+        return Counts(*np.zeros((3, *shape), np.int64), strays=strays)  # type: ignore[misc]
 
     def take(start: int, first: int) -> Counts:
         real, counts = min(width, count - first), no_counts()
@@ -122,8 +121,10 @@ def summarise(
                 for quantile in quantiles:
                     place = quantile.filled + first - start
                     quantile.values[which, group, :, place : place + real] = values
-                counts.hits[which, group] = _true_count(outcome == HIT)
-                counts.faults[which, group] = outcome.max(-1) == FAULT
+                counts.hits[which, group] = _true_count(outcome & HIT != 0)
+                if outcome.max(initial=0) > HIT:
+                    counts.faults[which, group] = _true_count(outcome & FAULT != 0)
+                    counts.lost[which, group] = _true_count(outcome & LOST != 0)
                 if len(epsilon):
                     deviations = values[:, : work.parameters]
                     counts.strays[:, which, group] = _true_count(deviations >= epsilon)
@@ -143,7 +144,7 @@ def summarise(
     return None if any(x is None for x in found) else Summary(np.stack(found), counts)  # type: ignore[arg-type]
 
 
-def gather(job: Job, chunks: Chunks, shares: Shares) -> Endpoints:
+def gather(job: Job, chunks: Chunks, shares: Shares) -> Kept:
     """Every trajectory's endpoints at the requested sizes, with the trajectories first."""
     count = job.trajectories
 

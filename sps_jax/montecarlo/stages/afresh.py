@@ -17,9 +17,11 @@ from ...core.perturbations import Perturbations, draw_perturbations
 from ...core.reaches import Endpoints
 from ...kernels import streams
 from ...kernels.streams import Purpose
-from ..draws import trajectory_of
+from ..draws import trajectories_of
 from ..job import Drawing, Inputs, Rival, Work
 from ..process import Trajectory
+from ..rounding import Recovered, endpoints_are_lost, recover_noise
+from .summarise import marked
 from .walk import Report
 
 
@@ -49,25 +51,26 @@ def _by_rival(
 
 
 def _by_region(
-    p: Perturbations, data: Trajectory, n: Array, theta: Array, work: Work
+    p: Perturbations, data: Trajectory, errors: Array, n: Array, theta: Array, work: Work
 ) -> list[Endpoints]:
-    """Each level's extents, measured from θ*."""
-    y, phi, instruments = (x.astype(work.sum_dtype) for x in data)
-    truth = jnp.atleast_1d(theta).astype(work.sum_dtype)
-    region = reduce_rows(p, y, phi.reshape(len(y), -1), instruments.reshape(len(y), -1), n)
+    """Each level's extents, measured from θ*, since `data` has the noise in place of y."""
+    noise, phi, instruments = (x.astype(work.sum_dtype) for x in data)
+    columns = (x.reshape(len(noise), -1) for x in (phi, instruments))
+    region = reduce_rows(p, noise, *columns, n)
 
     def result(values: Array) -> Array:
         return values.astype(work.dtype).reshape(theta.shape)
 
     def at_level(q: int) -> Endpoints:
         own = dataclasses.replace(region, _q=q)
-        lower, upper, estimate = (result(x - truth) for x in own.box())
+        lower, upper, estimate = map(result, own.box())
         radius = None
         if work.outer:
             ellipsoid = own.ellipsoid()
             squares = jnp.maximum(ellipsoid.radius, 0) * jnp.diag(jnp.linalg.inv(ellipsoid.shape))
             radius = result(jnp.sqrt(squares))
-        return Endpoints(lower, upper, estimate, radius, own.contains(truth))
+        covered = own.blurred(errors).contains(jnp.zeros_like(own.estimate))
+        return Endpoints(lower, upper, estimate, radius, covered)
 
     return [at_level(q) for q in work.qs]
 
@@ -79,22 +82,30 @@ def each_size_afresh(
     rows, theta = work.rows, jnp.asarray(inputs.source.theta)
     assert rows is not None
     with jax.enable_x64(drawing.x64):
-        keys = jax.vmap(lambda j: jax.random.fold_in(inputs.key, j))(indices)
-        data = jax.vmap(lambda key: trajectory_of(inputs.source, key, rows))(keys)
+        keys, data = trajectories_of(inputs.source, inputs.key, indices, rows)
+    recovered = jax.vmap(lambda x: recover_noise(x, theta, work.sum_dtype))(data)
     labels = None if inputs.blocks is None else inputs.blocks.labels(rows)
 
     def perturbations(key: Array) -> Perturbations:
         return draw_perturbations(key, labels, n=rows, m=work.m, q=1, pinned=drawing.pinned)
 
-    def of_one(own: Any, data: Trajectory, n: Array) -> list[Endpoints]:
+    def of_one(own: Any, data: Trajectory, found: Recovered, n: Array) -> list[Any]:
+        """Each group's endpoints, and whether they are lost in rounding."""
+        is_lost = found.is_lost[n - 1]
         if inputs.rival is None:
-            return _by_region(own, _first_rows(data, n), n, theta, work)
-        return _by_rival(inputs.rival, own, _first_rows(data, n), n, theta)
+            errors = jnp.where(found.is_slight & (jnp.arange(rows) < n), found.error, 0)
+            noise = _first_rows(data._replace(y=found.noise), n)
+            return [(x, is_lost) for x in _by_region(own, noise, errors, n, theta, work)]
+        intervals = _by_rival(inputs.rival, own, _first_rows(data, n), n, theta)
+        return [
+            (x, is_lost | endpoints_are_lost(x.lower, x.upper, value))
+            for x, value in zip(intervals, jnp.atleast_1d(theta), strict=True)
+        ]
 
     randomness = jax.vmap(perturbations)(keys) if inputs.rival is None else keys
 
     def at_size(n: Array) -> tuple[Any, ...]:
-        found = jax.vmap(of_one, (0, 0, None), out_axes=-1)(randomness, data, n)
-        return tuple(map(report, found))
+        groups = jax.vmap(of_one, (0, 0, 0, None), out_axes=-1)(randomness, data, recovered, n)
+        return tuple(marked(report(endpoints), is_lost) for endpoints, is_lost in groups)
 
     return lax.map(at_size, inputs.sizes)

@@ -25,16 +25,17 @@ from ...kernels.streams import Purpose
 from ...kernels.sums.scalar import Terms
 from ...kernels.sums.vector import packed_products
 from ..blocks import Blocks
-from ..job import Drawing, Work
-from ..process import TracedProcess
-from ..scenario import Scenario, design_rows, draw_rows, rows_from
+from ..draws import trajectories_of
+from ..job import Drawing, Inputs, Work
+from ..process import TracedProcess, Trajectory
+from ..rounding import recover_noise
+from ..scenario import Scenario, design_rows, draw_rows
+from ..units import from_parameters, unless_out_of_range
 
 Seeds = UInt32[Array, "2 series"]
 
 # A process's largest regressor is put this many bits above 1, to leave room for much smaller ones.
 _HEADROOM = 40
-_NO_DIGITS = 0.5  # With rounding of this share of the noise, the data are not the process's.
-_SLIGHT = 0.05  # Of a standard error. Ties within more than this would hide a true miss.
 
 
 class Frame(NamedTuple):
@@ -86,36 +87,29 @@ def _terms(phi: Array, noise: Array) -> Any:
     return Terms(phi * noise, phi * phi) if phi.ndim == noise.ndim else packed_products(phi, noise)
 
 
-def _column_basis(scenario: Scenario, typical: Callable[[int], tuple[Array, Array]]) -> Array:
-    """W, such that the columns of φW are of size 1 and far from collinear."""
-    phi = typical(0)[0]
+def _column_basis(scenario: Scenario, phi: Float[Array, "rows d"]) -> Array:
+    """W, such that the columns of φW are of size 1 and far from collinear, from typical rows."""
     if is_built_in(scenario.regressor):  # These are symmetric about zero, or constant.
         return rescale(jnp.eye(phi.shape[1], dtype=phi.dtype), -exponent(phi, axis=0)[None])
-    # A sample may miss a rare direction, which must not be blown up.
-    return whitening(jnp.concatenate([phi, typical(1)[0]]), ridge=1e-4)
+    return whitening(phi, ridge=1e-4)  # A sample may miss a rare direction.
 
 
 def draw_scenario(
-    seeds: Seeds, scenario: Scenario, basis: Basis | None, work: Work, drawing: Drawing
+    seeds: Seeds, inputs: Inputs, basis: Basis | None, work: Work, drawing: Drawing
 ) -> Data:
     """A scenario's rows, drawn as they are needed. A `Design` comes with its `basis`."""
+    scenario = inputs.source
+    assert isinstance(scenario, Scenario)
 
-    def as_the_caller_draws(draw: Callable[[], Any]) -> Any:
-        with jax.enable_x64(drawing.x64):
-            drawn = draw()
-        return jax.tree.map(lambda x: x.astype(work.sum_dtype), drawn)
+    def widened(values: Any) -> Any:
+        return jax.tree.map(lambda x: x.astype(work.sum_dtype), values)
 
-    @functools.cache
-    def typical(word: int) -> tuple[Array, Array]:
-        """One fixed draw sets the units."""
-        fixed = [jnp.array([i, i + word], jnp.uint32) for i in range(2)]
-        return as_the_caller_draws(lambda: rows_from(fixed, scenario, jnp.int32(word)))
-
-    noise_power = exponent(typical(0)[1])
+    typical = widened(inputs.typical or from_parameters(scenario))
+    noise_power = exponent(typical.noise)
     if work.d is None:
-        axes, powers = jnp.ones((1, 1), work.sum_dtype), -exponent(typical(0)[0])[None]
+        axes, powers = jnp.ones((1, 1), work.sum_dtype), -exponent(typical.phi, axis=0)
     elif basis is None:
-        matrix = _column_basis(scenario, typical)
+        matrix = _column_basis(scenario, typical.phi)
         axes, powers = axes_of(matrix)
     else:
         axes, powers = basis.axes, basis.powers
@@ -132,9 +126,11 @@ def draw_scenario(
         return _each(of_one, seeds)
 
     def of_word(number: Array) -> Any:
-        phi, noise = as_the_caller_draws(
-            lambda: _each(lambda seed: draw_rows(seed, scenario, number), seeds)
-        )
+        with jax.enable_x64(drawing.x64):
+            drawn = _each(lambda seed: draw_rows(seed, scenario, number), seeds)
+        phi, noise = widened(drawn)
+        if not is_built_in(scenario.regressor):
+            phi = unless_out_of_range(phi, typical)
         if work.d is None:
             phi = times(phi, units[0])
         elif basis is not None and isinstance(scenario.regressor, Design):
@@ -151,11 +147,12 @@ def draw_scenario(
 
 
 class Held(NamedTuple):
-    """A process's whole trajectories, in the units of `frame`."""
+    """A process's whole trajectories, in the units of `frame`, and where their noise is lost."""
 
     frame: Frame
     phi: Float[Array, "words 32 ... series"]
     noise: Float[Array, "words 32 series"]
+    is_lost: Bool[Array, "n series"]
 
     def data(self) -> Data:
         def of_word(number: Array) -> Any:
@@ -170,29 +167,21 @@ def draw_process(
     """The trajectories with these numbers, each in units of its own."""
     theta = jnp.atleast_1d(process.theta).astype(work.sum_dtype)
 
-    def of_one(index: Array) -> tuple[Array, ...]:
-        with jax.enable_x64(drawing.x64):
-            y, phi, _ = process.trajectory(jax.random.fold_in(key, index))
-        y, phi = y.astype(work.sum_dtype), phi.astype(work.sum_dtype).reshape(len(y), -1)
-        parts = [phi[:, j] * theta[j] for j in range(len(theta))]
-        noise = y - functools.reduce(jnp.add, parts)
-        # The rounding of y, as a share of the noise. With no noise at all it is NaN, and harmless.
-        eps, noise_size = float(jnp.finfo(work.dtype).eps), jnp.abs(noise).mean()
-        rounding = (
-            eps * sum(jnp.abs(x).mean() for x in parts) / jnp.where(noise_size, noise_size, jnp.nan)
-        )
-        noise = jnp.where(rounding > _NO_DIGITS, jnp.nan, noise)
-        may_blur = rounding * len(y) ** 0.5 < _SLIGHT
+    def of_one(data: Trajectory) -> tuple[Array, ...]:
+        noise, _, is_lost, is_slight = recover_noise(data, theta, work.sum_dtype)
+        phi = data.phi.astype(work.sum_dtype).reshape(len(noise), -1)
         phi_powers, noise_power = exponent(phi, axis=0), exponent(noise)
         if work.d is None:
             phi_powers -= _HEADROOM
         else:
             noise = jnp.where(has_far_values(phi, least_visible(work.sum_dtype)), jnp.nan, noise)
         powers = noise_power - phi_powers
-        blur = jnp.where(may_blur, eps * jnp.abs(rescale(theta, -powers)), 0)
-        phi = rescale(phi, -phi_powers[None])
+        error = float(jnp.finfo(work.dtype).eps) * jnp.abs(rescale(theta, -powers))
+        phi, noise = rescale(phi, -phi_powers[None]), rescale(noise, -noise_power)
         phi = phi[:, 0] if work.d is None else phi
-        return powers, blur, in_words(phi), in_words(rescale(noise, -noise_power))
+        return powers, jnp.where(is_slight, error, 0), in_words(phi), in_words(noise), is_lost
 
-    powers, blur, phi, noise = jax.vmap(of_one, out_axes=-1)(indices)
-    return Held(Frame(jnp.eye(len(theta), dtype=work.sum_dtype), powers, blur), phi, noise)
+    with jax.enable_x64(drawing.x64):
+        _, data = trajectories_of(process, key, indices, process.n)
+    powers, blur, *rows = jax.vmap(of_one, out_axes=-1)(data)
+    return Held(Frame(jnp.eye(len(theta), dtype=work.sum_dtype), powers, blur), *rows)

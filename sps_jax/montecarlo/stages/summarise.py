@@ -10,11 +10,33 @@ from jaxtyping import Float, Int
 
 from ...core.reaches import Endpoints
 
-MISS, HIT, FAULT = range(3)
+# The bits of an outcome: the region held θ*; it is NaN; its data are lost in rounding.
+HIT, FAULT, LOST = 1, 2, 4
+
+
+class Kept(NamedTuple):
+    """What `simulate` keeps of the `Endpoints`."""
+
+    lower: Any
+    upper: Any
+    estimate: Any
+    radius: Any
+    outcome: Int[Any, "... series"]
+
+
+def keep(endpoints: Endpoints) -> Kept:
+    """The report of `simulate`."""
+    *values, covered = endpoints
+    return Kept(*values, outcome=covered.astype(jnp.int8))  # type: ignore[misc]
+
+
+def marked(report: Any, is_lost: Any) -> Any:
+    """What `keep` or `measure` gave, with a mark on the series that are lost in rounding."""
+    return report._replace(outcome=report.outcome | is_lost.astype(jnp.int8) * LOST)
 
 
 class Measured(NamedTuple):
-    """The deviations, widths and any outer widths; and whether each series held θ*, or gave NaN."""
+    """The deviations, widths and any outer widths; and the outcome of each series."""
 
     values: Float[Any, "... quantities series"]
     outcome: Int[Any, "... series"]
@@ -42,10 +64,11 @@ class Wanted(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """How many trajectories held θ*, whether any gave NaN, and how many strayed by ε or more."""
+    """How many trajectories held θ*, gave NaN, were lost in rounding, and strayed by ε or more."""
 
     hits: Int[Any, "sizes groups"]
     faults: Int[Any, "sizes groups"]
+    lost: Int[Any, "sizes groups"]
     strays: Int[Any, "epsilons sizes groups parameters"]
 
 

@@ -1,0 +1,79 @@
+"""Noise that is lost in the rounding of y gives the right answer or NaN, at each sample size."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import sps_jax as sps
+from sps_jax.distributions import Rademacher
+
+from reference import assert_share
+from schedules import both_schedules
+
+KEY, LEVEL, SIZES = jax.random.key(0), {"m": 20, "q": 2}, [21, 70]
+pytestmark = pytest.mark.slow
+
+
+def quiet_at_first(theta, instruments=False):
+    def draw(key, n):
+        y = theta + jax.random.normal(key, (n,)) * jnp.where(jnp.arange(n) < 35, 1e-4, 1)
+        return (y, jnp.ones(n), jnp.ones(n))[: 2 + instruments]
+
+    return sps.Process(theta, draw)
+
+
+@pytest.mark.parametrize("schedule", both_schedules())
+@pytest.mark.parametrize("instruments", [False, True])
+def test_only_the_quiet_size_is_lost(schedule, instruments):
+    expected = sps.sweep(KEY, quiet_at_first(0.0, instruments), SIZES, 200, **LEVEL)
+    with schedule(), pytest.warns(UserWarning, match=r"NaN at n = 21:.*theta = 0.*x64"):
+        found = sps.sweep(KEY, quiet_at_first(1e4, instruments), SIZES, 200, **LEVEL)
+    assert np.isnan(np.array(found)[1:, 0]).all()
+    np.testing.assert_allclose(np.array(found)[:, 1], np.array(expected)[:, 1], rtol=0.01)
+
+
+def test_simulate_and_a_saved_study_lose_the_same_size(tmp_path):
+    with pytest.warns(UserWarning, match="NaN at n = 21:"):
+        paths = sps.simulate(KEY, quiet_at_first(1e4), SIZES, 200, **LEVEL)
+    assert np.isnan(paths.upper).mean(0).tolist() == [1, 0] and not paths.covered[:, 0].any()
+    for _ in range(2):  # The second is read from the pieces.
+        with pytest.warns(UserWarning, match="'sps' for 'scenario' are NaN at n = 21:"):
+            s = sps.study(
+                KEY, quiet_at_first(1e4), SIZES, 200, levels=[(20, 2)], directory=tmp_path
+            )
+        assert np.isnan(s.record().sweep.width).tolist() == [True, False]
+
+
+def test_rows_without_a_regressor_do_not_hide_the_loss():
+    def draw(key, n):
+        phi = jnp.where(jnp.arange(n) % 7 == 0, 1.0, 0.0)
+        return 2e7 * phi + jax.random.normal(key, (n,)), phi
+
+    with pytest.warns(UserWarning, match="NaN at n = 21, 70"):
+        assert np.isnan(sps.sweep(KEY, sps.Process(2e7, draw), SIZES, 200, **LEVEL).width).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("instruments", [False, True])
+def test_noise_that_is_often_zero_is_not_taken_for_lost(instruments):
+    def draw(key, n):
+        noise = 0.1 * jax.random.randint(key, (n,), -1, 2)
+        return (0.3 * 50 + noise, jnp.full(n, 0.3), jnp.ones(n))[: 2 + instruments]
+
+    found = sps.sweep(KEY, sps.Process(50.0, draw), [1, 2, 4, 10], 20_000, **LEVEL)
+    assert_share(found.coverage, 0.9, 20_000)
+
+
+@pytest.mark.parametrize("as_process", [False, True])
+def test_a_deviation_that_equals_epsilon_is_counted(as_process):
+    def draw(key, n):
+        return 5 + 0.1 * jax.random.rademacher(key, (n,)), jnp.ones(n)
+
+    source = sps.Process(5.0, draw) if as_process else sps.Scenario(5.0, Rademacher(0.1))
+    table = sps.study(KEY, source, [12], 400_000, levels=[(2, 1)], epsilon=0.1).columns()
+    k = np.arange(1, 12)
+    first, second = 2.0 ** (1 - k), 2.0 ** (k - 11)  # That all of a half's noises agree.
+    exact = stats.binom.pmf(k, 12, 0.5) @ (first + second - first * second) + 2.0**-12
+    assert_share(table["value"][table["statistic"] == "tail"], exact, 400_000)
