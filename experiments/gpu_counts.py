@@ -21,9 +21,9 @@ from jax.experimental import topologies
 import sps_jax as sps
 from sps_jax.core.armax.model import Experiments, Orders, System
 from sps_jax.core.armax.region import PolynomialRegion
-from sps_jax.montecarlo.drivers import route
 from sps_jax.montecarlo.job import prepare
-from sps_jax.montecarlo.stages.summarise import Wanted
+from sps_jax.montecarlo.runner import route
+from sps_jax.montecarlo.statistics import Wanted
 
 import bandit
 import peers

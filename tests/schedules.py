@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 from jax._src.lax import lax as primitives
 
-from sps_jax.kernels import platform
+from sps_jax.kernels import devices
 
 
 @contextlib.contextmanager
@@ -34,7 +34,7 @@ def as_on_a_gpu():
 def as_if_called_on_a_gpu():
     """`as_on_a_gpu`, where an eager call takes the accelerator's route too."""
     with pytest.MonkeyPatch.context() as patch, as_on_a_gpu():
-        patch.setattr(platform, "_platform", lambda device: "gpu")
+        patch.setattr(devices, "_platform", lambda device: "gpu")
         yield
 
 

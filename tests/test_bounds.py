@@ -129,7 +129,10 @@ def check_validity(scenario, regressor, m, q, pinned):
     deltas = np.array([[0.5], [0.1], [0.01], [0.001]])
     for outer, size in [(False, np.maximum(paths.upper, -paths.lower)), (True, paths.outer_radius)]:
         bound = bounds.unbounded(1.0, regressor, m=m, q=q, outer=outer, sharp=True)
-        shares = (np.array(size)[:, None] > np.array(bound.radius(deltas, sizes))).mean(0)
+        radii = np.array(bound.radius(deltas, sizes))
+        assert not np.isnan(size).any() and not np.isnan(radii).any()
+        assert np.isfinite(radii[:, -1]).all()  # An infinite bound could not be violated.
+        shares = (np.array(size)[:, None] > radii).mean(0)
         assert (shares <= deltas + 4 * np.sqrt(deltas / runs)).all()
 
 

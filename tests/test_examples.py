@@ -17,7 +17,8 @@ import sps_jax as sps
 from sps_jax.cli.main import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [x for x in MANUAL if re.search(r"^(```python|sps-jax )", x.read_text("utf-8"), re.M)]
 SCRIPTS = ["paper_parabolas", "paper_sweeps", "cluster", "arx"]
 SCRIPTS += sorted(path.stem for path in (ROOT / "experiments").glob("study_*.py"))
 
@@ -39,14 +40,19 @@ def _scratch(tmp_path, monkeypatch):
 def test_page(page, capsys):
     """Python blocks and sps-jax commands run, and text blocks are their output."""
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+    blocks, examples = re.findall(r"```(\w+)\n(.*?)```", text, re.S), 0
+    assert 2 * len(blocks) == text.count("```")  # A block without a language would not be run.
+    for language, block in blocks:
         if language == "python":
             exec(block, names)
+            examples += 1
         elif language == "text":
             assert block in capsys.readouterr().out
         else:
             for command in re.findall(r"^sps-jax (?!reproduce)(.*)", block, re.M):
                 assert main(shlex.split(command, comments=True)) == 0
+                examples += 1
+    assert examples
 
 
 @pytest.mark.slow

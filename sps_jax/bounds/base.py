@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..kernels.devices import is_eager, true_float64
 from ..kernels.floats import from_ordinal, to_ordinal
-from ..kernels.platform import eager_schedule, true_float64
 from ..support import checks
 from ..support.checks import Data
 
@@ -85,7 +85,7 @@ def evaluate(method: Callable[..., Array], regressor: Any, sigma: Data, **named:
     dtype = arrays[0].dtype
     if dtype == np.float64:
         return run(arrays)
-    if eager_schedule(arrays) is None:
+    if not is_eager(arrays):
         if not isinstance(sigma, Array):  # A σ that fell to 0 would guarantee anything.
             arrays[0] = jnp.asarray(_rounded_up(np.asarray(sigma), dtype))
         return run(arrays)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..callables import Fingerprint, fingerprint
 from ..distributions import Constant, Distribution, Normal, Rademacher
 from ..distributions.base import is_built_in
 from ..kernels.sharding import bounded_program
 from ..support.checks import Data
-from ..support.fingerprints import Fingerprint, fingerprint
 from ..support.precision import full_products
 from .base import Bound, evaluate, first_root, log_probability
 

@@ -1,34 +1,140 @@
-"""From the sums of each sign vector to the endpoints of the interval."""
+"""From the sums of each sign vector to the interval of a scalar θ: the one formula, with its ties.
+
+S₀² - Sᵢ² = 4 (U₊ - θA₊)(U₋ - θA₋), so sign vector i accepts the θ between the estimates U/A of its
+two halves. θ is in the region if at least q of them accept it. A half without energy makes the two
+sums equal at every θ: the sign vector then accepts all of ℝ if it wins ties, and otherwise nothing.
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..kernels.floats import larger, ratio, smaller
-from ..kernels.platform import stored
-from ..kernels.sums.scalar import AnySums
+from ..kernels.floats import TIE_ROUNDINGS, larger, quotient, ratio, smaller
+from ..kernels.hints import kernel, shortcut, stored_by_half
+from ..kernels.selection import kth_smallest, kth_smallest_of_each
+from ..kernels.sums import Running, Sums
+from .sides import Side
+
+Marks = Float[Array, "vectors *lanes"]
 
 
-@stored
-def _half_estimates(sums: AnySums) -> Float[Array, "2 rows *lanes"]:
-    """U₊/A₊ and U₋/A₋; NaN for a half without energy."""
-    return jnp.where(sums.energy == 0, jnp.nan, ratio(sums.moment, sums.energy))
+class Endpoints(NamedTuple):
+    """An interval, its estimate, its outer radius (-inf if empty) and the indicator at 0."""
+
+    lower: Array
+    upper: Array
+    estimate: Array
+    radius: Any
+    covered: Array
 
 
-def _unless_tied(lows: Array, tied: Array, wins: Array) -> Array:
-    """Lower endpoints, which for a tied row are those of all of ℝ or of nothing."""
-    return jnp.where(tied, jnp.where(wins, -jnp.inf, jnp.inf), lows)
+def _estimates(moment: Array, energy: Array) -> Array:
+    """U/A, and NaN for a half without energy."""
+    return jnp.where(energy == 0, jnp.nan, quotient(moment, energy))
 
 
-def crossings(sums: AnySums, wins: Bool[Array, "rows *lanes"]) -> tuple[Array, Array]:
-    """The endpoints (lower, upper) of the θ that each sign vector accepts.
+_of_both_halves = stored_by_half(_estimates)
 
-    S₀² - Sᵢ² = 4 (U₊ - θA₊)(U₋ - θA₋), so the roots are the estimates from the two halves. A
-    half without energy makes the sums equal at every θ: the row accepts all of ℝ if it `wins`
-    ties, and otherwise nothing, which is (inf, -inf).
+
+@functools.partial(kernel, static_argnums=1)
+def tie_marks(wins: Bool[Array, "vectors *lanes"], dtype: Any) -> Marks:
+    """The lower endpoint of a sign vector that is tied everywhere: -inf if it `wins`, or inf."""
+    return jnp.where(wins, -jnp.inf, jnp.inf).astype(dtype)
+
+
+def _unless_tied(starts: Array, sizes: Array, if_tied: Marks) -> Array:
+    """`starts`, which are lower endpoints or their mirror images, unless the `sizes` are NaN."""
+    # Any number vanishes beside inf. With `isnan`, a CPU would read `if_tied` by a masked load.
+    return jnp.where(sizes + if_tied == if_tied, starts, if_tied)
+
+
+def _between(estimates: Float[Array, "2 vectors *lanes"], if_tied: Marks) -> tuple[Array, Array]:
+    plus, minus = estimates
+    either = jnp.abs(plus) + jnp.abs(minus)
+    lows = _unless_tied(smaller(plus, minus), either, if_tied)
+    return lows, -_unless_tied(-larger(plus, minus), either, if_tied)
+
+
+def accepted(sums: Sums, if_tied: Marks) -> tuple[Float[Array, "vectors *lanes"], Array]:
+    """The lower and the upper endpoint of what each sign vector accepts; (inf, -inf) is nothing."""
+    return _between(_of_both_halves(*map(jnp.asarray, sums)), if_tied)
+
+
+def interval_of(sums: Sums, if_tied: Marks, q: int, side: Side) -> tuple[Array, Array]:
+    """The endpoints of the θ that at least q sign vectors accept.
+
+    For one side the sums are ranked, and not their squares. S₀ - Sᵢ = 2 (U₋ - θA₋), so a sign
+    vector then accepts all θ on one side of its minus half's estimate.
     """
-    roots = _half_estimates(sums)
-    plus, minus = roots[0], roots[1]
-    tied = jnp.isnan(plus) | jnp.isnan(minus)
-    lower = _unless_tied(smaller(plus, minus), tied, wins)
-    return lower, -_unless_tied(-larger(plus, minus), tied, wins)
+    if side == "both":
+        lows, highs = accepted(sums, if_tied)
+        ((lower, negated_upper),) = kth_smallest_of_each([lows, -highs], [q])
+        return lower, -negated_upper
+    inward = 1 if side == "lower" else -1  # An upper bound is the mirror image of a lower one.
+    starts = _estimates(inward * sums.moment[1], sums.energy[1])
+    bound = kth_smallest(_unless_tied(starts, jnp.abs(starts), if_tied), q)
+    open_end = jnp.where(bound < jnp.inf, jnp.full_like(bound, jnp.inf), -jnp.inf)
+    return (bound, open_end) if side == "lower" else (-open_end, -bound)
+
+
+@kernel
+def _or_zero(estimate: Array) -> Array:
+    """A selection takes no NaN."""
+    return jnp.where(jnp.isfinite(estimate), estimate, 0)
+
+
+def negated_reaches(lows: Array, highs: Array, estimate: Array) -> Array:
+    """Minus each sign vector's farthest distance from the estimate, as the outer interval ranks."""
+    finite = _or_zero(estimate)[None]
+    return smaller(lows - finite, finite - highs)
+
+
+def endpoints_of(
+    prefix: Running, if_tied: Marks, qs: tuple[int, ...], blur: Array
+) -> list[Endpoints]:
+    """For each q, all that a simulation wants to know, from sums in which θ* is 0.
+
+    `blur` is how far the rounding of the data may have moved θ, which decides what is a tie.
+    """
+    moment, energy, magnitude = prefix.totals
+    valid = jnp.isfinite(magnitude + energy)
+    estimate = jnp.where(valid, ratio(moment, energy), jnp.nan)
+    estimates = _of_both_halves(*prefix.halves)
+    lows, highs = _between(estimates, if_tied)
+    chosen = kth_smallest_of_each([lows, -highs, negated_reaches(lows, highs, estimate)], qs)
+
+    # The endpoints settle the indicator at 0, unless one of them is 0 to rounding: that is a tie.
+    rounding = TIE_ROUNDINGS * jnp.finfo(moment.dtype).eps * ratio(magnitude, energy)
+    tolerance = 4 * rounding + 2 * blur
+    gaps = [larger(lower, negated_upper) for lower, negated_upper, _ in chosen]
+    in_doubt = [jnp.abs(gap) <= tolerance for gap in gaps]
+
+    def count_accepting() -> Array:
+        lows, highs = _between(estimates, if_tied)  # Afresh, or they would always be stored.
+        tied = smaller(jnp.abs(lows), jnp.abs(highs)) <= tolerance[None]
+        return jnp.where(tied, if_tied < 0, (lows < 0) & (highs > 0)).sum(0, dtype=jnp.int32)
+
+    if len(if_tied) == 1:  # Counting then costs less than asking whether it is needed.
+        accepting = count_accepting()
+    else:
+        is_settled = ~functools.reduce(jnp.logical_or, in_doubt).any()
+        accepting = shortcut(jnp.zeros_like(moment, jnp.int32), is_settled, count_accepting)
+
+    def where_valid(values: Array) -> Array:
+        return jnp.where(valid, values, jnp.nan)
+
+    return [
+        Endpoints(
+            lower=where_valid(lower),
+            upper=where_valid(-negated_upper),
+            estimate=estimate,
+            radius=where_valid(-negated_radius),
+            covered=jnp.where(doubt, accepting >= q, gap < 0) & valid,
+        )
+        for q, (lower, negated_upper, negated_radius), gap, doubt in zip(
+            qs, chosen, gaps, in_doubt, strict=True
+        )
+    ]

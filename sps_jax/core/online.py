@@ -15,18 +15,19 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..kernels import streams
+from ..kernels.growing import GrowingSums
 from ..kernels.packed_signs import WORD, word_count
 from ..kernels.sharding import program, varying
-from ..kernels.sums.growing import GrowingSums
-from ..kernels.sums.scalar import Sums
+from ..kernels.sums import Sums
 from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
 from ..support.precision import warn_of_lost_digits
 from . import sign_buffer
+from .endpoints import interval_of, tie_marks
 from .perturbations import Ties, check_ties, draw_priority, draw_signs, wins_ties
 from .scalar import Interval
-from .sides import Side, check_side, one_sided, two_sided
+from .sides import Side, check_side
 
 
 @jax.tree_util.register_dataclass
@@ -184,12 +185,9 @@ def interval(state: State, side: Side = "both") -> Interval:
 @program
 def _interval(state: State, *, side: Side) -> Interval:
     plus, minus = (half.sums[:, : state.m - 1] for half in (state.sums.plus, state.sums.minus))
-    if side == "both":
-        moments, energies = jnp.stack([plus, minus], axis=1)
-        lower, upper = two_sided(Sums(moments, energies), state.wins, state.q)
-    else:  # A loop that reads only one side then need not keep the plus halves.
-        moment, energy = minus
-        lower, upper = one_sided(moment, energy, state.wins, state.q, side)
+    # They are not stacked, so a loop that reads only one side need not keep the plus halves.
+    sums = Sums(*zip(plus, minus, strict=True))  # type: ignore[arg-type]
+    lower, upper = interval_of(sums, tie_marks(state.wins, plus.dtype), state.q, side)
     return Interval(*state.sums.to_theta(lower, upper, holds_estimate=side == "both"))
 
 

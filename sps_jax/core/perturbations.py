@@ -123,9 +123,14 @@ def wins_ties(priority: UInt32[Array, "m *lanes"]) -> Bool[Array, "m-1 *lanes"]:
     return priority[1:] >= priority[:1]
 
 
-def draw_priority(seed: Seed, m: int) -> UInt32[Array, " m"]:
+def _numbers(count: int, seed: Seed) -> Array:
+    """0 .. count - 1, on an axis before any that the `seed` has for many series."""
+    return jnp.arange(count).reshape(count, *[1] * (seed.ndim - 1))
+
+
+def draw_priority(seed: Seed, m: int) -> UInt32[Array, "m *lanes"]:
     """Independent uniform priorities, whose ranks are a uniform permutation."""
-    return streams.bits(seed, int(Purpose.ORDER), jnp.arange(m))
+    return streams.bits(seed, int(Purpose.ORDER), _numbers(m, seed))
 
 
 def check_ties(ties: Ties) -> None:
@@ -142,9 +147,9 @@ def draw_signs(seed: Seed, index: Array, vectors: Array) -> UInt32[Array, "..."]
     return streams.bits(seed, int(Purpose.SIGNS) + index, vectors)
 
 
-def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, " m-1"]:
+def draw_word(seed: Seed, index: Array, m: int, pinned: bool) -> UInt32[Array, "m-1 *lanes"]:
     """Likewise for every sign vector."""
-    word = draw_signs(seed, index, jnp.arange(m - 1))
+    word = draw_signs(seed, index, _numbers(m - 1, seed))
     if not pinned:
         return word
     first_sign, second_sign = np.uint32(1), np.uint32(2)

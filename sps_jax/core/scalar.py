@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
+from ..kernels.centring import centred, scaled_terms
 from ..kernels.floats import TIE_ROUNDINGS, ratio
+from ..kernels.half_sums import half_sums
 from ..kernels.loops import in_pieces, map_points
-from ..kernels.selection.smallest import kth_smallest
+from ..kernels.prefix_sums import Cut, map_series, series_cuts
+from ..kernels.selection import kth_smallest
 from ..kernels.sharding import program
-from ..kernels.sums.by_groups import Cut, Running, map_series, series_cuts
-from ..kernels.sums.centring import centred, scaled_terms
-from ..kernels.sums.far import careful_sums
-from ..kernels.sums.scalar import Terms, split_sums
+from ..kernels.sums import Running, Terms
 from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
 from ..support.precision import warn_of_lost_digits
-from .endpoints import crossings
+from .endpoints import accepted, interval_of, negated_reaches, tie_marks
 from .perturbations import Perturbations
-from .sides import Side, check_side, one_sided, two_sided
+from .sides import Side, check_side
 
 
 class Interval(NamedTuple):
@@ -78,7 +78,7 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
 def _rank(p: Perturbations, theta: Array, y: Array, phi: Array, *, side: Side) -> Array:
     def at(point: Array) -> Array:
         terms = scaled_terms(y, phi, point[0])
-        sums, magnitudes = split_sums(p.words, Terms(terms, jnp.abs(terms)))
+        sums, magnitudes = half_sums(p.words, Terms(terms, jnp.abs(terms)))
         plus, minus = sums
         rounding = TIE_ROUNDINGS * jnp.finfo(y.dtype).eps * magnitudes
         plus_is_zero, minus_is_zero = jnp.abs(sums) <= rounding
@@ -144,38 +144,28 @@ def indicator(
     return _rank(p, points, outputs, regressors, side=side) <= p.m - p.q
 
 
-def _closed_form(p: Perturbations, y: Array, phi: Array, outer: Array, side: Side) -> Interval:
+def _closed_form(p: Perturbations, y: Array, phi: Array, outer: bool, side: Side) -> Interval:
     data = centred(y, phi)
     energy = data.terms.energy.sum()
     estimate = ratio(data.terms.moment.sum(), energy)
     valid = jnp.isfinite(estimate) & jnp.isfinite(energy)
-    sums = careful_sums(p.words, data.terms, data.far)
-    if side == "both":
-        lows, highs = crossings(sums, p.wins)
-        # A distance from a far estimate would lose the digits of the other endpoint.
-        origin = jnp.where(data.far & ~outer, 0, estimate)
-        # How far each sign vector reaches on either side, negated. One that accepts anything
-        # accepts the estimate, and rounding must not say otherwise.
-        is_lower = jnp.arange(2)[:, None] == 0  # A CPU selects faster than it stacks.
-        gaps = jnp.where(is_lower, lows[None] - origin, origin - highs[None])
-        least = jnp.where(is_lower, estimate - origin, origin - estimate)
-        gaps = jnp.where(valid & (gaps < jnp.inf), jnp.minimum(gaps, least), jnp.inf)
-        gaps = kth_smallest(jnp.where(outer, gaps.min(0, keepdims=True), gaps).T, p.q)
-        # A radius is such a distance, so it is rounded up.
-        gaps = jnp.where(data.far & outer, gaps * (1 + 8 * jnp.finfo(y.dtype).eps), gaps)
-        lower, upper = origin + gaps[0], origin - gaps[1]
+    sums = half_sums(p.words, data.terms, data.far)
+    if_tied = tie_marks(p.wins, y.dtype)
+    if outer:
+        radius = -kth_smallest(negated_reaches(*accepted(sums, if_tied), estimate), p.q)
+        # A distance from a far estimate has lost the digits of the other endpoint.
+        radius *= jnp.where(data.far, 1 + 8 * jnp.finfo(y.dtype).eps, 1)
+        lower, upper = estimate - radius, estimate + radius
     else:
-        lower, upper = one_sided(sums.moment[1], sums.energy[1], p.wins, p.q, side)
+        lower, upper = interval_of(sums, if_tied, p.q, side)
     ends = data.to_theta(lower, upper, estimate, holds_estimate=side == "both")
     return Interval(*jnp.where(valid, ends, jnp.nan))
 
 
 @program
-def _interval(
-    p: Perturbations, y: Array, phi: Array, outer: bool, *, side: Side = "both"
-) -> Interval:
-    closed_form = functools.partial(_closed_form, side=side)
-    return in_pieces(closed_form, cost=4 * p.n + 12 * p.m)(p, y, phi, outer)
+def _interval(p: Perturbations, y: Array, phi: Array, *, outer: bool, side: Side) -> Interval:
+    closed_form = functools.partial(_closed_form, outer=outer, side=side)
+    return in_pieces(closed_form, cost=4 * p.n + 12 * p.m)(p, y, phi)
 
 
 def interval(
@@ -204,7 +194,7 @@ def interval(
         [2.0, 6.0, 4.0]
     """
     check_side(side)
-    return _interval(p, *series(p, y, phi), False, side=side)
+    return _interval(p, *series(p, y, phi), outer=False, side=side)
 
 
 def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
@@ -227,7 +217,7 @@ def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interv
         >>> [float(x) for x in sps.outer_interval(p, [1, 3, 4, 8])]
         [0.0, 8.0, 4.0]
     """
-    return _interval(p, *series(p, y, phi), True, side="both")
+    return _interval(p, *series(p, y, phi), outer=True, side="both")
 
 
 @program
@@ -241,14 +231,11 @@ def _path(
     cuts: tuple[Cut, Cut],
     side: Side = "both",
 ) -> Interval:
-    data, wins = centred(y, phi, for_prefixes=True), p.wins[:, None]
+    data, if_tied = centred(y, phi, for_prefixes=True), tie_marks(p.wins, y.dtype)[:, None]
 
     def report(prefixes: Running) -> Interval:
-        sums, (moment, energy, magnitude) = prefixes.sums, prefixes.totals
-        if side == "both":
-            lower, upper = two_sided(sums, wins, p.q)
-        else:
-            lower, upper = one_sided(sums.moment[1], sums.energy[1], wins, p.q, side)
+        moment, energy, magnitude = prefixes.totals
+        lower, upper = interval_of(prefixes.halves, if_tied, p.q, side)
         valid = jnp.isfinite(magnitude + energy)
         estimate = jnp.where(energy == 0, -data.centre, ratio(moment, energy))  # Then it is 0.
         return Interval(*(jnp.where(valid, x, jnp.nan) for x in (lower, upper, estimate)))

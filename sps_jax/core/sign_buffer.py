@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import UInt32
 
+from ..kernels.hints import kernel
 from ..kernels.packed_signs import WORD
-from ..kernels.platform import kernel
 from ..kernels.streams import Seed
 from ..support.integers import ceil_div
 from .perturbations import draw_signs

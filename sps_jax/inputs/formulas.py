@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..callables import snapshot
 from ..optional import library
 from ..reading import numerals
 from ..support.pickling import by_value
-from ..support.snapshots import snapshot
 from ..support.warning_filters import filtered
 from . import columns
 from .columns import Cells, Columns

@@ -1,1 +1,5 @@
-"""Tuned arithmetic behind plain signatures. Only this package knows the platform."""
+"""Arithmetic that is worth tuning.
+
+A kernel's plain version is its definition: it runs anywhere, and derivatives go through it. Tuned
+versions for a CPU or a GPU sit beside it with the same signature, and one function chooses.
+"""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .platform import kernel
+from .hints import kernel
 from .sharding import varying
 
 _WRITTEN_OUT = 4  # Up to this size every step fuses with the next. Beyond it, compiling is slow.

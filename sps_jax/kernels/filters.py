@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .platform import Schedule, by_platform
+from .platform import tuned
 from .sharding import varying
 
 _BLOCK = 16  # Time steps that an accelerator takes in one turn of its loop.
@@ -72,5 +72,4 @@ def divide(signal: Array, tail: Array) -> Array:
     """signal / (1 + tail[0] q⁻¹ + ...)."""
     if not len(tail):
         return signal
-    methods = {Schedule.CPU: _step_by_step, Schedule.ACCELERATOR: _in_blocks}
-    return by_platform(lambda schedule: methods[schedule](signal, tail))
+    return tuned(_step_by_step, gpu=_in_blocks)(signal, tail)

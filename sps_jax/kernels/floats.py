@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .platform import kernel
+from .hints import kernel
 
 # A sum counts as zero within this many roundings of its terms, so that noise of ±0.1 ties as
 # noise of ±1 does.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,57 @@ import numpy as np
 from jax import Array, lax
 
 from ..support.integers import ceil_div
-from .platform import Schedule, by_platform
+from .platform import Platform, by_platform, tuned
 
 T = TypeVar("T")
 
 _PIECE = 2**21  # Numbers in a piece of a batch: few enough for the cache, and enough for threads.
+
+
+class Leg(NamedTuple):
+    """The words from `start` up to `stop`. `carried` is what the earlier ones add up to."""
+
+    start: Any
+    stop: Any
+    carried: Any
+
+
+def at_index(values: Array, index: Array) -> Array:
+    """`values[index]`, without the code for a negative index."""
+    return lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
+
+
+def put_at_index(whole: Any, part: Any, index: Array) -> Any:
+    """Each array of `whole`, with that of `part` at `index`."""
+
+    def put(whole: Array, part: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(whole, part, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, whole, part)
+
+
+def _row_by_row(values: Array) -> Array:
+    """Under `vmap` each step takes many series, and so is faster than XLA's own `cumsum`."""
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+
+
+cumulative = tuned(functools.partial(jnp.cumsum, axis=0), cpu=_row_by_row)
+
+
+def for_each_platform(program: Callable[[], T]) -> T:
+    """`program()`, traced apart for each platform, so that its loops can be cut to suit that."""
+    return by_platform(lambda _: program())
+
+
+def trip_count(needed: Array, most: int) -> Any:
+    """Within `for_each_platform`: a GPU takes the `most` steps, rather than wait to be told."""
+    return by_platform(lambda x: needed if x is Platform.CPU else np.int32(most))
+
+
+def batch_size(count: int, most: int) -> int:
+    """Within `for_each_platform`: an even share of large tasks. A CPU takes them one at a time."""
+    even = ceil_div(count, ceil_div(count, max(1, most)))
+    return by_platform(lambda x: 1 if x is Platform.CPU else even)
 
 
 def map_points(function: Callable[[Array], T], points: Array, cost: int) -> T:
@@ -35,7 +81,7 @@ def map_batches(function: Callable[[Array], T], points: Array, cost: int) -> T:
     if len(flat) * cost <= 2**20:
         results = each(flat)
     else:
-        results = by_platform(lambda x: in_batches(2**20 if x is Schedule.CPU else 2**25))
+        results = by_platform(lambda x: in_batches(2**20 if x is Platform.CPU else 2**25))
     return jax.tree.map(lambda x: x.reshape(points.shape[:-1] + x.shape[1:]), results)
 
 
@@ -66,7 +112,7 @@ def in_pieces(function: Callable[..., T], cost: int) -> Callable[..., T]:
         if steps < 4 or jax.device_count() > 1:  # Pieces would undo a batch's sharding.
             results = each(*arguments)
         else:
-            results = by_platform(lambda x: by_steps() if x is Schedule.CPU else each(*arguments))
+            results = by_platform(lambda x: by_steps() if x is Platform.CPU else each(*arguments))
         return results, jax.tree.map(lambda _: True, results)
 
     whole = jax.custom_jvp(plain)  # `custom_vmap` alone has no reverse mode.

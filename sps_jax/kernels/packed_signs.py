@@ -27,8 +27,8 @@ def unpack(words: UInt32[Array, "..."]) -> Bool[Array, "32 ..."]:
     return (words[None] >> shifts) & 1 == 1
 
 
-def pack(plus: Bool[Array, "32 rows"]) -> UInt32[Array, " rows"]:
-    shifts = jnp.arange(WORD, dtype=jnp.uint32)[:, None]
+def pack(plus: Bool[Array, "32 ..."]) -> UInt32[Array, "..."]:
+    shifts = jnp.arange(WORD, dtype=jnp.uint32).reshape(WORD, *[1] * (plus.ndim - 1))
     return (plus.astype(jnp.uint32) << shifts).sum(0, dtype=jnp.uint32)
 
 

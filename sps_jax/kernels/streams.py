@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import UInt32
 
-from .platform import kernel
+from .hints import kernel
 
-Seed = UInt32[Array, "2"]
+Seed = UInt32[Array, "2 *lanes"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -123,8 +123,8 @@ def seed_of(key: Array) -> Seed:
     return seed
 
 
-def folded_seed(key: Array, index: Array) -> Seed:
-    """`seed_of(fold_in(key, index))`."""
+def folded_seeds(key: Array, indices: Array) -> UInt32[Array, "2 series"]:
+    """`seed_of(fold_in(key, j))` for each of the `indices`."""
     if jax.random.key_impl(key) == "threefry2x32":
-        return derive(seed_of(key), 0, index)
-    return seed_of(jax.random.fold_in(key, index))
+        return derive(seed_of(key), 0, indices)
+    return jax.vmap(lambda j: seed_of(jax.random.fold_in(key, j)), out_axes=1)(indices)

@@ -26,7 +26,7 @@ class Runs(NamedTuple):
         """Each row's block."""
         return jnp.arange(n, dtype=jnp.int32) // self.length
 
-    def word(self, draw: Callable[[Array], Array], number: Array) -> UInt32[Array, " vectors"]:
+    def word(self, draw: Callable[[Array], Array], number: Array) -> Array:
         """The signs of one word of rows, from `draw`, which gives a word of the blocks' signs."""
         labels = (WORD * number + jnp.arange(WORD, dtype=jnp.int32)) // self.length
         return _picked(draw(number // self.length)[None], labels % WORD)
@@ -46,7 +46,7 @@ class Labelled(NamedTuple):
         words = jnp.take_along_axis(self.needed, self.places // WORD, 1)
         return (WORD * words + self.places % WORD).ravel()[:n]
 
-    def word(self, draw: Callable[[Array], Array], number: Array) -> UInt32[Array, " vectors"]:
+    def word(self, draw: Callable[[Array], Array], number: Array) -> Array:
         """The signs of one word of rows, from `draw`, which gives a word of the blocks' signs."""
         needed, places = (jnp.take(x, number, 0, mode="clip") for x in self)
         return _picked(jax.vmap(draw)(needed)[places // WORD], places % WORD)
@@ -55,9 +55,9 @@ class Labelled(NamedTuple):
 Blocks = Runs | Labelled
 
 
-def _picked(words: UInt32[Array, "#32 vectors"], bits: Int[Array, "32"]) -> Array:
+def _picked(words: UInt32[Array, "#32 vectors series"], bits: Int[Array, "32"]) -> Array:
     """A word whose row t has bit `bits[t]` of `words[t]`."""
-    return pack(words >> bits.astype(jnp.uint32)[:, None] & 1)
+    return pack(words >> bits.astype(jnp.uint32)[:, None, None] & 1)
 
 
 def _check_pinned(pinned: bool, *, is_one_block: bool) -> None:

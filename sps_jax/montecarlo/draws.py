@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..callables import Fingerprint
 from ..core.perturbations import initialize
 from ..kernels import streams
 from ..kernels.floats import contract
+from ..kernels.hints import stored
 from ..kernels.packed_signs import word_count
 from ..kernels.sharding import bounded_program
 from ..support import checks
-from ..support.fingerprints import Fingerprint
-from .job import Source, checked_source
+from .inputs import Source, checked_source
 from .process import Process, TracedProcess, Trajectory
 from .scenario import Scenario, draw_rows, parameter_count
 
@@ -34,7 +35,8 @@ def trajectories_of(source: Source, key: Array, indices: Array, n: int) -> tuple
     """The keys of a simulation's trajectories with these numbers, and their first n rows."""
     keys = jax.vmap(lambda j: jax.random.fold_in(key, j))(indices)
     if isinstance(source, TracedProcess):
-        return keys, source.trajectories(keys)
+        # Stored, a regressor that is the same for all is not a large constant for XLA to fold.
+        return keys, stored(TracedProcess.trajectories)(source, keys)
     return keys, jax.vmap(lambda key: trajectory_of(source, key, n))(keys)
 
 

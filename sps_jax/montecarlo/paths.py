@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..kernels.platform import Schedule, committed_device
+from ..kernels.devices import committed_device
 from ..support import checks
-from .drivers import route
 from .job import Job, prepare
-from .memory import Footprint
 from .process import Process
 from .rounding import endpoints_are_lost, lost_by_chance, remedy_for, warn_of_lost_sizes
+from .runner import route
+from .runner.memory import Footprint
 from .scenario import Scenario
-from .stages.summarise import HIT, LOST, Kept
+from .statistics import HIT, LOST, Kept
 
 _SAMPLE = 64  # Trajectories enough to judge the size of their intervals.
 _FEW_DIGITS = 10  # These endpoints are rounded once, and so may be nearer than a rival's.
@@ -51,7 +51,9 @@ def _without_the_lost(xp: Any, found: Kept, job: Job) -> tuple[Kept, Any]:
     is_lost &= is_void[None]
 
     def blanked(values: Any) -> Any:
-        return xp.where(is_lost if values.ndim == 2 else is_lost[..., None], np.nan, values)
+        """By a product, so that a gradient is NaN too, and not 0."""
+        factors = xp.where(is_lost, np.nan, 1).astype(values.dtype)
+        return values * (factors if values.ndim == 2 else factors[..., None])
 
     values = jax.tree.map(blanked, found._replace(outcome=None))
     return values._replace(outcome=xp.where(is_lost, 0, found.outcome)), is_void
@@ -122,12 +124,12 @@ def simulate(
         blocks=blocks,
         outer=outer,
     )
-    work = job.work
+    work = job.method
     each = (work.quantities + work.parameters) * work.dtype.itemsize + 1
     size = job.trajectories * len(job.places) * each
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
 
-    working = Footprint.of(job).bytes_each(Schedule.CPU)
+    working = Footprint.of(job).bytes_each()
     remedy = "Use a smaller m or, for a Process, fewer rows"
     checks.fits("The work on one trajectory", working, max(max_bytes, checks.MAX_BYTES), remedy)
 

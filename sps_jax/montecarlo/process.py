@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..callables import Digest, EditedArrayError, Fingerprint, Traced, fingerprint
 from ..support import checks
-from ..support.digests import Digest
-from ..support.edited_arrays import EditedArrayError
-from ..support.fingerprints import Fingerprint, Traced, fingerprint
 from ..support.pytrees import register_pytree
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..kernels.floats import TIE_ROUNDINGS, exponent, rescale
+from ..kernels.loops import cumulative
 from .process import Trajectory
 
 _LOST_NOISE = 0.5  # Rounding of this share of the noise widens an interval by about 1 %.
@@ -41,7 +42,10 @@ class Recovered(NamedTuple):
 
 
 def recover_noise(data: Trajectory, theta: Array, dtype: Any) -> Recovered:
-    """Worked out in `dtype`. A row counts as much as it weighs in the sums of each parameter."""
+    """Worked out in `dtype`. For each parameter, a row counts with the root of its regressor.
+
+    So a row without one cannot hide a loss, and a far row that is quiet by chance is not one.
+    """
     n, eps = len(data.y), float(jnp.finfo(data.y.dtype).eps)
     phi, theta = data.phi.astype(dtype).reshape(n, -1), jnp.atleast_1d(theta).astype(dtype)
     parts = [phi[:, j] * theta[j] for j in range(len(theta))]
@@ -49,10 +53,12 @@ def recover_noise(data: Trajectory, theta: Array, dtype: Any) -> Recovered:
     error = lax.stop_gradient(eps * functools.reduce(jnp.add, map(jnp.abs, parts)))
 
     columns = phi if data.instruments is None else data.instruments.astype(dtype).reshape(n, -1)
-    weights = jnp.abs(rescale(columns, -exponent(columns, axis=0)[None]))
-    sizes = jnp.stack([jnp.abs(noise), error])
-    sizes = rescale(sizes, -exponent(sizes))
-    noise_so_far, error_so_far = lax.stop_gradient(sizes[..., None] * weights[None]).cumsum(1)
+    weights = jnp.sqrt(
+        lax.stop_gradient(jnp.abs(rescale(columns, -exponent(columns, axis=0)[None])))
+    )
+    noise_so_far, error_so_far = (
+        cumulative(weights * x[:, None] / n) for x in (lax.stop_gradient(jnp.abs(noise)), error)
+    )
 
     is_lost = (error_so_far > _LOST_NOISE * noise_so_far).any(1)
     root_n = jnp.sqrt(jnp.arange(1, n + 1, dtype=dtype))[:, None]
@@ -68,6 +74,16 @@ def endpoints_are_lost(lower: Any, upper: Any, theta: Any) -> Any:
     only_lower = (error > abs(lower)) & (upper == np.inf)
     only_upper = (error > abs(upper)) & (lower == -np.inf)
     return both | only_lower | only_upper
+
+
+def could_lose_endpoints(noise: Array, phi: Array, theta: Array) -> Array:
+    """Whether an interval that shrinks as fast as 1/n could lose its endpoints, for each parameter.
+
+    If not, one that lies at θ is truly there, as the median of counts often is.
+    """
+    error = float(jnp.finfo(theta.dtype).eps) * (jnp.abs(theta) * jnp.abs(phi).sum(0))
+    is_loud = _LOST_ENDPOINT * jnp.abs(noise)[:, None] > error[None]
+    return 2 * is_loud.sum(0) <= (noise != 0).sum()
 
 
 def lost_by_chance(sizes: np.ndarray, trajectories: int) -> np.ndarray:
@@ -100,6 +116,6 @@ def warn_of_lost_sizes(sizes: np.ndarray, dtype: Any, whose: str = "The results"
     listed = ", ".join(map(str, sizes)) if len(sizes) < 5 else f"{sizes[0]}, ..., {sizes[-1]}"
     warnings.warn(
         f"{whose} are NaN at n = {listed}: beside theta, the noise or an interval's width is lost "
-        f"in {np.dtype(dtype)} rounding. Data with no noise look the same. {remedy_for(dtype)}",
+        f"in {np.dtype(dtype)} rounding. Rows with no noise look the same. {remedy_for(dtype)}",
         stacklevel=3,
     )

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..callables import Fingerprint, fingerprint
 from ..distributions import Constant, Design, Distribution, Empirical, Noise
 from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.packed_signs import WORD
 from ..kernels.streams import Purpose, Seed
 from ..support import checks
-from ..support.fingerprints import Fingerprint, fingerprint
 from ..support.precision import full_products
 from ..support.pytrees import register_pytree
 

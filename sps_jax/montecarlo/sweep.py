@@ -9,18 +9,17 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
+from ..kernels.devices import committed_device, is_cpu
 from ..kernels.floats import share
-from ..kernels.platform import Schedule, committed_device
 from ..kernels.sharding import program
 from ..support import checks
-from .drivers import route
 from .job import prepare
-from .memory import MEMORY_BUDGET
 from .process import Process
-from .quantiles import quantile_rank
 from .rounding import lost_by_chance, warn_of_lost_sizes
-from .scenario import Scenario
-from .stages.summarise import Counts, Summary, Wanted
+from .runner import route
+from .runner.memory import MEMORY_BUDGET
+from .scenario import Scenario, parameter_count
+from .statistics import Counts, Summary, Wanted, quantile_rank
 
 
 class Sweep(NamedTuple):
@@ -143,19 +142,19 @@ def sweep(
         outer=outer,
         others=delta,
     )
-    count, d = job.trajectories, job.work.d
+    count, d = job.trajectories, parameter_count(job.inputs.source)
     rank = quantile_rank(delta, count)
-    wanted = Wanted(rank[None, None], epsilon=np.empty(0, job.work.dtype))
+    wanted = Wanted(rank[None, None], epsilon=np.empty(0, job.method.dtype))
     (summary,) = route.summarise(
         [(job, wanted)], route.resources(mesh, memory_budget, threads, progress)
     )
     may_lose = lost_by_chance(job.sizes, count)
     if job.rounds_y and not checks.is_traced(lost := summary.counts.lost):
-        warn_of_lost_sizes(job.sizes[np.asarray(lost)[:, 0] > may_lose], job.work.dtype)
+        warn_of_lost_sizes(job.sizes[np.asarray(lost)[:, 0] > may_lose], job.method.dtype)
     # An accelerator rounds a division its own way, so it finishes both routes.
-    if job.schedule is not Schedule.CPU or not isinstance(summary.quantiles, np.ndarray):
+    if not (isinstance(summary.quantiles, np.ndarray) and is_cpu(job.inputs)):
         return _on_device(summary, rank, may_lose, job.inputs.sizes, job.places, count=count, d=d)
-    coverage = summary.counts.hits[:, 0].astype(job.work.dtype) / job.work.dtype.type(count)
+    coverage = summary.counts.hits[:, 0].astype(job.method.dtype) / job.method.dtype.type(count)
     valid = _is_valid(summary.counts, may_lose)
     found = _only_cell(np, summary, coverage, valid, job.sizes, job.places, d)
     return jax.device_put(found, committed_device(job.inputs))

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..callables import Fingerprint
 from ..distributions import BoundedAway, Constant, Design, Empirical, Heteroscedastic, TimeVarying
 from ..kernels.packed_signs import WORD
 from ..kernels.sharding import bounded_program, varying
-from ..support.fingerprints import Fingerprint
 from .scenario import Scenario, parameter_count, rows_from
 
 _FIRST_WORDS, _MAX_WORDS = 2, 2**15
@@ -68,8 +68,8 @@ def from_draws(scenario: Scenario, _: Fingerprint) -> Typical:
     return Typical(words.reshape(-1, d), noise)
 
 
-def unless_out_of_range(phi: Float[Array, "32 ... series"], typical: Typical) -> Array:
+def unless_out_of_range(phi: Float[Array, "32 d series"], typical: Typical) -> Array:
     """NaN for a tiny value of a column that is too sparse to have set its units."""
-    is_unseen = (typical.phi == 0).all(0).reshape(1, *phi.shape[1:-1], 1)
+    is_unseen = (typical.phi == 0).all(0)[None, :, None]
     is_tiny = (phi != 0) & (jnp.abs(phi) < jnp.finfo(phi.dtype).tiny ** 0.25)
     return jnp.where(is_unseen & is_tiny, jnp.nan, phi)

@@ -10,8 +10,8 @@ from jax import Array
 
 from .. import files
 from ..montecarlo.process import Process
-from ..montecarlo.quantiles import quantile_rank
 from ..montecarlo.scenario import Scenario
+from ..montecarlo.statistics import quantile_rank
 from ..montecarlo.sweep import Sweep
 from ..support.pickling import by_value, key_from_plain, plain_key
 

@@ -17,12 +17,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .. import files
-from ..montecarlo.drivers.chunks import Chunks
-from ..montecarlo.job import Job, rival_arguments
+from ..callables import Digest
+from ..montecarlo.inputs import rival_arguments
+from ..montecarlo.job import Job
 from ..montecarlo.process import TracedProcess
+from ..montecarlo.runner.chunks import Chunks
 from ..montecarlo.scenario import has_only_built_ins, rows_from
 from ..support import checks
-from ..support.digests import Digest
 from .descriptions import describe
 from .locks import sole_writer
 from .pieces import SavedChunks, Slots
@@ -71,7 +72,7 @@ def _callers_code(job: Job) -> list[Digest | None]:
 
 def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
     """What decides a job's numbers, apart from the folder's settings."""
-    code, work = _callers_code(job), job.work
+    code, work = _callers_code(job), job.method
     if not all(x.is_complete for x in code if x):
         raise ValueError(
             f"The scenario {name!r}, or a rival, calls back to Python, so an edit to it could not "
@@ -80,14 +81,13 @@ def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     scenario = describe(study.scenarios[name], arrays)
     scenario.pop("process", None)  # A function's name decides nothing.
-    environment = [study.environment[x] for x in ("sps-jax", "jax", "platform", "x64")]
-    if (device := study.environment["device"]) != "cpu":
-        environment.append(device)
     return {
         "scenario": [scenario, arrays],
         "code": [x.value.hex() if x else "" for x in code],
-        "work": [work.m, work.outer, str(work.dtype), str(work.sum_dtype), str(job.schedule)],
-        "environment": environment,
+        "work": [work.load(1).m, work.outer, str(work.dtype), str(work.sum_dtype)],
+        "environment": [
+            study.environment[x] for x in ("sps-jax", "jax", "platform", "device", "x64")
+        ],
     }
 
 
@@ -174,8 +174,8 @@ class Directory:
         self._check_settings()
         by_job = []
         for (job, identity), chunks in zip(self._jobs, sources, strict=True):
-            groups = job.work.qs or range(job.work.groups)
-            names = (_digest([self._settings, identity, chunks.width, x]) for x in groups)
+            answers = job.method.answers
+            names = (_digest([self._settings, identity, chunks.width, x]) for x in answers)
             by_job.append([Slots(self._folder / _PIECES / x, job, chunks.width) for x in names])
         self._check_room(list({x.path: x for pieces in by_job for x in pieces}.values()))
         with files.replacing(self._folder / SETTINGS) as stream:

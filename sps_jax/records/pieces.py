@@ -1,6 +1,6 @@
 """The saved work of a study: each trajectory's measurements, chunk by chunk.
 
-A group of a job has one file, of slots of one size. A slot holds a chunk and its checksum. So a
+An answer of a job has one file, of slots of one size. A slot holds a chunk and its checksum. So a
 write that is cut short, or later damage, costs that slot alone, which is then computed again.
 """
 
@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..montecarlo.drivers.chunks import Chunks, Piece
 from ..montecarlo.job import Job
-from ..montecarlo.stages.summarise import Measured
+from ..montecarlo.runner.chunks import Chunks, Piece
+from ..montecarlo.statistics import Measured
 from ..support.integers import ceil_div
 
 _CHECKSUM = 4  # Bytes of CRC-32 at the end of a slot.
@@ -23,8 +23,8 @@ class Slots:
     """One file of chunks, each `width` trajectories wide."""
 
     def __init__(self, path: Path, job: Job, width: int) -> None:
-        self.path, self._dtype = path, job.work.dtype.newbyteorder("<")
-        self._shape = (len(job.sizes), job.work.quantities, width)
+        self.path, self._dtype = path, job.method.dtype.newbyteorder("<")
+        self._shape = (len(job.sizes), job.method.quantities, width)
         self._value_bytes = int(np.prod(self._shape)) * self._dtype.itemsize
         self._size = self._value_bytes + len(job.sizes) * width + _CHECKSUM
         self.full_size = self._size * ceil_div(job.trajectories, width)
@@ -103,12 +103,12 @@ class SavedChunks:
             return
         if not self._is_compiled:
             raise OSError(f"{self._files[0].path.parent} changed during the study. Call it again.")
-        for which, groups in self._chunks.pieces(first):
-            for group, slot in missing.items():
+        for which, answers in self._chunks.pieces(first):
+            for answer, slot in missing.items():
                 for whole, part in zip(
-                    self._files[group].contents(slot), groups[group], strict=True
+                    self._files[answer].contents(slot), answers[answer], strict=True
                 ):
                     whole[which] = part
-            yield which, groups
-        for group, slot in missing.items():
-            self._files[group].write(number, slot)
+            yield which, answers
+        for answer, slot in missing.items():
+            self._files[answer].write(number, slot)

@@ -11,7 +11,7 @@ from ..bounds import Bound
 from ..core.levels import level_for
 from ..core.perturbations import key_from
 from ..distributions import Design
-from ..kernels.platform import true_float64
+from ..kernels.devices import true_float64
 from ..montecarlo.scenario import Scenario, canonical, parameter_count
 from ..support import checks
 from ..tails.crossing import Crossing

@@ -13,14 +13,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .. import __version__, files
-from ..kernels.platform import eager_device
-from ..montecarlo.drivers import route
+from ..kernels.devices import eager_device
 from ..montecarlo.job import Job, prepare
-from ..montecarlo.memory import MEMORY_BUDGET
 from ..montecarlo.process import Process
 from ..montecarlo.rounding import least_stray, lost_by_chance, warn_of_lost_sizes
+from ..montecarlo.runner import route
+from ..montecarlo.runner.memory import MEMORY_BUDGET
 from ..montecarlo.scenario import Scenario
-from ..montecarlo.stages.summarise import Summary, Wanted
+from ..montecarlo.statistics import Summary, Wanted
 from ..support import checks
 from . import grids
 from .bands import BandRanks, SweepRecord, band_ranks, by_digits, share_with_band
@@ -48,17 +48,17 @@ def _on_host(scenario: Any) -> Any:
 
 def _wanted(job: Job, ranks: np.ndarray, epsilons: tuple[float, ...]) -> Wanted:
     theta = job.inputs.source.theta if job.rounds_y else 0.0
-    return Wanted(ranks, least_stray(epsilons, job.work.dtype, theta).astype(job.work.dtype))
+    return Wanted(ranks, least_stray(epsilons, job.method.dtype, theta).astype(job.method.dtype))
 
 
 def _is_lost(job: Job, summary: Summary) -> np.ndarray:
-    """At each size and for each group, whether the results are lost in rounding."""
+    """At each size and for each answer, whether the results are lost in rounding."""
     return np.asarray(summary.counts.lost) > lost_by_chance(job.sizes, job.trajectories)[:, None]
 
 
 def _results(job: Job, summary: Summary, ranks: list[BandRanks], band: float) -> list[Results]:
-    """Each group's statistics with their bands. One NaN trajectory makes them NaN at that size."""
-    work, count = job.work, job.trajectories
+    """Each answer's statistics with their bands. One NaN trajectory makes them NaN at that size."""
+    work, count = job.method, job.trajectories
     quantiles, counts = jax.tree.map(np.array, summary)
     hits, strays = counts.hits, counts.strays
     is_void = (counts.faults > 0) | _is_lost(job, summary)
@@ -75,22 +75,22 @@ def _results(job: Job, summary: Summary, ranks: list[BandRanks], band: float) ->
     found["coverage"] = coverage.repeat(work.parameters, -1)
     return [
         {
-            name: np.where(is_void[:, [group]], np.nan, x[:, :, :, group])
+            name: np.where(is_void[:, [answer]], np.nan, x[:, :, :, answer])
             for name, x in found.items()
         }
-        for group in range(work.groups)
+        for answer in range(len(work.answers))
     ]
 
 
 def _cells(
-    name: str, method: str, job: Job, groups: list[Results]
+    name: str, method: str, job: Job, answers: list[Results]
 ) -> Iterator[tuple[Cell, Results]]:
-    """A level is a cell. A rival's groups are the parameters of one."""
+    """A level is a cell. A rival's answers are the parameters of one."""
     if method == SPS:
-        for q, results in zip(job.work.qs, groups, strict=True):
-            yield Cell(name, SPS, job.work.m, q), results
+        for q, results in zip(job.method.answers, answers, strict=True):
+            yield Cell(name, SPS, job.method.load(1).m, q), results
     else:
-        joined = {x: np.concatenate([group[x] for group in groups], -1) for x in groups[0]}
+        joined = {x: np.concatenate([answer[x] for answer in answers], -1) for x in answers[0]}
         yield Cell(name, method, 0, 0), joined
 
 
@@ -177,7 +177,7 @@ def study(
                 jobs.append((name, SPS, job))
             jobs += [(name, rival[0], prepare(*arguments, rival=rival)) for rival in rivals.items()]
     first = jobs[0][2]
-    if first.schedule is None:
+    if not first.is_eager:
         raise TypeError("study and record_sweep are eager. Under jit or vmap, use sweep.")
     ranks = [band_ranks(x, first.trajectories, band) for x in deltas]
     closed = np.clip(ranks, 1, first.trajectories).astype(np.int32)
@@ -211,7 +211,7 @@ def study(
             saved.finish(finished)
     for (name, method, job), summary in zip(jobs, summaries, strict=True):
         lost = job.sizes[_is_lost(job, summary).any(1)]
-        warn_of_lost_sizes(lost, job.work.dtype, f"The results of {method!r} for {name!r}")
+        warn_of_lost_sizes(lost, job.method.dtype, f"The results of {method!r} for {name!r}")
     return finished
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..distributions import Distribution
-from ..kernels.platform import true_float64
+from ..kernels.devices import true_float64
 from ..montecarlo.rounding import least_stray
 from ..montecarlo.scenario import Scenario, parameter_count
 from ..tails.crossing import Crossing, find_crossing

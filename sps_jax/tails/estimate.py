@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from ..callables import Fingerprint
 from ..kernels import streams
+from ..kernels.devices import is_cpu, is_eager
+from ..kernels.hints import compile_for_cpu
+from ..kernels.loops import Leg, batch_size, for_each_platform, trip_count
 from ..kernels.packed_signs import WORD, word_count
-from ..kernels.platform import Schedule, by_platform, compile_for_cpu, eager_schedule
 from ..kernels.sharding import bounded_program, varying
 from ..kernels.streams import Purpose, Seed
-from ..kernels.sums.by_rows import Leg
+from ..montecarlo.runner import host, traced
 from ..montecarlo.scenario import Scenario, canonical, fingerprint_of, parameter_count
 from ..support import checks
-from ..support.fingerprints import Fingerprint
 from ..support.integers import ceil_div
 from ..support.threads import Threads, usable_cores
 from .survey import Survey, chance_of_a_jump, has_light_tails, survey
@@ -129,39 +132,46 @@ def _on_threads(
     )
     leg_words = max(1, _STEPS_IN_A_LEG // (WORD * steps_in_a_row))
 
-    def run(n: Any, number: Any, strength: Any) -> Group:
+    def legs(n: Any, number: int, strength: Any) -> Iterator[Group]:
+        """The scores after each leg of a group. Only the last are of use."""
         carried, words = nothing, word_count(int(n))
         for start in range(0, words, leg_words):
-            pool.stop_if_ended()
             leg = Leg(np.int32(start), np.int32(min(start + leg_words, words)), carried)
             scores, carried = compiled(given, n, np.int32(number), np.asarray(strength), leg)
-            scores = jax.device_get(scores)
-        return scores
+            yield jax.device_get(scores)
 
-    def tune(n: Any) -> Array:
-        ends: Any = (zero, zero + 1)
-        for step in range(_BISECTIONS):
-            ends = _bisect(functools.partial(run, n), step, ends)
-        return _settled(*ends)
+    def each(pieces: Callable[[int], Iterator[Group]], count: int) -> Group:
+        """The scores of so many groups."""
+        found = host.loop(pool, pieces, lambda _, scores: deque(scores, 1).pop(), range(count))
+        return Group(*np.fromiter(found, np.dtype((zero.dtype, len(Group._fields)))).T)
+
+    def pilots(step: int, strengths: Any) -> Group:
+        return each(lambda i: legs(sizes[i], step, strengths[i]), len(sizes))
+
+    def tuned_group(index: int) -> Iterator[Group]:
+        size, number = divmod(index, groups)
+        return legs(sizes[size], _BISECTIONS + number, strengths[size])
 
     with Threads(threads) as pool:
-        tuned = zip(sizes, list(pool.map(tune, sizes)), strict=True)
-        tasks = ((n, _BISECTIONS + i, strength) for n, strength in tuned for i in range(groups))
-        rows = np.dtype((zero.dtype, len(Group._fields)))
-        results = np.fromiter(pool.map(lambda task: run(*task), tasks), rows)
-    return Group(*results.T.reshape(-1, len(sizes), groups))
+        ends: Any = (np.zeros(len(sizes), zero.dtype), np.ones(len(sizes), zero.dtype))
+        for step in range(_BISECTIONS):
+            ends = jax.device_get(_bisect(pilots, step, ends))
+        strengths = np.asarray(_settled(*ends))
+        found = each(tuned_group, len(sizes) * groups)
+    return Group(*(x.reshape(len(sizes), groups) for x in found))
 
 
 @bounded_program
 def _in_one_program(
     given: _Given, sizes: Array, *, groups: int, layout: Layout, words: int
 ) -> Group:
-    """`_on_threads`, as a pure function. An accelerator's loops all have a fixed length."""
+    """`_on_threads`, as a pure function. No size has more than so many `words`."""
+    numbers_each = _numbers_each(layout.m, layout.q) * layout.trajectories
+    numbers_each += 2 * WORD * layout.candidates
 
-    def at_size(schedule: Schedule, n: Array) -> Group:
-        on_cpu = schedule is Schedule.CPU
+    def at_size(n: Array) -> Group:
         zero = jnp.zeros_like(given.found.unit)
-        stop = (n + WORD - 1) // WORD if on_cpu else np.int32(words)
+        stop = trip_count((n + WORD - 1) // WORD, most=words)
         whole = Leg(np.int32(0), stop, no_rows(layout, zero.dtype))
 
         def run(number: Array, strength: Array) -> Group:
@@ -169,17 +179,12 @@ def _in_one_program(
 
         ends = varying((zero, zero + 1), given, n)
         strength = _settled(*lax.fori_loop(0, _BISECTIONS, functools.partial(_bisect, run), ends))
+        each = jax.vmap(lambda index: run(_BISECTIONS + index, strength))
+        return traced.collect(
+            each, groups, batch_size(groups, 2 * _NUMBERS_AT_ONCE // numbers_each)
+        )
 
-        numbers_each = _numbers_each(layout.m, layout.q) * layout.trajectories
-        numbers_each += 2 * WORD * layout.candidates
-        at_once = 1 if on_cpu else max(1, 2 * _NUMBERS_AT_ONCE // numbers_each)
-        batches = ceil_div(groups, at_once)
-        numbers = _BISECTIONS + jnp.arange(batches * ceil_div(groups, batches), dtype=jnp.int32)
-        each = jax.vmap(lambda number: run(number, strength))
-        results = lax.map(each, numbers.reshape(batches, -1))
-        return jax.tree.map(lambda x: x.ravel()[:groups], results)
-
-    return by_platform(lambda schedule: lax.map(functools.partial(at_size, schedule), sizes))
+    return for_each_platform(lambda: lax.map(at_size, sizes))
 
 
 @jax.jit
@@ -301,7 +306,7 @@ def tail(
             "and tail mirrors each value. To count strays instead, use study(..., epsilon=)."
         )
     given = _Given(seed, Problem(scenario, distance, found.unit), found, mark)
-    if eager_schedule(given) is Schedule.CPU:
+    if is_eager(given) and is_cpu(given):
         results = _on_threads(given, sizes, groups, layout, threads)
     else:
         words = word_count(int(sizes.max()))

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..callables import Fingerprint
 from ..distributions import Cauchy, Heteroscedastic, Laplace, Normal, StudentT, TimeVarying
 from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.floats import ratio
+from ..kernels.hints import stored
 from ..kernels.packed_signs import WORD
-from ..kernels.platform import stored
 from ..kernels.sharding import bounded_program
 from ..kernels.streams import Purpose, Seed
 from ..montecarlo.scenario import Scenario, rows_from
-from ..support.fingerprints import Fingerprint
 
 _BLOCKS, _WORDS_IN_A_BLOCK, _BLOCKS_AT_ONCE = 256, 64, 32
 # By Hoeffding's inequality, symmetric noise passes this in one sum with a chance below 1e-9.

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
+from ..core.endpoints import accepted, tie_marks
 from ..kernels import streams
+from ..kernels.half_sums import half_sums
+from ..kernels.hints import stored
+from ..kernels.loops import Leg
 from ..kernels.packed_signs import WORD
-from ..kernels.platform import stored
 from ..kernels.sharding import varying
 from ..kernels.streams import Purpose, Seed
-from ..kernels.sums.by_rows import Leg
-from ..kernels.sums.scalar import Sums, Terms, split_sums
+from ..kernels.sums import Sums, Terms
 from ..montecarlo.rounding import least_stray
 from ..montecarlo.scenario import Scenario
 from .survey import draw_candidates
@@ -113,7 +115,7 @@ def _word(
     chosen = _choose(weights, uniform)
     terms = Terms(*(jnp.take_along_axis(x, chosen, 1, mode="clip") for x in pool))
     signs = _draw_signs(seed, tilt * (terms.moment - terms.energy), layout)
-    sums = jax.vmap(split_sums, -1, -1)(signs[None], terms)
+    sums = jax.vmap(half_sums, -1, -1)(signs[None], terms)
     return _Walk(sums, (top + jnp.log1p(mean_shortfall)).sum(), unevenness.sum())
 
 
@@ -123,18 +125,10 @@ def _with_mirror_images(phi: Array, noise: Array) -> Terms:
 
 
 def _strays(sums: Sums, wins: Bool[Array, "m-1 lanes"], q: int) -> Bool[Array, " lanes"]:
-    """Whether q sign vectors reach ε on the same side of θ*.
-
-    One with an empty half accepts every θ if it wins ties, and otherwise none. An endpoint within
-    rounding of ε has reached it, so that noise with atoms strays alike in any units.
-    """
-    threshold = float(least_stray(1.0, sums.energy.dtype)) * sums.energy
-    tied = (sums.energy == 0).any(0)
-
-    def on_side(moment: Array) -> Array:
-        return jnp.where(tied, wins, (moment >= threshold).any(0)).sum(0) >= q
-
-    return on_side(sums.moment) | on_side(-sums.moment)
+    """Whether the interval reaches ε, which is 1 here: whether q sign vectors do on one side."""
+    lows, highs = accepted(sums, tie_marks(wins, sums.energy.dtype))
+    reached = float(least_stray(1.0, sums.energy.dtype))
+    return ((highs >= reached).sum(0) >= q) | ((lows <= -reached).sum(0) >= q)
 
 
 def log_elementary(logs: Float[Array, "count ..."], q: int) -> Array:

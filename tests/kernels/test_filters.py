@@ -9,8 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import signal
 
-from sps_jax.kernels import filters
-from sps_jax.kernels.sums import grams
+from sps_jax.kernels import filters, grams
 
 import structured
 

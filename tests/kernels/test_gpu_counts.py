@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import sps_jax as sps
-from sps_jax.kernels.selection.smallest import kth_smallest
+from sps_jax.kernels.selection import kth_smallest
 
 import gpu_counts
 
@@ -42,7 +42,9 @@ def test_counts_are_within_their_limits(row):
 @pytest.mark.slow
 @pytest.mark.skipif(REASON is not None, reason=str(REASON))
 @pytest.mark.parametrize("card", gpu_counts.CARDS)
-@pytest.mark.parametrize(("q", "dtype"), [(10, "float32"), (12, "float64"), (20, "float32")])
+@pytest.mark.parametrize(
+    ("q", "dtype"), [(5, "float64"), (10, "float32"), (12, "float64"), (20, "float32")]
+)
 def test_a_selection_compiles_whichever_axis_is_innermost(card, q, dtype):
     def start(key):
         return sps.online.init(key, m=100, q=q, dtype=dtype)

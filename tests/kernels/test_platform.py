@@ -8,7 +8,7 @@ import pytest
 import sps_jax as sps
 from sps_jax import distributions as laws
 from sps_jax.fitting.linear import programs
-from sps_jax.kernels import platform
+from sps_jax.kernels import devices
 
 import reference
 from schedules import as_on_a_gpu
@@ -76,7 +76,7 @@ def test_many_trajectories_on_a_mesh_and_with_a_bar(monkeypatch):
         return sps.sweep(KEY, scenario, [2, 40], 5001, m=2, q=1, **options)
 
     expected, mesh = run(), jax.make_mesh((4,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
-    monkeypatch.setattr(platform, "_platform", lambda device: "gpu")
+    monkeypatch.setattr(devices, "_platform", lambda device: "gpu")
     with as_on_a_gpu():
         plain = run()
         np.testing.assert_array_equal(run(mesh=mesh, progress=True), plain)
@@ -109,7 +109,7 @@ def test_a_p_value_says_what_contains_says(wide):
 def test_fit_leaves_a_device_without_float64(monkeypatch):
     first, other = jax.devices()[:2]
     expected = sps.fit(sps.datasets.darwin())
-    monkeypatch.setattr(platform, "_platform", lambda device: "tpu" if device == other else "cpu")
+    monkeypatch.setattr(devices, "_platform", lambda device: "tpu" if device == other else "cpu")
     used, solve = [], programs._small
 
     def spy(key, *rest, **level):

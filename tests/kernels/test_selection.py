@@ -2,9 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from sps_jax.kernels.selection import smallest as selection
+from sps_jax.kernels.selection import cpu as selection
+from sps_jax.kernels.selection import kth_smallest
 from sps_jax.kernels.selection.counting import by_counting
-from sps_jax.kernels.selection.smallest import _by_merging, by_digits, kth_smallest
+from sps_jax.kernels.selection.gpu import _by_merging, by_digits
 
 
 def awkward(rows, dtype):

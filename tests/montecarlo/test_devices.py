@@ -14,7 +14,7 @@ from jax.sharding import AxisType
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.montecarlo.drivers import compiled
+from sps_jax.montecarlo.methods import Walk
 
 KEY = jax.random.key(0)
 SCENARIO = sps.Scenario(5.0, laws.Uniform(1.0), laws.Normal(1.0))
@@ -53,19 +53,19 @@ def test_under_set_mesh_jit_and_vmap(kind):
 
 @pytest.mark.slow
 def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
-    taken, original = collections.defaultdict(list), compiled.run_chunk
+    taken, original = collections.defaultdict(list), Walk.reports
 
-    def spy(inputs, indices, *rest):
+    def spy(method, inputs, indices, *rest):
         def note(device, indices):
             taken[int(device)] += indices.tolist()
 
         jax.debug.callback(note, jax.lax.axis_index("a"), indices)
-        return original(inputs, indices, *rest)
+        return original(method, inputs, indices, *rest)
 
     text = jax.jit(lambda key: run(key=key, mesh=mesh_of())).lower(KEY).compile().as_text()
     assert "all-reduce" in text
     assert "all-gather" not in text
-    monkeypatch.setattr(compiled, "run_chunk", spy)
+    monkeypatch.setattr(Walk, "reports", spy)
     jax.block_until_ready(run(1024, mesh=mesh_of()))
     jax.effects_barrier()
     assert [len(taken[device]) for device in range(4)] == [256] * 4

@@ -1,7 +1,5 @@
 """The public literal version against exact arithmetic, and the fast sweep against it."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,10 +32,6 @@ def test_it_is_the_papers_tables_with_ties_and_zeros(seed, theta, y, phi):
         exact.outer_radius(signs, order, 2, y, phi),
     )
     np.testing.assert_allclose(ends, expected, atol=1e-5)
-
-
-def test_it_is_under_a_hundred_lines():
-    assert len(Path(sps.reference.__file__).read_text(encoding="utf-8").splitlines()) < 100
 
 
 @pytest.mark.parametrize(

@@ -77,3 +77,32 @@ def test_a_deviation_that_equals_epsilon_is_counted(as_process):
     first, second = 2.0 ** (1 - k), 2.0 ** (k - 11)  # That all of a half's noises agree.
     exact = stats.binom.pmf(k, 12, 0.5) @ (first + second - first * second) + 2.0**-12
     assert_share(table["value"][table["statistic"] == "tail"], exact, 400_000)
+
+
+@pytest.mark.filterwarnings("error")
+def test_neither_a_far_regressor_nor_a_rival_on_counts_is_taken_for_lost():
+    def far(theta):
+        phi = np.where(np.arange(70) == 3, 1e4, 1)
+        return sps.Process(theta, lambda key, n: (theta * phi + jax.random.normal(key, (n,)), phi))
+
+    widths = [sps.sweep(KEY, far(x), SIZES, 200, **LEVEL).width for x in (10.0, 0.0)]
+    np.testing.assert_allclose(*widths, rtol=1e-4)
+
+    def median(key, y, phi, n):
+        return (jnp.sort(jnp.where(phi > 0, y, jnp.inf))[n // 2],) * 2
+
+    counts = sps.Process(
+        3.0, lambda key, n: (3 + jax.random.normal(key, (n,)).round(), jnp.ones(n))
+    )
+    table = sps.study(KEY, counts, SIZES, 200, levels=[], rivals={"median": median}).columns()
+    assert (table["value"][table["statistic"] == "coverage"] > 0.8).all()
+
+
+def test_a_lost_width_has_no_gradient_of_zero():
+    def width(scale):
+        def draw(key, n):
+            return 1e8 + scale * jax.random.normal(key, (n,)), jnp.ones(n)
+
+        return sps.simulate(KEY, sps.Process(1e8, draw), [40], 9, m=2, q=1).outer_radius.mean()
+
+    assert np.isnan(jax.jit(jax.grad(width))(1.0))

@@ -9,11 +9,11 @@ import pytest
 
 import sps_jax as sps
 from sps_jax.distributions import Laplace, Normal, Uniform
-from sps_jax.kernels import platform
+from sps_jax.kernels import hints
 from sps_jax.kernels.selection.window import Window, window_size
-from sps_jax.montecarlo.drivers import route, stepwise
 from sps_jax.montecarlo.job import prepare
-from sps_jax.montecarlo.memory import Footprint
+from sps_jax.montecarlo.runner import host, route
+from sps_jax.montecarlo.runner.memory import Footprint
 from sps_jax.support import threads
 
 KEY = jax.random.key(0)
@@ -28,7 +28,7 @@ def run(key=KEY, **options):
 def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
     expected, used = jax.jit(run)(KEY), []
     monkeypatch.setattr(route, "usable_cores", lambda: 5)
-    monkeypatch.setattr(stepwise, "Threads", lambda n: used.append(n) or threads.Threads(n))
+    monkeypatch.setattr(host, "Threads", lambda n: used.append(n) or threads.Threads(n))
     for options in [{"threads": 1}, {"threads": 3}, {"threads": 99}, {"memory_budget": 2**24}]:
         np.testing.assert_array_equal(run(**options), expected)
     assert used[:3] == [1, 3, 5] and used[3] < 5
@@ -44,9 +44,9 @@ def test_a_new_distribution_compiles_only_its_draw_and_a_new_q_only_its_walk(cap
         with jax.log_compiles():
             sps.sweep(KEY, sps.Scenario(0.0, noise), [9], 20, m=3, q=q)
         lines = (x for x in caplog.messages if x.startswith("Finished jaxpr to MLIR"))
-        return [name for x in lines for name in ("signs", "terms", "walk") if f"({name}_" in x]
+        return [name for x in lines for name in ("terms", "walk") if f"(_{name})" in x]
 
-    assert sorted(compiled_for(Uniform(1.0), 1)) == ["signs", "terms", "walk"]
+    assert sorted(compiled_for(Uniform(1.0), 1)) == ["terms", "walk"]
     assert compiled_for(Laplace(1.0), 1) == ["terms"]
     assert compiled_for(Laplace(2.0), 2) == ["walk"]
 
@@ -54,7 +54,7 @@ def test_a_new_distribution_compiles_only_its_draw_and_a_new_q_only_its_walk(cap
 @pytest.mark.slow
 def test_a_jax_without_hints_for_its_compiler_gives_the_same(monkeypatch):
     expected = run()
-    monkeypatch.setattr(platform, "set_xla_metadata", None)
+    monkeypatch.setattr(hints, "set_xla_metadata", None)
     jax.clear_caches()
     np.testing.assert_allclose(run(), expected, rtol=1e-5)
     jax.clear_caches()
@@ -97,7 +97,7 @@ def test_a_quota_caps_the_threads(monkeypatch):
 @pytest.mark.parametrize(("m", "count"), [(2, 10**6), (100, 2000), (1000, 10**5)])
 def test_threads_share_the_budget(budget, m, count):
     job, ranks = prepare(KEY, SCENARIO, range(3, 401), count, m=m, qs=[1]), np.array([[count // 2]])
-    shares = stepwise.share_out(job, ranks, 64, budget)
+    shares = host.share_out(job, ranks, 64, budget)
     if shares is None:
         assert budget < 2**29
     else:

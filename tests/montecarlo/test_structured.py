@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import sps_jax as sps
 from sps_jax import distributions as laws
 from sps_jax.kernels.selection.counting import by_counting
-from sps_jax.kernels.selection.smallest import _by_merging, _by_network, by_digits
+from sps_jax.kernels.selection.cpu import _by_network
+from sps_jax.kernels.selection.gpu import _by_merging, by_digits
 
 import structured
 from schedules import both_schedules

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.montecarlo import quantiles
+from sps_jax.montecarlo import statistics
 
 KEY = jax.random.key(0)
 SCENARIO = sps.Scenario(0.0, laws.Uniform(1.0), laws.Normal(1.0))
@@ -21,9 +21,9 @@ SIZES = [40, 1, 2, 3, 5, 9, 40]
 def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
     delta, count = thousandths / 1000, count * multiple
     expected = math.ceil((1 - Fraction(thousandths, 1000)) * count)
-    assert quantiles.quantile_rank(delta, count) == expected
+    assert statistics.quantile_rank(delta, count) == expected
     if count <= 1000 or multiple == 1000:
-        assert jax.jit(quantiles.quantile_rank, static_argnums=1)(delta, count) == expected
+        assert jax.jit(statistics.quantile_rank, static_argnums=1)(delta, count) == expected
 
 
 @pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (12, 3, True)])
@@ -126,7 +126,8 @@ def test_a_width_has_the_gradient_of_its_power_law(make, power):
         return (paths.upper - paths.lower).mean()
 
     value, slope = jax.jit(jax.value_and_grad(width))(3.0)
-    assert value > 0 and slope == pytest.approx(power * value / 3, rel=1e-3)
+    assert value > 0
+    np.testing.assert_allclose(slope, power * value / 3, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("m", "pure"), [(2, False), (2, True), (400, True)])

@@ -10,8 +10,8 @@ import pytest
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels import platform
-from sps_jax.montecarlo.memory import Footprint
+from sps_jax.kernels import devices
+from sps_jax.montecarlo.runner.memory import Footprint
 
 import reference
 
@@ -77,7 +77,7 @@ def test_each_trajectory_is_its_region(kind, wide):
 def test_an_accelerator_gives_the_same(monkeypatch):
     scenario = sps.Scenario([0.0] * 3, laws.Rademacher(0.1), REGRESSORS["dummies"])
     expected = by_region(scenario, 12)
-    monkeypatch.setattr(platform, "_platform", lambda _: "gpu")
+    monkeypatch.setattr(devices, "_platform", lambda _: "gpu")
     assert_same(sps.simulate(KEY, scenario, SIZES, 12, **LEVEL, outer=True), expected, 1e-2)
 
 
@@ -128,7 +128,7 @@ def test_a_sweep_is_the_quantiles_of_simulate_however_it_runs():
 @pytest.mark.slow
 def test_the_width_of_a_chunk_changes_no_digit(monkeypatch):
     def in_chunks_of(width):
-        monkeypatch.setattr(Footprint, "stepwise_chunk", lambda *_: width)
+        monkeypatch.setattr(Footprint, "thread_chunk", lambda *_: width)
         paths = sps.simulate(KEY, sps.Scenario([0.0] * 5, NORMAL, NORMAL), [40, 90], 20, **LEVEL)
         return np.array(paths[:3])
 

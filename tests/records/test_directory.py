@@ -17,7 +17,7 @@ import pytest
 
 import sps_jax as sps
 from sps_jax.distributions import Normal, Uniform
-from sps_jax.montecarlo.drivers.chunks import InOneProgram, InStages
+from sps_jax.montecarlo.runner.chunks import InLegs, InOneProgram
 
 KEY, SIZES = jax.random.key(0), [5, 12, 40]
 NORMAL, UNIFORM = sps.Scenario(1.0, Normal(1.0)), sps.Scenario(0.0, Uniform(1.0))
@@ -41,7 +41,7 @@ def contents(folder):
 def computed(monkeypatch):
     """The first trajectory of each chunk that is computed, and not read."""
     firsts = []
-    for kind in (InStages, InOneProgram):
+    for kind in (InLegs, InOneProgram):
 
         def spy(self, first, pieces=kind.pieces):
             firsts.append(first)

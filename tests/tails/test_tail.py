@@ -11,8 +11,7 @@ from scipy import special, stats
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels.platform import Schedule
-from sps_jax.tails import estimate
+from sps_jax.kernels.platform import Platform, assuming
 from sps_jax.tails.survey import has_light_tails
 from sps_jax.tails.tilting import log_elementary
 
@@ -102,14 +101,13 @@ def test_error_bars_are_honest_over_200_keys():
 
 
 @pytest.mark.slow
-def test_an_accelerators_loops_give_the_eager_result_and_nan_for_skewed_noise(monkeypatch):
-    monkeypatch.setattr(estimate, "by_platform", lambda program: program(Schedule.ACCELERATOR))
-
+def test_an_accelerators_loops_give_the_eager_result_and_nan_for_skewed_noise():
     def run(skew, epsilon):
         scenario = sps.Scenario(0.0, Shifted(skew), laws.Rademacher(1.0))
         return sps.tail(KEY, scenario, epsilon, [20, 150], 1024, **HALF)
 
-    found = jax.jit(jax.vmap(run))(jnp.array([0.0, 0.3, 0.0]), jnp.array([0.5, 0.5, -1.0]))
+    with assuming(Platform.GPU):
+        found = jax.jit(jax.vmap(run))(jnp.array([0.0, 0.3, 0.0]), jnp.array([0.5, 0.5, -1.0]))
     np.testing.assert_allclose(found.probability[0], run(0.0, 0.5).probability, rtol=1e-2)
     assert (abs(found.probability[0] - exact(0.5, [20, 150])) < 4 * found.standard_error[0]).all()
     assert np.isnan(found.probability[1:]).all()

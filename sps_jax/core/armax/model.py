@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from ...kernels.filters import delayed, divide, multiply, weighted_past
 from ...kernels.floats import contract
-from ...kernels.sums.grams import Lagged
+from ...kernels.grams import Lagged
 from ..models.jacobians import orthonormal_span
 
 

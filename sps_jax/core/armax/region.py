@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt32
 
 from ...kernels.floats import contract, ratio
+from ...kernels.grams import Lagged, lagged_gram
 from ...kernels.loops import map_batches
 from ...kernels.packed_signs import unpack, with_reference_row
 from ...kernels.sharding import bounded_program
-from ...kernels.sums.grams import Lagged, lagged_gram
 from ..linear.focus import focusing, unit_vector, weight_for
 from ..models.jacobians import whiten
 from ..models.region import Cost, Focus, ModelRegion, rows_accepting

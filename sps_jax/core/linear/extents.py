@@ -17,10 +17,10 @@ from jaxtyping import Bool, Float
 
 from ...kernels.cholesky import eliminate, times_vector
 from ...kernels.floats import contract, ratio, root
-from ...kernels.platform import kernel
-from ...kernels.selection.smallest import kth_smallest, kth_smallest_of_each
-from ...kernels.sums.vector import Products, as_matrix
-from ..reaches import Endpoints
+from ...kernels.hints import kernel
+from ...kernels.selection import kth_smallest, kth_smallest_of_each
+from ...kernels.sums import Products, as_matrix
+from ..endpoints import Endpoints
 from . import doubts, quadrics
 from .doubts import Conditioning
 

@@ -14,9 +14,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
 from ...kernels.floats import contract, exponent, ratio, rescale, root
+from ...kernels.half_sums.products import split_products
 from ...kernels.loops import map_points
 from ...kernels.sharding import program
-from ...kernels.sums.scalar import split_products
 from ...support import checks
 from ...support.checks import Data
 from ...support.labels import check_aligned

@@ -11,12 +11,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
+from ...callables import as_it_is_now
 from ...kernels.floats import contract, exponent, rescale
-from ...kernels.platform import shortcut
-from ...kernels.sums.scalar import plus_sums
+from ...kernels.half_sums.products import plus_sums
+from ...kernels.hints import shortcut
 from ...support import checks
 from ...support.checks import Data
-from ...support.fingerprints import as_it_is_now
 from ...support.precision import warn_of_lost_digits
 from ..linear.focus import focused_basis
 from ..perturbations import Perturbations

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ...kernels.floats import exponent, rescale
-from ...kernels.platform import shortcut
+from ...kernels.hints import shortcut
 from ...kernels.sharding import varying
 
 

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int
 
+from ...kernels.devices import committed_device, is_eager
 from ...kernels.loops import interruptible, map_batches
-from ...kernels.platform import committed_device, eager_schedule
 from ...kernels.sharding import bounded_program
 from ...support import checks
 from ...support.checks import Data
@@ -129,7 +129,7 @@ class ModelRegion:
         current = self._current(jax.ShapeDtypeStruct((d,), points.dtype))
         count = functools.partial(ModelRegion._count_in_batches, current)
         most = self.points_at_once(d)
-        if points.size <= most * d or not eager_schedule(self, points):
+        if points.size <= most * d or not is_eager(self, points):
             return count(points)
         flat = np.asarray(points).reshape(-1, d)
         if checks.is_traced(count(flat[:most])):  # The model closes over a tracer.

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from ...callables import as_it_is_now
 from ...kernels.floats import contract, exponent, rescale
 from ...kernels.loops import map_points
 from ...kernels.packed_signs import unpack, with_reference_row
 from ...support import checks
 from ...support.checks import Data
-from ...support.fingerprints import as_it_is_now
 from ...support.precision import warn_of_lost_digits
 from ..perturbations import Perturbations
 from ..scalar import check_outputs

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxtyping import Float, UInt32
 
 from ...kernels.floats import contract, ratio
+from ...kernels.half_sums.products import plus_sums
 from ...kernels.sharding import varying
-from ...kernels.sums.scalar import plus_sums
 
 FEW = 12  # Up to so many zeros, letting each sign vector choose their signs costs little width.
 _STEPS = 40

@@ -12,8 +12,8 @@ from ...core.linear.region import Ellipsoid, Region
 from ...core.models.region import Focus, ModelRegion
 from ...core.scalar import Interval
 from ...inputs.matching import labelled_parts, parameter_points
+from ...kernels.devices import is_eager, true_float64
 from ...kernels.loops import interruptible
-from ...kernels.platform import eager_schedule, true_float64
 from ...support.checks import Data
 
 FocusAt = Callable[[np.ndarray], Focus]  # For a batch of points.
@@ -27,7 +27,7 @@ def in_float64(
         x if labelled_parts(x) is None else parameter_points(x, list(names), "theta", fill)
         for x in points
     ]
-    if eager_schedule(region, matched) is None:  # Under jit or vmap, the caller's precision rules.
+    if not is_eager(region, matched):  # Under jit or vmap, the caller's precision rules.
         return method(jax.tree.map(jnp.asarray, region), *matched)
     with true_float64():
         return jax.tree.map(np.asarray, method(jax.tree.map(jnp.asarray, region), *matched))

@@ -8,7 +8,7 @@ from jax import Array
 
 from ...core.levels import level_for
 from ...core.perturbations import Perturbations, draw_permutations, initialize, key_from
-from ...kernels.platform import true_float64
+from ...kernels.devices import true_float64
 from ...support.pickling import key_from_plain, plain_key
 
 

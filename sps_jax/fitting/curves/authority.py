@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...callables import afresh, snapshot
 from ...inputs.curves import CurveSample
 from ...inputs.variables import Variables, Way
-from ...support.fingerprints import afresh
-from ...support.snapshots import snapshot
 from ..nonlinear.functions import Smooth, value_at
 from .frozen import FrozenCurve
 from .function import Curve, WrongOutputError, quietly, scaled

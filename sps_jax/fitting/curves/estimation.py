@@ -9,7 +9,7 @@ import numpy as np
 from ...core.models.curves import CurveRegion, Statistic
 from ...core.models.region import Loss, ModelRegion
 from ...inputs.curves import CurveSample
-from ...kernels.platform import true_float64
+from ...kernels.devices import true_float64
 from ..common.float64 import Float64ModelRegion
 from ..common.identification import check_identified, check_rows
 from ..common.level import Level

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from ...callables import Fingerprint, Traced, fingerprint
 from ...core.models.jacobians import with_slopes
 from ...inputs.variables import Variables, Way
-from ...support.fingerprints import Fingerprint, Traced, fingerprint
 from ...support.pickling import by_value
 from ..nonlinear.functions import Compiled
 from .function import CHANGED, Curve, quietly

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ...kernels.platform import true_float64
+from ...kernels.devices import true_float64
 from ...support.precision import full_products
 from ...support.warning_filters import filtered
 

@@ -14,8 +14,8 @@ from jax import Array
 from ...core.models.curves import Statistic
 from ...core.models.region import Cost, Focus, ModelRegion
 from ...inputs.variables import Variables, Way
+from ...kernels.devices import is_eager
 from ...kernels.loops import interruptible
-from ...kernels.platform import eager_schedule
 from ...support.checks import Data
 from ...support.pickling import by_value
 from ..nonlinear.differences import Differenced
@@ -47,7 +47,7 @@ class HostRegion(ModelRegion):
         return _count(self._statistic, self._p, self._y, points, *found, focus)
 
     def _accepting(self, theta: Data) -> Array:
-        if eager_schedule(theta) is None:
+        if not is_eager(theta):
             raise TypeError("This fit's f runs on the host, and so not under jit or vmap.")
         points = np.asarray(theta, float)
         flat, count = points.reshape(-1, points.shape[-1]), lambda x: self.count_focused(x, None)

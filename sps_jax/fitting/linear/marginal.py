@@ -11,7 +11,7 @@ from ...core.levels import p_value_table
 from ...core.linear.region import Region
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
-from ...kernels.platform import true_float64
+from ...kernels.devices import true_float64
 from ..common.basis import Basis, orthonormal
 from ..common.float64 import Float64Region
 from ..common.level import Level, random_numbers

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.linear.region import Region, reduce_rows
 from ...core.perturbations import block_labels, draw_perturbations
 from ...core.scalar import Interval, interval, rank
-from ...kernels.platform import true_float64
+from ...kernels.devices import true_float64
 from ...support.integers import ceil_div
 from ..common.level import Level
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ...callables import settled
 from ...core.models.curves import CurveRegion, Statistic
 from ...inputs.sample import Sample
+from ...kernels.devices import true_float64
 from ...kernels.floats import contract
-from ...kernels.platform import true_float64
-from ...support.fingerprints import settled
 from ..common.float64 import Float64ModelRegion
 from ..common.level import Level
 from ..nonlinear.functions import Compiled, Misfit, Smooth

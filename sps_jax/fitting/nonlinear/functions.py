@@ -11,8 +11,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ...core.models.jacobians import values_and_jacobians
+from ...kernels.devices import true_float64
 from ...kernels.loops import interruptible
-from ...kernels.platform import true_float64
 from ...kernels.sharding import bounded_program
 from ...search.problem import Aim
 

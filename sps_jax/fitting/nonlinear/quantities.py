@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.levels import p_value_table
 from ...core.scalar import Interval
-from ...kernels.platform import true_float64
+from ...kernels.devices import true_float64
 from ...search.extent import find_extent
 from ...search.problem import Metric, Problem
 from ...search.surfaces import best_on_surface

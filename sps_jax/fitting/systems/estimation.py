@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ...callables import settled
 from ...core.armax.model import System, system_residuals
-from ...support.fingerprints import settled
 from ..nonlinear.functions import Compiled, with_jacobian
 from ..nonlinear.optimise import Minimum, minimise
 from .intercept import improved_start

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from ...callables import settled
 from ...core.armax.model import Coefficients, Orders, System, system_residuals
 from ...core.armax.region import PolynomialRegion
 from ...inputs import matching
 from ...inputs.series import SeriesSample
-from ...kernels.platform import true_float64
+from ...kernels.devices import true_float64
 from ...search.problem import Problem, flat_metric
-from ...support.fingerprints import settled
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.identification import check_identified
 from ..common.level import Level, random_numbers

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...core.armax.region import PolynomialRegion
 from ...core.models.region import Focus
+from ...kernels.devices import true_float64
 from ...kernels.loops import interruptible
-from ...kernels.platform import true_float64
 from ...search.extent import find_extent
 from ...search.problem import Metric, Problem, flat_metric
 from ..common.float64 import FocusAt

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..floats import from_ordinal, larger, smaller, to_ordinal
-from ..platform import cpu_kernel
+from ..hints import cpu_kernel
 from ..sharding import varying
 
 _SLABS = 16

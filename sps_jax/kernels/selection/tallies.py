@@ -17,9 +17,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..floats import to_ordinal
-from ..platform import Schedule
+from ..platform import Platform
 from .counting import by_counting
-from .smallest import by_digits
+from .gpu import by_digits
 
 _SORT_MOST = 2**12  # A row this short is sorted within one launch.
 _MOST_BITS = 11  # A histogram of 2^11 counts stays in the fastest cache.
@@ -32,7 +32,7 @@ class Stored:
     series: int
     dtype: np.dtype
     slots: int
-    schedule: Schedule
+    platform: Platform
 
     def start(self) -> Float[Array, "series slots"]:
         return jnp.zeros((self.series, self.slots), self.dtype)
@@ -43,7 +43,7 @@ class Stored:
 
     def settle(self, state: Array, known: Array, ranks: Array, count: int, axis: Any) -> Array:
         """The values at `ranks`, as ordinals of shape (ranks, series)."""
-        if self.schedule is Schedule.ACCELERATOR:
+        if self.platform is not Platform.CPU:
             if axis is None and self.slots <= _SORT_MOST:
                 return to_ordinal(jnp.sort(state, stable=False)[:, ranks - 1].T)
             return to_ordinal(lax.map(lambda rank: by_digits(state.T, rank, axis), ranks))
@@ -63,7 +63,7 @@ class Streamed:
     dtype: np.dtype
     ranks: int
     bits: int
-    schedule: Schedule
+    platform: Platform
     done: int = 0
 
     @property
@@ -91,7 +91,7 @@ class Streamed:
             row = count(state[index], values[index % self.series], known.ravel()[index])
             return lax.dynamic_update_index_in_dim(state, row, index, 0)
 
-        if self.schedule is Schedule.ACCELERATOR:
+        if self.platform is not Platform.CPU:
             return jax.vmap(count)(state, jnp.tile(values, (self.ranks, 1)), known.ravel())
         return lax.fori_loop(0, len(state), update, state)
 
@@ -102,16 +102,19 @@ class Streamed:
         return known + (digit << self._shift)
 
 
+Tally = Stored | Streamed
+
+
 def choose_passes(
-    series: int, dtype: np.dtype, ranks: int, slots: int, budget: float, schedule: Schedule
-) -> tuple[list[Stored] | list[Streamed], int]:
+    series: int, dtype: np.dtype, ranks: int, slots: int, budget: float, platform: Platform
+) -> tuple[list[Tally], int]:
     """The tally of each pass, and its bytes: stored values if they fit, or else histograms."""
-    size = (series + 3 if schedule is Schedule.CPU else 2 * series) * slots * dtype.itemsize
+    size = (series + 3 if platform is Platform.CPU else 2 * series) * slots * dtype.itemsize
     if size <= budget:
-        return [Stored(series, dtype, slots, schedule)], size
+        return [Stored(series, dtype, slots, platform)], size
     bin_bytes = 3 * 4 * ranks * series
     bits = int(np.clip(np.log2(max(budget / bin_bytes, 1)), 2, _MOST_BITS))
-    first = Streamed(series, dtype, ranks, bits, schedule)
+    first = Streamed(series, dtype, ranks, bits, platform)
     return [dataclasses.replace(first, done=x) for x in range(first.passes)], bin_bytes * 2**bits
 
 

@@ -1,0 +1,72 @@
+"""By a network of comparisons for a few values, and by counting for many."""
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...support.integers import ceil_div
+from ..floats import larger, smaller
+from ..hints import cpu_kernel
+from .counting import by_counting
+
+_NETWORK_VALUES, _NETWORK_SIZE = 256, 1100  # Past these a network is slow to compile.
+_SLABS, _SLAB_STEP = 32, 8  # A slab's height is a multiple of the step, to fill a CPU's vectors.
+
+
+def kth_smallest_of_each(arrays: list[Array], ks: Sequence[int]) -> list[list[Array]]:
+    values, count = _side_by_side(arrays), len(arrays[0])
+
+    def select(k: int) -> Array:
+        if k == 1:
+            return _least(values)
+        is_small = count <= _NETWORK_VALUES and count * k <= _NETWORK_SIZE
+        return _by_network(values, k) if is_small else by_counting(values, k, count)
+
+    return [list(select(k)) for k in ks]
+
+
+def _side_by_side(arrays: list[Array]) -> Array:
+    """`jnp.stack(arrays, 1)` by selection, which a CPU vectorises better."""
+    shape = (len(arrays[0]), len(arrays), *arrays[0].shape[1:])
+    stacked = jnp.broadcast_to(arrays[0][:, None], shape)
+    for place, array in enumerate(arrays[1:], 1):
+        stacked = jnp.where(
+            lax.broadcasted_iota(jnp.int32, shape, 1) == place, array[:, None], stacked
+        )
+    return stacked
+
+
+def _smallest(values: list[Array], k: int) -> list[Array]:
+    """The k smallest, sorted. Of any pairs, at most k/2 of the larger members are among them."""
+    if len(values) == 1 or k == 1:
+        return [functools.reduce(smaller, values)]
+    pairs, odd = list(zip(values[::2], values[1::2], strict=False)), values[len(values) // 2 * 2 :]
+    smallest = _smallest([smaller(*pair) for pair in pairs] + odd, k)
+    for i, value in enumerate(_smallest([larger(*pair) for pair in pairs], k // 2)):
+        for place in range(2 * i + 1, len(smallest)):  # So many values are known to come first.
+            smallest[place], value = smaller(smallest[place], value), larger(smallest[place], value)
+        smallest = [*smallest, value][:k]
+    return smallest
+
+
+@functools.partial(cpu_kernel, static_argnums=1)
+def _by_network(values: Array, k: int) -> Array:
+    """A network of comparisons, which is unrolled so that its values live in registers."""
+    return _smallest(list(values), k)[-1]
+
+
+def _least(values: Array) -> Array:
+    """The minimum, by steps that vectorise: XLA's own reduction is slower on a CPU."""
+    while len(values) > _NETWORK_VALUES:
+        values = _least_of_slabs(values)
+    return _by_network(values, 1)
+
+
+@cpu_kernel
+def _least_of_slabs(values: Array) -> Array:
+    """The elementwise minimum of slabs of rows. The last may overlap the one before."""
+    height = _SLAB_STEP * ceil_div(len(values), _SLAB_STEP * _SLABS)
+    starts = [*range(0, len(values) - height, height), len(values) - height]
+    return functools.reduce(smaller, (values[start : start + height] for start in starts))

@@ -1,1 +1,0 @@
-"""Sums over the two halves of each sign vector."""

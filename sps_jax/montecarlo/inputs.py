@@ -1,0 +1,76 @@
+"""The arguments of a simulation's programs: what draws its data, and at which sizes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from ..callables import Fingerprint, Traced
+from ..core.linear.bases import Stretches
+from ..kernels import streams
+from .blocks import Blocks
+from .process import Process, TracedProcess, are_real, describe, trace_callers, trace_process
+from .scenario import Scenario, canonical, check_theta, fingerprint_of
+from .units import Typical
+
+Source = Scenario | TracedProcess
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class RivalFunction:
+    """A caller's own interval, `function(key, y, phi, n)`."""
+
+    function: Traced
+
+
+class Inputs(NamedTuple):
+    """The arguments of a simulation's programs. New values of their arrays compile nothing.
+
+    `sizes` are distinct and increasing. `mark` stands for the code of a caller's distributions,
+    and `typical` for the size of their values.
+    """
+
+    key: Array
+    source: Source
+    sizes: Int[Array, " sizes"]
+    mark: Fingerprint
+    blocks: Blocks | None = None
+    stretches: Stretches | None = None
+    rival: RivalFunction | None = None
+    typical: Typical | None = None
+
+
+def checked_source(
+    scenario: Scenario | Process, key: Array, n: int, pinned: bool
+) -> tuple[Source, Fingerprint]:
+    """What draws n rows, and the fingerprint of its distributions."""
+    if isinstance(scenario, Process):
+        process = trace_process(scenario, key, n)
+        check_theta(process, pinned)
+        return process, Fingerprint()
+    scenario = canonical(scenario)
+    check_theta(scenario, pinned)
+    return scenario, fingerprint_of(scenario)
+
+
+def rival_arguments(theta: Array, n: int) -> tuple[Any, ...]:
+    """A key, y, phi and a size, in the shapes and the types that a rival gets."""
+    y, phi = (jax.ShapeDtypeStruct(x, theta.dtype) for x in [(n,), (n, *theta.shape)])
+    return streams.default_key(np.zeros(2, np.uint32)), y, phi, np.int32(n)
+
+
+def checked_rival(name: str, function: Callable[..., Any], theta: Array, n: int) -> RivalFunction:
+    """A rival for up to n rows, keyed on what it now computes."""
+    what = f"the rival {name!r}, as f(key, y, phi, n)"
+    trace, mark = trace_callers(function, what, *rival_arguments(theta, n))
+    if not are_real(trace.shapes, [theta.shape] * 2):
+        raise ValueError(
+            f"The rival {name!r} gave {describe(trace.shapes)}. It must give (lower, upper), each "
+            f"real and of theta's shape, {theta.shape}."
+        )
+    return RivalFunction(Traced(function, mark))

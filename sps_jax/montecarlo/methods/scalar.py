@@ -1,0 +1,45 @@
+"""The paper's interval, from U and A over the two halves of each sign vector."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.endpoints import Endpoints, endpoints_of, tie_marks
+from ...kernels.prefix_sums import Cut, cut_time
+from ...kernels.selection import copies_held
+from ...kernels.sums import Running, Terms
+from ..rows import Frame
+from .base import Load
+from .walk import Walk
+
+
+@dataclasses.dataclass(frozen=True)
+class Scalar(Walk):
+    """For a scalar θ."""
+
+    headroom: ClassVar[int] = 40  # It leaves room for the squares of much smaller regressors.
+
+    def terms(self, phi: Array, noise: Array) -> Terms:
+        return Terms(moment=phi[:, 0] * noise, energy=phi[:, 0] * phi[:, 0])
+
+    def solve(self, sums: Running, if_tied: Array, frame: Frame) -> list[Endpoints]:
+        for_sizes = range(1, sums.totals.ndim - 1)  # The sums may be of many sizes at once.
+        if_tied, blur = (jnp.expand_dims(x, for_sizes) for x in (if_tied, frame.blur))
+        return endpoints_of(sums, if_tied, self.levels.qs, blur[0])
+
+    def marked_ties(self, wins: Array) -> Array:
+        return tie_marks(wins, self.sum_dtype)
+
+    def per_parameter(self, values: Array) -> Array:
+        return values[0]
+
+    def load(self, n: int) -> Load:
+        return Load(self.levels.m, sums=4, terms=2, solving=2 + copies_held(self.levels.qs))
+
+    def cut(self, sizes: np.ndarray, signs: int) -> Cut:
+        # With many sign vectors, long steps and few series at a time take the fewest launches.
+        m = self.levels.m
+        return cut_time(sizes, m + 1, signs * min(max(1, m // 100), 8))

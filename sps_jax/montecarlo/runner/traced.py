@@ -1,0 +1,133 @@
+"""The traced loop: one pure program takes every chunk, on one device or on a mesh."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from ...kernels.floats import from_ordinal
+from ...kernels.platform import Platform, by_platform, with_plain_derivative
+from ...kernels.selection.tallies import Tally, choose_passes, nothing_known
+from ...kernels.sharding import bounded_program, varying
+from ...support.integers import ceil_div
+from ..inputs import Inputs
+from ..statistics import Kept, Summary, Wanted, events, keep, measure, no_counts
+from .memory import MEMORY_BUDGET, Footprint
+
+T = TypeVar("T")
+
+
+def loop(step: Callable[[T, Array], tuple[T, Any]], start: T, count: int, width: int) -> Any:
+    """`lax.scan` of `step(state, indices)` over chunks of `width`. The last may pass `count`."""
+    firsts = width * jnp.arange(ceil_div(count, width), dtype=jnp.int32)
+    return lax.scan(
+        lambda x, first: step(x, first + jnp.arange(width, dtype=jnp.int32)), start, firsts
+    )
+
+
+def collect(function: Callable[[Array], T], count: int, width: int) -> T:
+    """`function(indices)` for 0 .. count - 1, in chunks that are joined along their first axis."""
+    _, found = loop(lambda _, indices: (None, function(indices)), None, count, width)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], found)
+
+
+def on_each_device(function: Callable[..., T], mesh: Mesh | None) -> Callable[..., T]:
+    """Every device of any `mesh` gets all the arguments, and must give the same result."""
+    if mesh is None:
+        return function
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+@jax.custom_jvp
+def _without_gradient(source: Any) -> Any:
+    return source
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(*_: Any) -> Any:
+    raise TypeError(
+        "sweep finds quantiles by counting, so it has no gradient. Differentiate simulate."
+    )
+
+
+def _passes(
+    footprint: Footprint, ranks: int, portion: int, budget: float, platform: Platform
+) -> tuple[list[Tally], int]:
+    """The tally of each pass over a device's `portion` of trajectories, and the chunks' width.
+
+    The tally may take 3/4 of the budget, and a chunk takes the rest.
+    """
+    tallies = functools.partial(choose_passes, footprint.values, footprint.method.dtype, ranks)
+    _, taken = tallies(portion, 3 * budget / 4, platform)
+    width = footprint.chunk(portion, max(budget - taken, budget / 4), platform)
+    return tallies(width * ceil_div(portion, width), 3 * budget / 4, platform)[0], width
+
+
+@bounded_program
+def summarise(
+    inputs: Inputs,
+    wanted: Wanted,
+    *,
+    footprint: Footprint,
+    count: int,
+    mesh: Mesh | None,
+    budget: float,
+) -> Summary:
+    """The quantiles and counts. Where the values do not fit, the chunks are drawn several times."""
+    method, answers = footprint.method, len(footprint.method.answers)
+    axis, devices = (None, 1) if mesh is None else (mesh.axis_names, mesh.size)
+    portion = ceil_div(count, devices)
+
+    @jax.jit  # It is traced once for all passes.
+    def measured(inputs: Inputs, places: Array) -> Any:
+        # Trajectories are dealt like cards, so the devices' shares differ by at most one.
+        indices = places if mesh is None else places * devices + lax.axis_index(axis)
+        found = method.reports(inputs, indices, measure, footprint.cut)
+        return jax.tree.map(lambda *x: jnp.stack(x, 1), *found), indices < count
+
+    def on_one_device(platform: Platform, inputs: Inputs, wanted: Wanted) -> Summary:
+        def add(tally: Tally, known: Array, state: Any, places: Array) -> tuple[Any, None]:
+            (kept, counts), (found, is_real) = state, measured(inputs, places)
+            kept = tally.add(kept, found.values.reshape(-1, width), is_real, places[0], known)
+
+            def counted(before: Array, marks: Array) -> Array:
+                return before + (marks & jnp.broadcast_to(is_real, marks.shape)).sum(-1, jnp.int32)
+
+            marks = events(found, wanted.epsilon, method.parameters)
+            return (kept, jax.tree.map(counted, counts, marks)), None
+
+        ranks = wanted.ranks.ravel()
+        tallies, width = _passes(footprint, len(ranks), portion, budget, platform)
+        known = nothing_known(len(ranks), footprint.values, method.dtype)
+        zero = no_counts(jnp, footprint.sizes, answers, method.parameters, wanted)
+        for tally in tallies:
+            start = varying((tally.start(), zero), inputs, wanted, known)
+            (kept, counts), _ = loop(functools.partial(add, tally, known), start, portion, width)
+            known = tally.settle(kept, known, ranks, count, axis)
+        quantiles = from_ordinal(known).reshape(*wanted.ranks.shape, footprint.sizes, answers, -1)
+        return Summary(quantiles, counts if mesh is None else lax.psum(counts, axis))
+
+    inputs = inputs._replace(source=_without_gradient(inputs.source))
+    return by_platform(
+        lambda x: on_each_device(functools.partial(on_one_device, x), mesh)(inputs, wanted)
+    )
+
+
+@bounded_program
+def gather(inputs: Inputs, places: Array, *, footprint: Footprint, count: int) -> Kept:
+    """Every trajectory's endpoints at the sizes `places`, with the trajectories first."""
+
+    def every_path(inputs: Inputs, places: Array, platform: Platform) -> Kept:
+        def paths(indices: Array) -> Kept:
+            (found,) = footprint.method.reports(inputs, indices, keep, footprint.cut)
+            return jax.tree.map(lambda x: jnp.moveaxis(x[places], -1, 0), found)
+
+        return collect(paths, count, footprint.chunk(count, MEMORY_BUDGET, platform))
+
+    chosen = with_plain_derivative(lambda *x: by_platform(functools.partial(every_path, *x)))
+    return chosen(inputs, places)

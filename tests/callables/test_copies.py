@@ -1,0 +1,81 @@
+"""Snapshots and pickles compute what the original did, and leave the original alone."""
+
+import pickle
+import threading
+import warnings
+
+import numpy as np
+import pytest
+
+from sps_jax.callables.snapshots import snapshot
+from sps_jax.support.pickling import by_value
+from sps_jax.support.warning_filters import filtered
+
+# Each f gives K, which is 2.
+CELLS = {
+    "getattr": "class C:\n k = 1\nf = lambda: getattr(C, 'k', 0) * K",
+    "identity": "class A: pass\nkind = A\nf = lambda: K if kind is A else 0",
+    "isinstance": "class A: pass\na = A()\nf = lambda: K * isinstance(a, A)",
+    "key": "class A: pass\na = A()\nd = {a: 1}\nf = lambda: d.get(a, 0) * K",
+    "sentinel": "a = object()\nd = {a: 1}\nf = lambda: d.get(a, 0) * K",
+    "enum": "import enum\nE = enum.Enum('E', 'A B')\ne = E.B\nf = lambda: K * (e is E.B)",
+    "abc": (
+        "import abc\nclass B(abc.ABC):\n @abc.abstractmethod\n def __call__(s): ...\n"
+        "class M(B):\n def __call__(s):\n  return K\nf = M()"
+    ),
+    "super": (
+        "class B:\n @property\n def k(s):\n  return K\n"
+        "class M(B):\n def __call__(s):\n  return super().k\nf = M()"
+    ),
+    "dataclass": (
+        "import dataclasses\n@dataclasses.dataclass(frozen=True, slots=True)\n"
+        "class M:\n k: int\n def __call__(s):\n  return s.k * K\nf = M(1)"
+    ),
+    "equinox": (
+        "import equinox\nclass M(equinox.Module):\n k: int\n"
+        " def g(s):\n  return s.k\n def __call__(s):\n  return s.g() * K\nf = M(1)"
+    ),
+    "vectorize": "import numpy\ng = numpy.vectorize(lambda x: x * K)\nf = lambda: g(1)",
+}
+
+
+@pytest.mark.parametrize("kind", CELLS)
+def test_a_copy_keeps_its_value_and_the_original_follows_edits(kind):
+    names = {"__name__": "__main__", "K": 2}
+    exec(CELLS[kind], names)
+    f = names["f"]
+    copies = [pickle.loads(by_value(x, "f")) for x in (f, snapshot(f))]
+    if kind != "vectorize":  # It is another library's object.
+        copies.append(snapshot(f))
+    names["K"] = 3
+    assert [x() for x in copies] == [2] * len(copies)
+    assert f() == 3
+
+
+def test_arrays_are_copied_and_memory_maps_are_not(tmp_path):
+    mapped = np.memmap(tmp_path / "table", float, "w+", shape=100)
+    arrays = {"map": mapped, "view": np.asarray(mapped)[5:], "plain": np.ones(100)}
+    copies = snapshot(lambda: arrays)()
+    assert [np.shares_memory(x, copies[name]) for name, x in arrays.items()] == [True, True, False]
+
+
+def test_filters_of_overlapping_threads_touch_nothing_else():
+    entered, leave = threading.Event(), threading.Event()
+
+    def other():
+        with filtered("ignore"):
+            entered.set()
+            leave.wait()
+
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("always")
+        before, thread = list(warnings.filters), threading.Thread(target=other)
+        with filtered("ignore"):
+            thread.start()
+            entered.wait()
+            warnings.warn("hidden", stacklevel=1)
+        warnings.warn("shown", stacklevel=1)
+        leave.set()
+        thread.join()
+        assert warnings.filters == before
+    assert [str(x.message) for x in shown] == ["shown"]

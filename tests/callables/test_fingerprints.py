@@ -1,0 +1,165 @@
+"""A fingerprint follows what a function computes now, and nothing else."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sps_jax.callables.fingerprints import fingerprint
+
+X = np.ones(3, np.float32)
+HELPER = "K = 1.0\ndef g(x):\n return K * x\ndef step(last, x):\n return last, K * x\n"
+USES = {
+    "direct": "f = lambda x: g(x)",
+    "scan": "f = lambda x: jax.lax.scan(step, 0.0, x)[1]",
+    "checkpoint": "f = lambda x: jax.checkpoint(g)(x)",
+    "cond": "f = lambda x: jax.lax.cond(x[0] > 0, g, jnp.sin, x)",
+    "jit": "f = jax.jit(g)",
+    "custom_jvp": "f = jax.custom_jvp(jax.jit(g))\nf.defjvps(lambda t, *_: t)",
+}
+
+
+def notebook(cell):
+    names = {"jax": jax, "jnp": jnp, "np": np, "__name__": "__main__"}
+    exec(cell, names)
+    return names
+
+
+@pytest.fixture
+def cleared(monkeypatch):
+    """A list that grows in place of clearing JAX's caches, which would slow every later test."""
+    calls = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
+    return calls
+
+
+@pytest.mark.parametrize("use", USES)
+def test_an_edit_shows_through_any_helper(use, cleared):
+    names = notebook(HELPER + USES[use])
+    before = fingerprint(names["f"], X)
+    assert fingerprint(names["f"], X) == before
+    assert not cleared
+    names["K"] = 2.0
+    edited = notebook(HELPER.replace("1.0", "2.0") + USES[use])
+    assert before != fingerprint(names["f"], X) == fingerprint(edited["f"], X)
+
+
+READERS = {
+    "global": "f = lambda x: x * weights",
+    "jit": "f = jax.jit(lambda x: x * weights)",
+    "Partial": "f = jax.tree_util.Partial(jnp.multiply, weights)",
+    "default": "def f(x, w=weights): return x * w",
+    "class": "class C:\n w = weights\n def f(self, x): return x * self.w\nf = C().f",
+    "library's object": "import argparse\nbox = argparse.Namespace(w=weights)\n"
+    "f = lambda x: x * box.w",
+    "behind what refuses": "import weakref\nclass C:\n def __reduce__(self): raise OSError\n"
+    "held = [C(), weakref.proxy(C()), np.ma.ones(3), weights]\nf = lambda x: x * held[-1]",
+}
+
+
+@pytest.mark.parametrize("weights", ["np.ones(3)", "np.array(1.0)", "np.ones(3, int)"])
+@pytest.mark.parametrize("reader", READERS)
+def test_an_old_copy_of_an_array_is_never_used(reader, weights, cleared):
+    names = notebook(f"weights = {weights}\n{READERS[reader]}")
+    holder = jax.make_jaxpr(lambda: names["weights"])()
+    fingerprint(names["f"], X)
+    assert not cleared
+    names["weights"] *= 2
+    with pytest.raises(ValueError, match="edited in place"):
+        fingerprint(names["f"], X)
+    assert cleared
+    assert np.all(jax.core.eval_jaxpr(holder.jaxpr, holder.consts)[0] == 1)
+
+
+def test_the_loops_of_jax_itself_are_never_taken_for_edits(cleared):
+    def draw(key):
+        values = jax.random.t(key, 3.0, (4,)) + jax.random.poisson(key, 2.0, (4,))
+        return jax.lax.scan(lambda last, x: (last + x, last), 0.0, jnp.sort(values))
+
+    assert fingerprint(draw, jax.random.key(0)) == fingerprint(draw, jax.random.key(1))
+    assert not cleared
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
+def test_one_entry_of_a_large_constant_counts(wrap):
+    def of(table):
+        return fingerprint(wrap(lambda x: x[0] * jnp.asarray(table)), X)
+
+    table = np.zeros(5000, np.float32)
+    assert of(table) == of(table.copy()) != of(np.where(np.arange(5000) == 2500, 1e-30, table))
+
+
+def test_a_callback_is_never_taken_for_another():
+    cell = "K = {}\nf = lambda x: jax.pure_callback(lambda v: K * v, x, x)"
+    first, same, other = (fingerprint(notebook(cell.format(k))["f"], X) for k in (1, 1, 2))
+    assert first != same
+    assert first.digest == same.digest != other.digest
+
+
+@pytest.mark.slow
+def test_digests_and_edits_in_new_processes():
+    script = f"""
+import copy, pickle, jax, jax.numpy as jnp, numpy as np, sps_jax as sps
+from sps_jax.callables.fingerprints import fingerprint
+for use in {list(USES.values())!r}:
+    exec({HELPER!r} + use)
+    noisy = lambda x: f(x) * np.arange(3) + jax.random.gamma(jax.random.key(0), 2.0)
+    print(fingerprint(noisy, np.ones(3, "f")).digest.hex())
+if __import__("sys").argv[1] == "1":
+    class Scanned(sps.distributions.Distribution):
+        def sample(self, key, shape, dtype):
+            return jax.lax.scan(step, 0.0, jax.random.normal(key, shape, dtype))[1]
+    scenario = sps.Scenario(0.0, Scanned())
+    run = lambda: sps.record_sweep(jax.random.key(0), scenario, [9], 50, m=2, q=1)
+    before = copy.deepcopy(pickle.loads(pickle.dumps(run())))
+    K = 10.0
+    np.testing.assert_allclose(run().sweep.width, 10 * before.sweep.width, rtol=1e-4)
+"""
+    first, second = (
+        subprocess.run([sys.executable, "-c", script, x], check=True, stdout=subprocess.PIPE).stdout
+        for x in "01"
+    )
+    assert first == second
+    assert len(first.split()) == len(USES)
+
+
+def _root(shift):
+    def solve(x):
+        return jax.lax.custom_root(lambda z: z - x, x, lambda f, z: z + shift(), lambda g, y: y)
+
+    return solve
+
+
+TABLE = np.zeros(5000, np.float32)
+PAIRS = {
+    "searchsorted": lambda i: lambda x: jnp.searchsorted(x, x, side=("left", "right")[i]),
+    "digitize": lambda i: lambda x: jnp.digitize(x, x, right=bool(i)),
+    "custom_root": lambda i: _root(lambda: float(i)),
+    "a large constant in it": lambda i: _root(
+        lambda: jnp.asarray(np.where(np.arange(5000) == 2500, i, TABLE)).sum()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_an_operation_that_is_kept_whole_is_told_apart(name):
+    first, same, other = (fingerprint(PAIRS[name](i), X) for i in (0, 0, 1))
+    assert first == same != other
+
+
+def test_what_can_be_neither_read_nor_lowered_is_never_taken_for_another():
+    unknown = jax.extend.core.Primitive("unknown")
+    unknown.def_abstract_eval(lambda x, rule: x)
+    first, again = (fingerprint(lambda x: unknown.bind(x, rule=abs), X) for _ in range(2))
+    assert first != again
+
+
+@pytest.mark.slow
+def test_an_edit_in_place_is_seen_where_only_the_fingerprint_held_the_old_copy():
+    names = notebook("edges = np.arange(3.0)\nf = lambda x: jnp.interp(x, edges, x)")
+    before = fingerprint(names["f"], X)
+    names["edges"] *= 2
+    assert fingerprint(names["f"], X) != before
