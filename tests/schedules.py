@@ -5,10 +5,12 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import pytest
-from jax import lax
 from jax._src.lax import lax as primitives
 
 from sps_jax.kernels import devices
+from sps_jax.kernels.platform import Platform, assuming
+
+_ROUNDS_UP = jax.make_user_context(False)  # JAX keeps what it traces with this division apart.
 
 
 @contextlib.contextmanager
@@ -21,13 +23,10 @@ def as_on_a_gpu():
             return quotient
         return quotient * (1 + 2 * jnp.finfo(quotient.dtype).eps)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lax, "platform_dependent", lambda *x, default, cpu: default(*x))
+    with pytest.MonkeyPatch.context() as patch, assuming(Platform.GPU), _ROUNDS_UP(True):
         patch.setattr(primitives, "div", divide)
-        jax.clear_caches()
         assert jnp.divide(1.0, 1.0) > 1
         yield
-    jax.clear_caches()
 
 
 @contextlib.contextmanager

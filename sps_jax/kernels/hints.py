@@ -53,22 +53,6 @@ def cpu_kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., 
     return call
 
 
-def series_last(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """A `cpu_kernel` whose results are stored in the order of their axes, not in that of `vmap`."""
-    shapes = []
-
-    @cpu_kernel
-    def flat(number: Array) -> T:
-        results = function(number)
-        shapes.append(jax.tree.map(jax.typeof, results))
-        return jax.tree.map(jnp.ravel, results)
-
-    def call(number: Array) -> T:
-        return jax.tree.map(lambda x, like: x.reshape(like.shape), flat(number), shapes[-1])
-
-    return call
-
-
 def kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., T]:
     """`function`, which on a CPU is a `cpu_kernel`."""
     return tuned(jax.jit(function, **jit_options), cpu=cpu_kernel(function, **jit_options))

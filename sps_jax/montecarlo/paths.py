@@ -124,8 +124,8 @@ def simulate(
         blocks=blocks,
         outer=outer,
     )
-    work = job.method
-    each = (work.quantities + work.parameters) * work.dtype.itemsize + 1
+    method = job.method
+    each = (method.quantities + method.parameters) * method.dtype.itemsize + 1
     size = job.trajectories * len(job.places) * each
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
 
@@ -140,7 +140,7 @@ def simulate(
     if job.rounds_y:
         found, is_void = _without_the_lost(xp, found, job)
         if not checks.is_traced(is_void):
-            warn_of_lost_sizes(job.sizes[job.places][np.asarray(is_void)], work.dtype)
+            warn_of_lost_sizes(job.sizes[job.places][np.asarray(is_void)], method.dtype)
     if not checks.is_traced([found.lower, theta]):
         _warn_of_rounded_endpoints(found, np.asarray(theta))
     lower, upper, estimate = (theta + x for x in (found.lower, found.upper, found.estimate))

@@ -72,7 +72,7 @@ def _callers_code(job: Job) -> list[Digest | None]:
 
 def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
     """What decides a job's numbers, apart from the folder's settings."""
-    code, work = _callers_code(job), job.method
+    code, method = _callers_code(job), job.method
     if not all(x.is_complete for x in code if x):
         raise ValueError(
             f"The scenario {name!r}, or a rival, calls back to Python, so an edit to it could not "
@@ -84,7 +84,7 @@ def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
     return {
         "scenario": [scenario, arrays],
         "code": [x.value.hex() if x else "" for x in code],
-        "work": [work.load(1).m, work.outer, str(work.dtype), str(work.sum_dtype)],
+        "work": [method.m, method.outer, str(method.dtype), str(method.sum_dtype)],
         "environment": [
             study.environment[x] for x in ("sps-jax", "jax", "platform", "device", "x64")
         ],

@@ -58,7 +58,7 @@ def _is_lost(job: Job, summary: Summary) -> np.ndarray:
 
 def _results(job: Job, summary: Summary, ranks: list[BandRanks], band: float) -> list[Results]:
     """Each answer's statistics with their bands. One NaN trajectory makes them NaN at that size."""
-    work, count = job.method, job.trajectories
+    method, count = job.method, job.trajectories
     quantiles, counts = jax.tree.map(np.array, summary)
     hits, strays = counts.hits, counts.strays
     is_void = (counts.faults > 0) | _is_lost(job, summary)
@@ -67,18 +67,18 @@ def _results(job: Job, summary: Summary, ranks: list[BandRanks], band: float) ->
             near[1] = 0
         if own.upper > count:
             near[2] = np.inf
-    by_statistic = np.split(quantiles.swapaxes(0, 1), work.quantities // work.parameters, -1)
+    by_statistic = np.split(quantiles.swapaxes(0, 1), method.quantities // method.parameters, -1)
     found = dict(zip(QUANTILES, by_statistic, strict=False))
     if len(strays):
-        found["tail"] = share_with_band(strays, count, band, work.dtype)
-    coverage = share_with_band(hits[None, ..., None], count, band, work.dtype)
-    found["coverage"] = coverage.repeat(work.parameters, -1)
+        found["tail"] = share_with_band(strays, count, band, method.dtype)
+    coverage = share_with_band(hits[None, ..., None], count, band, method.dtype)
+    found["coverage"] = coverage.repeat(method.parameters, -1)
     return [
         {
             name: np.where(is_void[:, [answer]], np.nan, x[:, :, :, answer])
             for name, x in found.items()
         }
-        for answer in range(len(work.answers))
+        for answer in range(len(method.answers))
     ]
 
 
@@ -88,7 +88,7 @@ def _cells(
     """A level is a cell. A rival's answers are the parameters of one."""
     if method == SPS:
         for q, results in zip(job.method.answers, answers, strict=True):
-            yield Cell(name, SPS, job.method.load(1).m, q), results
+            yield Cell(name, SPS, job.method.m, q), results
     else:
         joined = {x: np.concatenate([answer[x] for answer in answers], -1) for x in answers[0]}
         yield Cell(name, method, 0, 0), joined

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int, UInt32
 
 from ..floats import contract
 from ..half_sums.cpu import split_word, word_total
-from ..hints import cpu_kernel, series_last, threaded
+from ..hints import cpu_kernel, threaded
 from ..loops import Leg, at_index, put_at_index
 from ..packed_signs import WORD
 from ..sharding import varying
@@ -129,7 +129,7 @@ def walk_leg(
         return jnp.empty((len(sizes), *one.shape), one.dtype)
 
     padded = jnp.pad(sizes, (0, WORD), constant_values=NEVER)
-    source, report = jax.jit(source), jax.jit(report)  # Each is traced once, for its shapes too.
+    source, report = cpu_kernel(source), jax.jit(report)  # Each is traced once, for its shapes too.
     first_word = source(leg.start)
     carried = varying(leg.carried or no_words(*first_word), first_word, sizes)
     shapes = jax.eval_shape(lambda: report(_word(*first_word).prefixes(carried[0])[0]))
@@ -143,4 +143,4 @@ def map_prefixes(
 ) -> Any:
     """All the words as one leg."""
     leg = Leg(jnp.int32(0), (sizes[-1] + WORD - 1) // WORD, carried=None)
-    return walk_leg(series_last(source), sizes, report, leg)[0]
+    return walk_leg(source, sizes, report, leg)[0]

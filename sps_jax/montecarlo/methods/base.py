@@ -70,6 +70,11 @@ class Method:
         """The values that are measured of an answer: deviations, widths and any outer widths."""
         return (3 if self.outer else 2) * self.parameters
 
+    @property
+    def m(self) -> int:
+        """The number of sums, which for a rival is 0."""
+        return self.load(1).m
+
     def load(self, n: int) -> Load:
         """For trajectories of n rows."""
         raise NotImplementedError

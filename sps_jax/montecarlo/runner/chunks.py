@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 from ...core.linear.bases import Basis
 from ...kernels import streams
 from ...kernels.devices import eager_device
-from ...kernels.hints import compile_for_cpu, cpu_kernel, series_last
+from ...kernels.hints import compile_for_cpu, cpu_kernel
 from ...kernels.loops import Leg, at_index, put_at_index
 from ...kernels.packed_signs import WORD
 from ...kernels.platform import Platform, eager_platform
@@ -127,8 +127,10 @@ def _terms(
 ) -> tuple[Frame, Any]:
     """The frame, and the terms of a leg in arrays with room for so many `words`."""
     rows = source.rows() if isinstance(source, Held) else method.rows(seeds, source, basis)
-    draw = jax.jit(series_last(lambda number: method.terms(*rows.of_word(number))))
-    room = jax.tree.map(lambda x: jnp.empty((words, *x.shape), x.dtype), draw.eval_shape(leg.start))
+    draw = cpu_kernel(lambda number: method.terms(*rows.of_word(number)))
+    room = jax.tree.map(
+        lambda x: jnp.empty((words, *x.shape), x.dtype), jax.eval_shape(draw, leg.start)
+    )
 
     def add(number: Array, terms: Any) -> Any:
         return put_at_index(terms, draw(number), number - leg.start)
@@ -150,7 +152,6 @@ def _walk(
     """The reports on the `sizes` that end in a leg, and the sums to carry on."""
     frame, terms = drawn
 
-    @cpu_kernel
     def word(number: Array) -> tuple[Array, Any]:
         own_terms = jax.tree.map(lambda x: at_index(x, number - leg.start), terms)
         return method.signs(seeds, blocks, number), own_terms
