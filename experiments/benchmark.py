@@ -1,6 +1,7 @@
 """Time sps-jax and its peers on the same work, on whatever device JAX finds.
 
     python experiments/benchmark.py [--only SECTION ...] [--repeats N] [--quick] [--against DIR]
+        [--peer FILE]
 
 Each contestant lives in a process of its own, so that its peak memory is its own. They take
 turns, and the best time of each is kept: a busy machine then slows them all alike.
@@ -96,7 +97,7 @@ def sweeps(repeats: int) -> None:
     for count, m, q in [(2000, 100, 5), (50_000, 2, 1), (400, 1000, 50)]:
         jobs = {
             **and_earlier((work.sweep, count, m, q)),
-            "sps-jax, under jit": (work.sweep, count, m, q, range(3, 401), True),
+            **and_earlier((work.sweep, count, m, q, range(3, 401), True), ", under jit"),
             "NumPy": (work.peer_sweep, "numpy", count, m, q),
         }
         if importlib.util.find_spec("numba"):
@@ -139,10 +140,11 @@ def grids(repeats: int) -> None:
         check("deviations", np.isclose(scenario, process, rtol=4 * 0.9 * (2 / count) ** 0.5))
 
 
-def and_earlier(job: Job) -> dict[str, Job]:
+def and_earlier(job: Job, how: str = "") -> dict[str, Job]:
     """The job, and the same by any checkout that `--against` names."""
     folder = _state.get("against")
-    return {"sps-jax": job} | ({"earlier": (work.from_checkout, folder, *job)} if folder else {})
+    earlier = {f"earlier{how}": (work.from_checkout, folder, *job)} if folder else {}
+    return {f"sps-jax{how}": job} | earlier
 
 
 def vectors(repeats: int) -> None:
@@ -238,8 +240,28 @@ def cores(repeats: int) -> None:
         race("Sweep: m = 100, q = 5, 2,000 trajectories", jobs, repeats, "1 core(s)")
 
 
+def cold_race(title: str, jobs: dict[str, Job]) -> None:
+    """Time each job's first call in three new processes, in turns, and print the best."""
+    best = dict.fromkeys(jobs, np.inf)
+    for name in 3 * list(jobs):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            best[name] = min(best[name], pool.submit(_prepare, jobs[name]).result())
+    print(f"\n{title}\n{'':38}{'first, s':>11}{'ours over it':>14}")
+    for name, seconds in best.items():
+        print(f"  {name:36}{seconds:11.2f}{best['sps-jax'] / seconds:14.2f}", flush=True)
+
+
+def cold(_: int) -> None:
+    for shape in [(1000, 2, 1), (2000, 100, 5)]:
+        jobs = and_earlier((work.sweep, *shape)) | {"obvious JAX": (work.obvious_sweep, *shape)}
+        if _state["peer"]:
+            jobs["peer"] = (work.sweep_from_file, _state["peer"], *shape)
+        cold_race("A first sweep: {:,} trajectories, m = {}, q = {}".format(*shape), jobs)
+    cold_race("A first study of 4 noises x 3 levels", and_earlier((work.grid, "study")))
+
+
 def first_calls(_: int) -> None:
-    jobs = {"sps-jax": (work.sweep, 1000, 2, 1), "obvious JAX": (work.obvious_sweep, 1000, 2, 1)}
+    jobs = and_earlier((work.sweep, 1000, 2, 1)) | {"obvious JAX": (work.obvious_sweep, 1000, 2, 1)}
     race("The paper's sweep", jobs, 3)
     race(
         "fit, on groups of 23 to 185 rows", {f"{x} group(s)": (work.groups, x) for x in (1, 28)}, 3
@@ -342,6 +364,7 @@ def main() -> int:
             vectors,
             tails,
             cores,
+            cold,
             first_calls,
             intervals,
             bandit,
@@ -357,8 +380,9 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--quick", action="store_true", help="check this device, in under a minute")
     parser.add_argument("--against", type=os.path.abspath, help="also time this other checkout")
+    parser.add_argument("--peer", help="a file with another sweep, for the section cold")
     arguments = parser.parse_args()
-    _state["against"] = arguments.against
+    _state.update(against=arguments.against, peer=arguments.peer)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The processes share a GPU.
     import jax
 

@@ -7,6 +7,7 @@ import functools
 import importlib
 import itertools
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -77,6 +78,13 @@ def sweep(
         return sps.sweep(key, scenario, sizes, count, m=m, q=q, pinned=True)[1:]
 
     return _compiled(run, key, scenario) if jit else _eager(lambda: run(key, scenario))
+
+
+def sweep_from_file(path: str, count: int, m: int, q: int) -> Prepared:
+    """The file's `sweep(key, scenario, sizes, trajectories, m=, q=)`, which takes a tuple of q."""
+    key, scenario = _key(), sps.Scenario(5.0, sps.distributions.Uniform(1.0))
+    theirs = runpy.run_path(path)["sweep"]
+    return _eager(lambda: theirs(key, scenario, range(3, 401), count, m=m, q=(q,)))
 
 
 def one_size(tilted: bool, count: int, n: int) -> Prepared:

@@ -63,7 +63,9 @@ def test_a_length_gives_the_signs_of_its_labels(length):
 
 
 @pytest.mark.slow
-def test_ctrl_c_stops_the_threads_of_tail_within_a_leg(monkeypatch):
+def test_ctrl_c_stops_the_threads_of_tail_within_a_leg(monkeypatch, request):
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     legs, compile_for_cpu = [], estimate.compile_for_cpu
 
     def counting(lowered):

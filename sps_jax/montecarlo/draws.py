@@ -36,7 +36,7 @@ def trajectories_of(source: Source, key: Array, indices: Array, n: int) -> tuple
     keys = jax.vmap(lambda j: jax.random.fold_in(key, j))(indices)
     if isinstance(source, TracedProcess):
         # Stored, a regressor that is the same for all is not a large constant for XLA to fold.
-        return keys, stored(TracedProcess.trajectories)(source, keys)
+        return keys, stored(lambda keys: source.trajectories(keys))(keys)
     return keys, jax.vmap(lambda key: trajectory_of(source, key, n))(keys)
 
 

@@ -61,7 +61,7 @@ def _without_the_lost(xp: Any, found: Kept, job: Job) -> tuple[Kept, Any]:
 
 def _warn_of_rounded_endpoints(found: Kept, theta: np.ndarray) -> None:
     """The endpoints are right as distances from θ, and may be lost when θ is added."""
-    lower, upper = (np.asarray(x)[:_SAMPLE] for x in (found.lower, found.upper))
+    lower, upper = (np.asarray(x[:_SAMPLE]) for x in (found.lower, found.upper))
     is_lost = endpoints_are_lost(_FEW_DIGITS * lower, _FEW_DIGITS * upper, theta) & (lower < upper)
     if (is_lost.mean(0) > 0.9).any():
         warnings.warn(

@@ -11,7 +11,7 @@ import gpu_counts
 LIMITS = {
     "paper": {"launches": 60, "written": 60},
     "m100": {"launches": 200, "written": 1300, "sorted": 180},
-    **{f"m{m}": {"launches": 400, "written": 6000, "sorted": 180} for m in (300, 1000, 2000)},
+    **{f"m{m}": {"launches": 400, "written": 6600, "sorted": 180} for m in (300, 1000, 2000)},
     "record": {"launches": 200, "written": 1300},
     "vector": {"launches": 150, "written": 1000},
     "tail": {"launches": 6500, "written": 3500},

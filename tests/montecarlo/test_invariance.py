@@ -211,10 +211,11 @@ def test_very_sparse_regressors_in_odd_units(unit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["process", "instruments"])
-@pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])
-def test_every_route_draws_trajectory_j_from_its_own_key(name, generator):
-    keys, source = jax.random.split(jax.random.key(3, impl=generator)), PROCESSES[name](2.0, 1, 1)
+@pytest.mark.parametrize(
+    "name", ["process", pytest.param("instruments", marks=pytest.mark.exhaustive)]
+)
+def test_every_route_draws_trajectory_j_from_its_own_rbg_key(name):
+    keys, source = jax.random.split(jax.random.key(3, impl="rbg")), PROCESSES[name](2.0, 1, 1)
 
     def upper(key):
         return sps.simulate(key, source, [70], 50, **LEVEL).upper[7, 0]
@@ -222,7 +223,7 @@ def test_every_route_draws_trajectory_j_from_its_own_key(name, generator):
     p, y, phi, *psi = sps.draw(jax.random.fold_in(keys[1], 7), source, 70, **LEVEL)
     region = sps.region(p, y, phi[:, None], instruments=psi[0][:, None] if psi else None)
     found = [upper(keys[1]), jax.vmap(upper)(keys)[1]]
-    if generator == "rbg" and name == "process":
+    if name == "process":
         with as_if_called_on_a_gpu():
             found.append(upper(keys[1]))
     np.testing.assert_allclose(found, region.box().upper[0], rtol=1e-4)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import UInt32
 
 from ..packed_signs import WORD, in_words
@@ -16,11 +16,11 @@ from ..sums import Sums, Terms
 def half_sums(signs: UInt32[Array, "words vectors"], terms: Terms, far: Any) -> Sums:
     """No half comes from a subtraction, so a `far` value needs no care."""
     # The axes are: moment or energy, plus or minus, bit, word, sign vector.
-    is_first = np.array([True, False])
-    moment, energy = (in_words(x).T[None, None, ..., None] for x in terms)
-    columns = jnp.where(is_first.reshape(2, 1, 1, 1, 1), moment, energy)
+    is_moment, is_plus = (
+        lax.broadcasted_iota("int32", (2, 2, 1, 1, 1), axis) == 0 for axis in (0, 1)
+    )
+    columns = jnp.where(is_moment, *(in_words(x).T[None, None, ..., None] for x in terms))
     # Words are broadcast before they are unpacked, or XLA would store every single sign.
-    is_plus = jax.lax.broadcasted_iota(jnp.int32, (2, 2, 1, 1, 1), 1) == 0
     sides = signs[None, None, None] ^ jnp.where(is_plus, np.uint32(0), ~np.uint32(0))
     in_half = (sides >> jnp.arange(WORD, dtype=jnp.uint32).reshape(1, 1, WORD, 1, 1)) & 1 == 1
     return Sums(*jnp.where(in_half, columns, 0).sum((2, 3)))

@@ -31,4 +31,4 @@ def kth_smallest(values: Float[Array, "count ..."], k: int) -> Array:
 
 def copies_held(ks: Sequence[int]) -> int:
     """About how many times the memory of one array a GPU takes, to select from three."""
-    return 1 if max(ks) <= gpu.MAX_MERGED else 3
+    return 1 if max(ks) <= gpu.MAX_MERGED else 2
