@@ -45,17 +45,17 @@ def tie_marks(wins: Bool[Array, "vectors *lanes"], dtype: Any) -> Marks:
     return jnp.where(wins, -jnp.inf, jnp.inf).astype(dtype)
 
 
-def _unless_tied(starts: Array, other: Any, if_tied: Marks) -> Array:
-    """`starts`, which are lower endpoints or their mirror images, unless one or `other` is NaN."""
+def _unless_tied(starts: Array, witness: Array, if_tied: Marks) -> Array:
+    """`starts`, which are lower endpoints or their mirror images, unless the `witness` is NaN."""
     # Any number vanishes beside inf. With `isnan`, a CPU would read `if_tied` by a masked load.
-    is_number = jnp.abs(starts) + jnp.abs(other) + if_tied == if_tied
-    return jnp.where(is_number, starts, if_tied)
+    return jnp.where(jnp.abs(witness) + if_tied == if_tied, starts, if_tied)
 
 
 def _between(estimates: Float[Array, "2 vectors *lanes"], if_tied: Marks) -> tuple[Array, Array]:
-    plus, minus = estimates  # `smaller` and `larger` pass on a NaN in `minus` alone.
-    lows = _unless_tied(smaller(plus, minus), plus, if_tied)
-    return lows, -_unless_tied(-larger(plus, minus), plus, if_tied)
+    plus, minus = estimates
+    low, high = smaller(plus, minus), larger(plus, minus)  # These are NaN if `minus` is.
+    # Each has a witness of its own, since a GPU would store a mask that they shared.
+    return _unless_tied(low, low + plus, if_tied), -_unless_tied(-high, high + plus, if_tied)
 
 
 def accepted(sums: Sums, if_tied: Marks) -> tuple[Float[Array, "vectors *lanes"], Array]:
@@ -75,7 +75,7 @@ def interval_of(sums: Sums, if_tied: Marks, q: int, side: Side) -> tuple[Array, 
         return lower, -negated_upper
     inward = 1 if side == "lower" else -1  # An upper bound is the mirror image of a lower one.
     starts = _estimates(inward * sums.moment[1], sums.energy[1])
-    bound = kth_smallest(_unless_tied(starts, 0, if_tied), q)
+    bound = kth_smallest(_unless_tied(starts, starts, if_tied), q)
     open_end = jnp.where(bound < jnp.inf, jnp.full_like(bound, jnp.inf), -jnp.inf)
     return (bound, open_end) if side == "lower" else (-open_end, -bound)
 

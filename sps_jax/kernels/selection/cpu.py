@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...support.integers import ceil_div
 from ..floats import larger, smaller
@@ -16,7 +16,7 @@ _SLABS, _SLAB_STEP = 32, 8  # A slab's height is a multiple of the step, to fill
 
 
 def kth_smallest_of_each(arrays: list[Array], ks: Sequence[int]) -> list[list[Array]]:
-    values, count = jnp.stack(arrays, 1), len(arrays[0])
+    values, count = _side_by_side(arrays), len(arrays[0])
 
     def select(k: int) -> Array:
         if k == 1:
@@ -25,6 +25,16 @@ def kth_smallest_of_each(arrays: list[Array], ks: Sequence[int]) -> list[list[Ar
         return _by_network(values, k) if is_small else by_counting(values, k, count)
 
     return [list(select(k)) for k in ks]
+
+
+def _side_by_side(arrays: list[Array]) -> Array:
+    """`jnp.stack(arrays, 1)` by selection, which a CPU vectorises better."""
+    shape = (len(arrays[0]), len(arrays), *arrays[0].shape[1:])
+    places = lax.broadcasted_iota(jnp.int32, shape, 1)
+    stacked = jnp.broadcast_to(arrays[0][:, None], shape)
+    for place, array in enumerate(arrays[1:], 1):
+        stacked = jnp.where(places == place, array[:, None], stacked)
+    return stacked
 
 
 def _smallest(values: list[Array], k: int) -> list[Array]:
