@@ -19,7 +19,7 @@ def _release(package: str) -> str | None:
 
 
 def _is_kept_to_the_cpu() -> bool:
-    return bool(jax.config.jax_platforms == "cpu")
+    return bool(jax.config.values["jax_platforms"] == "cpu")
 
 
 @functools.cache

@@ -18,7 +18,7 @@ def full_products() -> contextlib.AbstractContextManager[Any]:
 
     A precision that the caller has chosen, for one product or as JAX's default, still holds.
     """
-    if jax.config.jax_default_matmul_precision is not None:
+    if jax.default_matmul_precision.value is not None:
         return contextlib.nullcontext()
     return jax.default_matmul_precision("highest")
 

@@ -19,7 +19,8 @@ def half_sums(signs: UInt32[Array, "words vectors"], terms: Terms, far: Any) -> 
     is_moment, is_plus = (
         lax.broadcasted_iota("int32", (2, 2, 1, 1, 1), axis) == 0 for axis in (0, 1)
     )
-    columns = jnp.where(is_moment, *(in_words(x).T[None, None, ..., None] for x in terms))
+    moment, energy = (in_words(x).T[None, None, ..., None] for x in terms)
+    columns = jnp.where(is_moment, moment, energy)
     # Words are broadcast before they are unpacked, or XLA would store every single sign.
     sides = signs[None, None, None] ^ jnp.where(is_plus, np.uint32(0), ~np.uint32(0))
     in_half = (sides >> jnp.arange(WORD, dtype=jnp.uint32).reshape(1, 1, WORD, 1, 1)) & 1 == 1
