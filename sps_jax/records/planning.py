@@ -120,6 +120,16 @@ def _checked_epsilon(epsilon: Any, d: int | None, names: Sequence[str]) -> Any:
     return epsilon if d is None else tuple(np.broadcast_to(epsilon, d).astype(float).tolist())
 
 
+def _check_has_noise(pilot: Any) -> None:
+    """Refuse the scenario of a pilot whose residuals are no more than rounding."""
+    fitted = np.abs(pilot.regressor.phi) @ np.abs(pilot.theta)
+    if np.abs(pilot.noise.values).max() <= 16 * np.finfo(float).eps * fitted.max():
+        raise ValueError(
+            "The model fits every row of the pilot exactly, so it shows no noise to plan for. Use "
+            "a larger pilot, or write a Scenario with the noise that you expect."
+        )
+
+
 def _rows_by(bound: Bound, epsilon: Any, delta: float, repeat: int) -> int | None:
     """The n that the bound guarantees for every coefficient, as a multiple of `repeat`."""
     if not np.ndim(epsilon):
@@ -233,6 +243,7 @@ def plan(
     pilot = None
     if not isinstance(scenario, Scenario) and hasattr(scenario, "names"):
         pilot, scenario = scenario, scenario.scenario(in_order=in_order)
+        _check_has_noise(scenario)
     elif in_order:
         raise ValueError("in_order is for a pilot Fit. A Design has its own resample= setting.")
     if not isinstance(scenario, Scenario):

@@ -127,9 +127,8 @@ def _on_threads(
     nothing = no_rows(layout, zero.dtype, np)
     arguments = (sizes[0], np.int32(0), zero, Leg(np.int32(0), np.int32(0), nothing))
     compiled = compile_for_cpu(_group_program.lower(given, *arguments, layout=layout))  # type: ignore[attr-defined]
-    steps_in_a_row = 16 * layout.candidates + layout.trajectories * (
-        layout.m // 4 + 4 * layout.q + 16
-    )
+    steps_each = layout.m // 4 + 4 * layout.q + 16  # For one row of one trajectory.
+    steps_in_a_row = 16 * layout.candidates + layout.trajectories * steps_each
     leg_words = max(1, _STEPS_IN_A_LEG // (WORD * steps_in_a_row))
 
     def legs(n: Any, number: int, strength: Any) -> Iterator[Group]:

@@ -115,11 +115,6 @@ class LeastSquares:
         if self.sample.blocks is not None or self.sample.instruments is not None:
             raise ValueError("A simulation has neither blocks nor instruments. Fit without them.")
         y, phi, _ = self.sample.weighted()
-        if self._on_exact_fit():
-            raise ValueError(
-                "The model fits every row exactly, so these data show no noise to simulate. Use a "
-                "larger pilot, or write a Scenario with the noise that you expect."
-            )
         leverages = (orthonormal(phi).columns ** 2).sum(1)
         residuals = (y - phi.values @ self.estimate) / np.sqrt(np.maximum(1 - leverages, 1e-12))
         # A row that its own parameter fits exactly shows nothing of its noise.
@@ -128,15 +123,11 @@ class LeastSquares:
         design = distributions.Design(phi.values[rows])
         return Scenario(self.estimate.tolist(), distributions.Empirical(residuals[rows]), design)
 
-    def _on_exact_fit(self) -> list[str]:
-        y, phi, _ = self.sample.weighted()
-        sizes = np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate)
-        return on_exact_fit(y - phi.values @ self.estimate, sizes)
-
     def notes(self) -> list[str]:
         y, phi, _ = self.sample.weighted()
         residuals = y - phi.values @ self.estimate
-        return self._on_exact_fit() or on_neighbours(residuals, self.sample.blocks)
+        sizes = np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate)
+        return on_exact_fit(residuals, sizes) or on_neighbours(residuals, self.sample.blocks)
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         if source is None and not isinstance(rows, slice):
