@@ -66,9 +66,8 @@ class SystemRegion(ModelRegion):
             # Unflipped noise gives back y. An unstable model would blow its rounding up instead.
             defined, outputs = jnp.isfinite(outputs).all(), jnp.where(plus.all(), y, outputs)
             jacobian = with_slopes(lambda x: rescale(residuals_of(outputs, x), units), theta)[1]
-            jacobian = rescale(
-                jacobian, -exponent(jacobian, axis=1)[:, None]
-            )  # Whatever θ's units.
+            # Each row at its own scale, whatever θ's units.
+            jacobian = rescale(jacobian, -exponent(jacobian, axis=1)[:, None])
             jacobian = jnp.where(jacobian.any(), jacobian, 1)  # As in `orthonormal_span`.
             gram = contract("in,jn->ij", jacobian, jacobian)
             sums = contract("in,n->i", jacobian, rescale(noise, units))

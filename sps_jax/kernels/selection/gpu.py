@@ -73,8 +73,8 @@ def by_digits(values: Array, k: Any, axis_name: Any = None) -> Array:
 
     known = varying(jnp.full(values.shape[1:], info.min, ordinals.dtype), values, k)
     for shift in range(info.bits - _DIGIT, -1, -_DIGIT):
-        # The first step wraps around, into order. Each digit has a count of its own, so that one
-        # kernel reads the values once: given an axis for them, XLA would transpose the values.
+        # The first step wraps around, into order. Each digit has a count of its own, so that a
+        # group of digits reads the values once: given an axis for them, XLA would transpose them.
         marks = [(ordinals < (known + x)[None]).astype(jnp.int32) for x in digits << shift]
         groups = (marks[i : i + _MAX_OPERANDS] for i in range(0, len(marks), _MAX_OPERANDS))
         counts = [count for group in groups for count in sums(group)]
