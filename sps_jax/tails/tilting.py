@@ -21,7 +21,7 @@ from ..kernels.loops import Leg
 from ..kernels.packed_signs import WORD
 from ..kernels.sharding import varying
 from ..kernels.streams import Purpose, Seed
-from ..kernels.sums import Sums, Terms
+from ..kernels.sums import Sums, Terms, added
 from ..montecarlo.rounding import least_stray
 from ..montecarlo.scenario import Scenario
 from .survey import draw_candidates
@@ -165,7 +165,7 @@ def add_words(
     return lax.fori_loop(
         leg.start,
         leg.stop,
-        lambda index, walk: jax.tree.map(jnp.add, walk, word(index)),
+        lambda index, walk: added(walk, word(index)),
         varying(leg.carried, seed, problem, n, tilt),
     )
 
