@@ -41,6 +41,10 @@ class Ranked(NamedTuple):
     values: Float[Any, "... quantities series"]
     outcome: Int[Any, "... verdicts series"]
 
+    def has(self, bits: int) -> Bool[Any, "... verdicts series"]:
+        """As for `Kept`."""
+        return self.outcome & bits != 0
+
 
 Reported = TypeVar("Reported", Kept, Ranked)
 

@@ -30,8 +30,7 @@ def events(found: Ranked, epsilon: Any, parameters: int) -> Counts:
     """For each of the `Counts`, whether each series adds to it."""
     deviations = found.values[..., :parameters, :]
     strays = deviations[None] >= epsilon.reshape(len(epsilon), *[1] * deviations.ndim)
-    hits, failures, lost = (found.outcome & bit != 0 for bit in (HIT, FAILED, LOST))
-    return Counts(hits, failures, lost, strays)
+    return Counts(found.has(HIT), found.has(FAILED), found.has(LOST), strays)
 
 
 def no_counts(xp: Any, sizes: int, method: Any, wanted: Wanted) -> Counts:

@@ -32,11 +32,6 @@ def _bits(words: Array, places: Array, dtype: jnp.dtype) -> Array:
 
 
 @cpu_kernel
-def _by_half(signs: UInt32[Array, "vectors series"]) -> UInt32[Array, "2 vectors series"]:
-    return jnp.where(jnp.arange(2)[:, None, None] == 0, signs[None], ~signs[None])
-
-
-@cpu_kernel
 def _totals_of_word(terms: Terms) -> Float[Array, "3 series"]:
     """Each is summed alone, since to stack the rows first would take longer than the sums."""
     moments = list(terms.moment)
@@ -57,7 +52,7 @@ class _ScalarWord(NamedTuple):
 
     def prefixes(self, base: Any) -> tuple[Running, Callable[..., Running]]:
         """The prefix of the earlier words; and how to go from its first `done` rows to `stop`."""
-        in_half = _by_half(self.signs)
+        in_half = jnp.stack([self.signs, ~self.signs])
 
         def add_row(row: Array, prefix: Running) -> Running:
             terms = Terms(*(at_index(x, row) for x in self.terms))

@@ -5,7 +5,6 @@ or the number of trajectories, and only the terms know the scenario, so edited c
 of a study share what they can.
 """
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Iterator
@@ -33,7 +32,7 @@ from ..inputs import Inputs
 from ..job import Job
 from ..methods import Report, Walk
 from ..process import TracedProcess
-from ..reports import Kept, Ranked, marked
+from ..reports import marked
 from ..rows import Frame, Held, Seeds
 from .memory import Footprint
 from .traced import chunk_from, on_each_device
@@ -146,33 +145,6 @@ def _terms(
     return _Drawn(seeds, rows.frame, lax.fori_loop(leg.start, leg.stop, add, room))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Stacked:
-    """A report whose values share one array, in which each has so many `rows`.
-
-    The allocator keeps one large array for the next leg, where it would map several anew.
-    """
-
-    values: Any
-    outcome: Any
-    kind: type[Kept | Ranked] = dataclasses.field(metadata={"static": True})
-    rows: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, report: Kept | Ranked) -> "_Stacked":
-        *parts, outcome = report
-        rows = tuple(0 if x is None else x.shape[-2] for x in parts)
-        values = jnp.concatenate([x for x in parts if x is not None], -2)
-        return cls(values, outcome, type(report), rows)
-
-    def on_host(self, sizes: int) -> Kept | Ranked:
-        """The report on the first `sizes`."""
-        parts = np.split(np.asarray(self.values)[:sizes], np.cumsum(self.rows)[:-1], 1)
-        values = [x if x.shape[1] else None for x in parts]
-        return self.kind._make([*values, np.asarray(self.outcome)[:sizes]])
-
-
 @bounded_program
 def _walk(
     drawn: _Drawn, blocks: Blocks | None, sizes: Array, leg: Leg, *, method: Walk, report: Report
@@ -184,8 +156,7 @@ def _walk(
         own_terms = jax.tree.map(lambda x: at_index(x, number - leg.start), terms)
         return method.signs(seeds, blocks, number), own_terms
 
-    solve = method.solver(seeds, frame, report)
-    return walk_leg(word, sizes, lambda sums: tuple(map(_Stacked.of, solve(sums))), leg)
+    return walk_leg(word, sizes, method.solver(seeds, frame, report), leg)
 
 
 @functools.lru_cache(64)
@@ -201,6 +172,11 @@ def _walk_arguments(method: Walk, width: int, words: int, is_held: bool) -> tupl
     signs = typed(method.levels.m - 1, width, dtype=np.uint32)
     of_leg = jax.tree.map(lambda x: typed(words, *x.shape), terms)
     return _Drawn(typed(2, width, dtype=np.uint32), frame, of_leg), no_words(signs, terms)
+
+
+def _on_host(reports: Any, sizes: int) -> Any:
+    """The reports on the first `sizes`, as NumPy views."""
+    return jax.tree.map(lambda x: np.asarray(x)[:sizes], reports)
 
 
 class InLegs:
@@ -244,7 +220,7 @@ class InLegs:
                 sizes[:count] = own[which]
                 drawn = self._terms(key, np.int32(first), held or self._inputs, basis, leg)
                 reports, carried = self._walk(drawn, blocks, sizes, leg._replace(carried=carried))
-                reports = tuple(x.on_host(count) for x in reports)
+                reports = _on_host(reports, count)
                 if held is not None:
                     is_lost = np.asarray(held.is_lost)[own[which] - 1, None]
                     reports = tuple(marked(x, is_lost) for x in reports)

@@ -127,7 +127,7 @@ def _ranked_in(out: np.ndarray, report: Kept | Ranked) -> Ranked:
 
 def _mark_failures(found: Ranked) -> None:
     """NaN in place of the values of the trajectories that failed."""
-    if (has_failed := found.outcome & FAILED != 0).any():
+    if (has_failed := found.has(FAILED)).any():
         repeats = found.values.shape[1] // has_failed.shape[1]
         np.copyto(found.values, np.nan, where=np.tile(has_failed, (repeats, 1)))
 

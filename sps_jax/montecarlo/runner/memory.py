@@ -15,8 +15,11 @@ from ..process import TracedProcess
 
 MEMORY_BUDGET = 512 * 2**20
 _MAX_WORDS = 16  # In one leg. Longer ones were no faster.
-_FEW_SUMS = 4  # With so few, a pure program gains more from wide steps than from the cache.
 _LANES = 16  # The widest vectors of a CPU hold this many numbers.
+
+
+def _even_share(count: int, most: int) -> int:
+    return ceil_div(count, ceil_div(count, most))
 
 
 class Footprint(NamedTuple):
@@ -65,14 +68,11 @@ class Footprint(NamedTuple):
 
     def chunk(self, count: int, budget: float, platform: Platform) -> int:
         """How many of `count` series a pure program takes at once: an even share that fits."""
-        most = affordable = max(1, int(budget // self.bytes_each(platform)))
-        has_few_sums = self.cut is not None and self.breadth <= _FEW_SUMS
-        if platform is Platform.CPU and not has_few_sums:
-            most = min(most, self._cached_width(self.breadth + 2))
-        even = ceil_div(count, ceil_div(count, most))
-        if platform is Platform.CPU:
-            even = _LANES * ceil_div(even, _LANES)
-        return min(even, affordable, count)
+        affordable = max(1, int(budget // self.bytes_each(platform)))
+        if platform is not Platform.CPU:
+            return _even_share(count, affordable)
+        share = _even_share(count, min(affordable, self._cached_width(self.breadth + 2)))
+        return min(_LANES * ceil_div(share, _LANES), affordable, count)
 
     def _cached_width(self, sums: int) -> int:
         """How many series with so many `sums` apiece stay in a CPU's cache."""
