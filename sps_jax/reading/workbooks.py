@@ -22,7 +22,7 @@ _UNCALCULATED = re.compile(
     rb"""<c (r="\w+")(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>"""
 )
 _HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row\s[^>]*\bhidden=["'](?:1|true)""")
-_MALFORMED = (ElementTree.ParseError, expat.ExpatError, struct.error, LookupError)
+_MALFORMED = (ElementTree.ParseError, expat.ExpatError, struct.error, LookupError, OSError)
 
 
 def is_workbook(data: bytes) -> bool:
@@ -106,6 +106,12 @@ def _sheets_to_try(book: Any, sheet: str | None) -> list[str]:
     return [names[found[0]]]
 
 
+def _cells_of(calamine: Any, book: Any, name: str) -> Any:
+    """From 0.12 on, Calamine reads which cells are merged unless it is told not to."""
+    has_option = hasattr(calamine, "MergedCellsNotSupported")
+    return book.get_sheet_by_name(name, **({"load_merged_cells": False} if has_option else {}))
+
+
 def _on_empty_rows(rows: list[list[Any]]) -> list[str]:
     first = next((i for i, row in enumerate(rows) if any(type(x) is float for x in row)), len(rows))
     empty = [i + 1 for i, row in enumerate(rows) if i > first and all(x == "" for x in row)]
@@ -137,7 +143,7 @@ def workbook_lines(data: bytes, sheet: str | None) -> tuple[list[str], list[str]
             content = members.get(sheet_files.get(name, ""), b"")
             reach_of = far_cells.of_xlsx if is_xlsx else far_cells.of_xlsb
             (reaches.get(name) or reach_of(content)).check(name)
-            cells = book.get_sheet_by_name(name)
+            cells = _cells_of(calamine, book, name)
             if cells.height:
                 last_row, last_column = cells.end
                 containers.check_unpacked(8 * (last_row + 1) * (last_column + 1))

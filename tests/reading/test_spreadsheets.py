@@ -154,7 +154,7 @@ def ods(sheets):
     )
 
 
-def xlsb(sheets):
+def xlsb(sheets, is_cut_short=False):
     """Likewise."""
 
     def record(kind, body=b""):
@@ -173,7 +173,7 @@ def xlsb(sheets):
             for row, column in cells
         )
         start = record(129) + record(148, bytes(16)) + record(145)
-        members[f"xl/worksheets/{name}.bin"] = start + rows + record(146)
+        members[f"xl/worksheets/{name}.bin"] = start + rows + (b"" if is_cut_short else record(146))
     members["xl/workbook.bin"] = listed + record(144) + record(157, bytes(26)) + record(132)
     members["xl/_rels/workbook.bin.rels"] = f"<Relationships>{links}</Relationships>"
     members["_rels/.rels"] = (
@@ -200,6 +200,7 @@ def test_a_far_cell_is_named_in_any_format_and_spares_other_sheets(write, tmp_pa
         (b"\x09\x04\x06\x00" + bytes(600), "old Office format"),
         (zipped({"table.csv": "x"}), "zip archive of ['table.csv']"),
         ((EXPORTS / "far_cell.xlsx").read_bytes()[:3000], "cut short"),
+        (xlsb({"a": [(1, 1), (2, 1)]}, is_cut_short=True), "content is damaged"),
         (gzip.compress(b"1\n" * (10**7 + 1)), "ten million lines"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
