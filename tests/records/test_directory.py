@@ -238,7 +238,7 @@ except ValueError as error:
 @pytest.mark.slow
 def test_one_of_two_processes_is_killed_and_both_go_on(tmp_path):
     # The second has a folder of its own, as on a machine without a common file system.
-    folders, chunks, slot = (tmp_path / "first", tmp_path / "second"), 25, 13 * 3 * 2**14
+    folders, chunks, slot = (tmp_path / "first", tmp_path / "second"), 49, 13 * 3 * 2**13
     deadline = time.monotonic() + 240  # Only so that a hang ends.
     with two_processes(ON_A_MESH, *folders) as (first, second):
         while sum(x.stat().st_size for x in folders[0].glob("pieces/*")) < 4 * slot:
