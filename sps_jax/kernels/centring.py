@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .floats import exponent, ratio, rescale
-from .sums import Terms
+from .sums import Terms, terms_of
 
 # Data are scaled to peak at 2^40: sums of squares cannot overflow in float32, and regressors
 # 10^-30 times the largest still count.
@@ -129,5 +129,5 @@ def centred(y: Array, phi: Array, *, for_prefixes: bool = False) -> Centred:
     y_power, phi_power = unit_powers(y, phi)
     y, phi = rescale(y, -y_power), rescale(phi, -phi_power)
     centre, far = choose_centre(y, phi, for_prefixes=for_prefixes)
-    terms = Terms(phi * residuals(y, phi, centre), phi * phi)
+    terms = terms_of(phi, residuals(y, phi, centre))
     return Centred(terms, centre, y_power - phi_power, far)

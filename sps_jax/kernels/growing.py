@@ -21,7 +21,7 @@ from .hints import kernel, stored
 from .packed_signs import WORD
 from .platform import tuned, with_plain_derivative
 from .sharding import varying
-from .sums import Terms, add_compensated
+from .sums import add_compensated, terms_of
 
 _ALIGNMENT = 8  # A CPU moves arrays faster if they fill its vectors.
 
@@ -49,9 +49,11 @@ def _error_of_ratio(additions: Array, dtype: DTypeLike) -> Array:
 
 
 def _converted(total: Total, powers: Array) -> Total:
-    """U and A, each times 2 to its power."""
+    """U and A, each times 2 to its power. Where A underflows U goes too, as in `terms_of`."""
     factors = power_of_two(powers, total.sums.dtype)
-    return Total(*(x * factors[:, :1] * factors[:, 1:] for x in total))
+    total = Total(*(x * factors[:, :1] * factors[:, 1:] for x in total))
+    counts = total.sums[1:] >= jnp.finfo(total.sums.dtype).tiny
+    return Total(*(x * counts.astype(x.dtype) for x in total))  # By a product, so that NaN stays.
 
 
 def _converted_if_needed(total: Total, powers: Array) -> Total:
@@ -108,7 +110,7 @@ class GrowingSums(NamedTuple):
     ) -> "GrowingSums":
         """The sums with one more row, whose signs are bit `row` % 32 of `signs`, if it `counts`."""
         sums, y, phi = self._in_common_units(y, phi)
-        terms = jnp.stack([phi * y, phi * phi])[:, None]
+        terms = jnp.stack(terms_of(phi, y))[:, None]
         bit = counts.astype(jnp.uint32) << (row % WORD).astype(jnp.uint32)
         return sums._replace(
             additions=sums.additions + counts.astype(jnp.int32),
@@ -123,7 +125,7 @@ class GrowingSums(NamedTuple):
         """The sums with 32 more rows for each word of `signs`, if any of them `counts`."""
         sums, y, phi = self._in_common_units(y, phi)
         centre, far = _centre_of_batch(y, phi)
-        terms = Terms(moment=phi * residuals(y, phi, centre), energy=phi * phi)
+        terms = terms_of(phi, residuals(y, phi, centre))
         halves = half_sums(signs, terms, far)
 
         def extended(total: Total, moment: Array, energy: Array) -> Total:

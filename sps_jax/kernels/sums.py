@@ -26,6 +26,13 @@ class Terms(NamedTuple):
     energy: Array
 
 
+def terms_of(phi: Array, residual: Array) -> Terms:
+    """A φ whose square underflows counts as zero. It would add to U and not to A, and bias U/A."""
+    is_faint = (phi * phi < jnp.finfo(phi.dtype).tiny) & (phi != 0)  # A true 0 keeps its gradient.
+    phi = jnp.where(is_faint, 0, phi)
+    return Terms(moment=phi * residual, energy=phi * phi)
+
+
 class Sums(NamedTuple):
     """U and A, each for the (plus, minus) half of each sign vector."""
 

@@ -106,12 +106,15 @@ class Held(NamedTuple):
 
 
 def hold(
-    phi: Float[Array, "series n d"], recovered: Recovered, theta_error: Array, headroom: int
+    phi: Float[Array, "series n d"],
+    recovered: Recovered,
+    theta_error: Array,
+    unit_powers: Callable[[Array, Array], tuple[Array, Array]],
 ) -> Held:
-    """Each trajectory in units of its own, in which its largest regressor is about 2^headroom."""
+    """Each trajectory in units of its own, which `unit_powers(noise, phi)` chooses."""
 
     def of_one(phi: Array, found: Recovered) -> tuple[Array, ...]:
-        phi_powers, noise_power = exponent(phi, axis=0) - headroom, exponent(found.noise)
+        noise_power, phi_powers = unit_powers(found.noise, phi)
         powers = noise_power - phi_powers
         blur = jnp.where(found.is_slight, rescale(theta_error, -powers), 0)
         phi, noise = rescale(phi, -phi_powers[None]), rescale(found.noise, -noise_power)

@@ -1,4 +1,4 @@
-"""A far value of y must leave the opposite endpoint alone."""
+"""A far value of y must leave the opposite endpoint alone, and one of φ must bias neither."""
 
 import jax
 import numpy as np
@@ -113,3 +113,47 @@ def test_many_faint_rows_do_not_outvote_those_that_a_far_value_harms(far, heavie
         online.interval(online.update(online.init(KEY, m=M, q=Q), y, phi)).lower,
     ]
     np.testing.assert_allclose(found, endpoints(p, y, phi)[0], rtol=1e-5)
+
+
+def simulated(y, phi):
+    process = sps.Process(0.0, lambda key, n: (y[:n], phi[:n]))
+    found = sps.simulate(KEY, process, [65, N], 1, m=M, q=Q)
+    return found.lower[0, 0], found.upper[0, 0]
+
+
+ROUTES = {
+    "interval": lambda y, phi: sps.interval(sps.initialize(KEY, N, m=M, q=Q), y, phi)[:2],
+    "path": lambda y, phi: [
+        x[0]
+        for x in sps.interval_path(sps.initialize(KEY, N, m=M, q=Q), y, phi, sample_sizes=SIZES)[:2]
+    ],
+    "rows": lambda y, phi: online.interval(streamed(y, phi, 1))[:2],
+    "batch": lambda y, phi: online.interval(streamed(y, phi, 35))[:2],
+    "simulate": simulated,
+}
+
+
+@pytest.mark.parametrize(
+    "route",
+    [x if x == "path" else pytest.param(x, marks=pytest.mark.slow) for x in ROUTES],
+)
+@pytest.mark.parametrize("row", [40, N - 1])
+def test_a_regressor_whose_square_underflows_biases_no_endpoint(route, row):
+    """An endpoint is a weighted mean of y/φ, whichever rows count: here 3, to within 1 %."""
+    phi = np.where(np.arange(N) % 8 < 6, 0.4, 2.5).astype("f")
+    for far in [1e29, 1e31, 1.5e31]:
+        phi[row] = far
+        y = phi * (3 + 0.03 * np.tanh(NOISE)).astype("f")
+        y[row] *= 1e-3  # The centre is then not near 3.
+        lower, upper = ROUTES[route](y, phi)
+        assert upper == pytest.approx(3, rel=0.01)
+        assert 0 < lower <= upper
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("far", [1e30, FILL])
+def test_a_far_value_late_in_a_process_leaves_the_earlier_sizes_alone(far):
+    y = NOISE.astype("f")
+    expected = simulated(y, ONES.astype("f"))
+    y[-1] = far
+    np.testing.assert_allclose(simulated(y, ONES.astype("f")), expected, atol=2e-5)

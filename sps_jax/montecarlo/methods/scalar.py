@@ -1,7 +1,6 @@
 """The paper's interval, from U and A over the two halves of each sign vector."""
 
 import dataclasses
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from ...core.endpoints import Endpoints, endpoints_of, tie_marks
+from ...kernels import centring
 from ...kernels.prefix_sums import Cut, cut_time
 from ...kernels.selection import copies_held
-from ...kernels.sums import Running, Terms
+from ...kernels.sums import Running, Terms, terms_of
 from ..rows import Frame
 from .base import Load
 from .walk import Walk
@@ -21,10 +21,12 @@ from .walk import Walk
 class Scalar(Walk):
     """For a scalar θ."""
 
-    headroom: ClassVar[int] = 40  # It leaves room for the squares of much smaller regressors.
+    def unit_powers(self, noise: Array, phi: Array) -> tuple[Array, Array]:
+        noise_power, phi_power = centring.unit_powers(noise, phi)  # Those of `interval`.
+        return noise_power, phi_power[None]
 
     def terms(self, phi: Array, noise: Array) -> Terms:
-        return Terms(moment=phi[:, 0] * noise, energy=phi[:, 0] * phi[:, 0])
+        return terms_of(phi[:, 0], noise)
 
     def solve(self, sums: Running, if_tied: Array, frame: Frame) -> list[Endpoints]:
         for_sizes = range(1, sums.totals.ndim - 1)  # The sums may be of many sizes at once.

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ...core.endpoints import Endpoints
 from ...core.linear.bases import Basis
 from ...core.perturbations import draw_priority, draw_word, wins_ties
 from ...kernels import streams
-from ...kernels.floats import power_of_two, times
+from ...kernels.floats import exponent, power_of_two, times
 from ...kernels.prefix_sums import map_prefixes
 from ...kernels.sharding import varying
 from ..blocks import Blocks
@@ -33,8 +33,6 @@ class Walk(Method):
 
     levels: Levels
 
-    headroom: ClassVar[int] = 0  # A process's largest regressor is put this many bits above 1.
-
     def terms(self, phi: Array, noise: Array) -> Any:
         """What each row of a word adds."""
         raise NotImplementedError
@@ -42,6 +40,10 @@ class Walk(Method):
     def solve(self, sums: Any, wins: Array, frame: Frame) -> list[Endpoints]:
         """Each level's endpoints from the sums of a prefix, in the units of the rows."""
         raise NotImplementedError
+
+    def unit_powers(self, noise: Array, phi: Array) -> tuple[Array, Array]:
+        """The powers of two that are the units of a process's noise, and of each regressor."""
+        return exponent(noise), exponent(phi, axis=0)
 
     def screened(self, phi: Array, recovered: Recovered) -> Recovered:
         """A process's noise, with NaN for a trajectory whose sums could not be trusted."""
@@ -64,7 +66,7 @@ class Walk(Method):
         recovered = jax.vmap(lambda x: recover_noise(x, process.theta, self.sum_dtype))(data)
         phi = data.phi.astype(self.sum_dtype).reshape(len(indices), process.n, -1)
         error = float(jnp.finfo(self.dtype).eps) * abs(process.theta.astype(self.sum_dtype).ravel())
-        return hold(phi, self.screened(phi, recovered), error, self.headroom)
+        return hold(phi, self.screened(phi, recovered), error, self.unit_powers)
 
     def rows(self, seeds: Seeds, inputs: Inputs, basis: Basis | None) -> Rows:
         """Those of a scenario, which are drawn as they are needed."""
