@@ -106,7 +106,7 @@ def test_script(script, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_the_benchmarks_numpy_peer_computes_the_same_sweep():
-    theirs = runpy.run_path(str(ROOT / "experiments" / "peers.py"))["numpy_sweep"](4000, 40, 10, 2)
+    theirs = runpy.run_path(str(ROOT / "experiments" / "peers.py"))["numpy_sweep"](4000, 40, 20, 2)
     scenario = sps.Scenario(0.0, sps.distributions.Uniform(1.0))
-    ours = sps.sweep(jax.random.key(0), scenario, range(3, 41), 4000, m=10, q=2, pinned=True)
+    ours = sps.sweep(jax.random.key(0), scenario, range(3, 41), 4000, m=20, q=2, pinned=True)
     np.testing.assert_allclose(theirs, ours[1:], rtol=4 * 0.9 * (2 / 4000) ** 0.5)

@@ -39,8 +39,8 @@ def simulated(key, y):
     scenario = sps.Scenario(y[0], laws.Uniform(abs(y[1])))
     bound = sps.bounds.unbounded(abs(y[1]), laws.Uniform(1.0), m=20, q=2)
     return (
-        sps.draw(key, scenario, 9, m=3, q=1)[1:],
-        sps.simulate(key, scenario, [5, 40], 9, m=3, q=1),
+        sps.draw(key, scenario, 9, m=4, q=1)[1:],
+        sps.simulate(key, scenario, [5, 40], 9, m=4, q=1),
         sps.sweep(key, scenario, [5, 40], 50, m=2, q=1),
         sps.sweep(key, scenario, [5, 40], 500, m=2, q=1, memory_budget=2**13),
         [bound.tail(0.5, 99), bound.radius(0.1, 99), bound.sample_size(0.5, 0.1)],
@@ -91,13 +91,13 @@ def test_any_input_may_be_the_sharded_one(function, varies):
 def test_without_jit():
     def run():
         scenario = sps.Scenario(5.0, laws.Uniform(1.0))
-        p, y, phi = sps.draw(KEYS[0], scenario, 5, m=3, q=1)
+        p, y, phi = sps.draw(KEYS[0], scenario, 5, m=4, q=1)
         r = sps.region(p, y, phi[:, None])
         return jax.tree.leaves(
             (
                 [f(p, y, phi) for f in (sps.interval, sps.outer_interval, sps.interval_path)],
                 [sps.rank(p, 5.0, y), r.p_value([5.0]), r.box(), r.ellipsoid()],
-                [f(KEYS[0], scenario, [5], 5, m=3, q=1) for f in (sps.simulate, sps.sweep)],
+                [f(KEYS[0], scenario, [5], 5, m=4, q=1) for f in (sps.simulate, sps.sweep)],
                 sps.bounds.constant(1.0, m=2, q=1).radius(0.1, 99),
             )
         )

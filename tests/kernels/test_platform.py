@@ -53,7 +53,7 @@ def test_intervals_agree(m, q):
 @pytest.mark.parametrize(
     ("scenario", "m", "q", "budget"),
     [
-        (sps.Scenario(0.5, laws.Rademacher(0.1), laws.Constant(0.3)), 12, 3, 2**29),
+        (sps.Scenario(0.5, laws.Rademacher(0.1), laws.Constant(0.3)), 20, 2, 2**29),
         (sps.Scenario(0.0, laws.Uniform(1e25), laws.Normal(1e25)), 2, 1, 2**17),
         (sps.Scenario(0.0, laws.Cauchy(1.0), laws.Normal(1.0)), 40, 15, 2**19),
     ],
@@ -87,8 +87,8 @@ def test_many_trajectories_on_a_mesh_and_with_a_bar(monkeypatch):
 def test_exact_coverage_does_not_hang_on_division():
     scenario = sps.Scenario(0.5, laws.Rademacher(0.1), laws.Constant(0.3))
     with as_on_a_gpu():
-        paths = jax.jit(lambda key: sps.simulate(key, scenario, [2, 5, 50], 20_000, m=20, q=3))(KEY)
-    reference.assert_share(np.mean(np.array(paths.covered), 0), 0.85, 20_000)
+        paths = jax.jit(lambda key: sps.simulate(key, scenario, [2, 5, 50], 20_000, m=20, q=2))(KEY)
+    reference.assert_share(np.mean(np.array(paths.covered), 0), 0.9, 20_000)
 
 
 @pytest.mark.parametrize("wide", [False, True])

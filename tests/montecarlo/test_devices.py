@@ -19,7 +19,7 @@ SCENARIO = sps.Scenario(5.0, laws.Uniform(1.0), laws.Normal(1.0))
 
 
 def run(count=1001, key=KEY, **kw):
-    return sps.sweep(key, SCENARIO, [2, 9, 40], count, m=6, q=1, **kw)
+    return sps.sweep(key, SCENARIO, [2, 9, 40], count, m=4, q=1, **kw)
 
 
 def mesh_of(shape=(4,), kind=AxisType.Auto):
@@ -73,7 +73,7 @@ def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
 WORKER = """
 from sps_jax.distributions import Normal, Uniform
 scenario = sps.Scenario(5.0, Uniform(1.0), Normal(1.0))
-result = sps.sweep(jax.random.key(0), scenario, [2, 9, 40], 1001, m=6, q=1, mesh=mesh)
+result = sps.sweep(jax.random.key(0), scenario, [2, 9, 40], 1001, m=4, q=1, mesh=mesh)
 print("\\n" + json.dumps([x.tolist() for x in result]))
 """
 
@@ -92,7 +92,7 @@ def everything(key, y, phi):
     return (
         run(key=key),
         run(key=key, count=10**8),
-        sps.simulate(key, SCENARIO, [5], 9, m=6, q=1),
+        sps.simulate(key, SCENARIO, [5], 9, m=4, q=1),
         [f(p, y, phi[:, 0]) for f in (sps.interval, sps.outer_interval, sps.interval_path)],
         sps.indicator(p, 0.0, y),
         (r.contains(phi), r.ellipsoid(), r.box()),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax import distributions as laws
+from sps_jax.kernels.platform import Platform, assuming
 
 import reference as exact
 
@@ -42,8 +43,14 @@ def test_it_is_the_papers_tables_with_ties_and_zeros(seed, theta, y, phi):
     ],
     ids=["heavy regressors", "ties"],
 )
-def test_the_fast_sweep_is_the_literal_one(scenario, x64):
+def test_the_fast_sweep_and_the_plain_one_are_the_literal_one(scenario, x64):
     arguments = (KEY, scenario, [70, *range(1, 40)], 200)
-    expected = sps.reference.sweep(*arguments, m=20, q=3, delta=0.3)
+    expected = sps.reference.sweep(*arguments, m=20, q=2, delta=0.3)
     assert jnp.isinf(expected.width).any()
-    np.testing.assert_allclose(sps.sweep(*arguments, m=20, q=3, delta=0.3), expected, rtol=1e-9)
+
+    def run(key):
+        return sps.sweep(key, *arguments[1:], m=20, q=2, delta=0.3)
+
+    np.testing.assert_allclose(run(KEY), expected, rtol=1e-9)
+    with assuming(Platform.PLAIN):
+        np.testing.assert_allclose(jax.jit(run)(KEY), expected, rtol=1e-9)

@@ -26,7 +26,7 @@ def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
         assert jax.jit(statistics.quantile_rank, static_argnums=1)(delta, count) == expected
 
 
-@pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (12, 3, True)])
+@pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (20, 2, True)])
 @pytest.mark.slow
 def test_quantiles_are_those_of_sorting_whatever_the_chunks(m, q, wide):
     with jax.enable_x64(wide):
@@ -77,7 +77,7 @@ def test_new_values_do_not_retrace_and_vmap_agrees():
 
     def run(key, theta, level, delta):
         return sps.sweep(
-            key, sps.Scenario(theta, Counted(level)), [9, 40], 99, m=6, q=1, delta=delta
+            key, sps.Scenario(theta, Counted(level)), [9, 40], 99, m=4, q=1, delta=delta
         )
 
     first = run(KEY, 5.0, 1.0, 0.1)

@@ -61,7 +61,7 @@ NOISES = {
 def test_coverage_is_exact(name):
     scenario, runs = sps.Scenario(0.5, *NOISES[name]), 40_000
     assert_share(
-        sps.simulate(KEY, scenario, [2, 5, 50], runs, m=20, q=3).covered.mean(0), 0.85, runs
+        sps.simulate(KEY, scenario, [2, 5, 50], runs, m=20, q=2).covered.mean(0), 0.9, runs
     )
 
 
@@ -69,16 +69,16 @@ def test_coverage_is_exact(name):
 @pytest.mark.slow
 def test_the_indicators_coverage_is_exact(name):
     scenario, runs = sps.Scenario(0.5, *NOISES[name]), 40_000
-    p, y, phi = jax.vmap(lambda k: sps.draw(k, scenario, 50, m=20, q=3))(
+    p, y, phi = jax.vmap(lambda k: sps.draw(k, scenario, 50, m=20, q=2))(
         jax.random.split(KEY, runs)
     )
     for n in (2, 5, 50):
 
         def covers(signs, order, y, phi, n=n):
-            prefix = sps.Perturbations.from_signs(signs[:, :n], q=3, order=order)
+            prefix = sps.Perturbations.from_signs(signs[:, :n], q=2, order=order)
             return sps.indicator(prefix, 0.5, y[:n], phi[:n])
 
-        assert_share(jax.jit(jax.vmap(covers))(p.signs, p.order, y, phi).mean(), 0.85, runs)
+        assert_share(jax.jit(jax.vmap(covers))(p.signs, p.order, y, phi).mean(), 0.9, runs)
 
 
 @pytest.mark.slow
