@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .floats import exponent, ratio, rescale
-from .sums import Terms, terms_of
+from .sums import Terms, unless_faint
 
 # Data are scaled to peak at 2^40: sums of squares cannot overflow in float32, and regressors
 # 10^-30 times the largest still count.
@@ -127,7 +127,7 @@ def choose_centre(y: Array, phi: Array, *, for_prefixes: bool = False) -> tuple[
 def centred(y: Array, phi: Array, *, for_prefixes: bool = False) -> Centred:
     """The terms about `choose_centre`, in units that keep their sums in range."""
     y_power, phi_power = unit_powers(y, phi)
-    y, phi = rescale(y, -y_power), rescale(phi, -phi_power)
+    y, phi = rescale(y, -y_power), unless_faint(rescale(phi, -phi_power))
     centre, far = choose_centre(y, phi, for_prefixes=for_prefixes)
-    terms = terms_of(phi, residuals(y, phi, centre))
+    terms = Terms(phi * residuals(y, phi, centre), phi * phi)
     return Centred(terms, centre, y_power - phi_power, far)

@@ -21,7 +21,7 @@ from .hints import kernel, stored
 from .packed_signs import WORD
 from .platform import tuned, with_plain_derivative
 from .sharding import varying
-from .sums import add_compensated, terms_of
+from .sums import Terms, add_compensated, unless_faint
 
 _ALIGNMENT = 8  # A CPU moves arrays faster if they fill its vectors.
 
@@ -49,11 +49,11 @@ def _error_of_ratio(additions: Array, dtype: DTypeLike) -> Array:
 
 
 def _converted(total: Total, powers: Array) -> Total:
-    """U and A, each times 2 to its power. Where A underflows U goes too, as in `terms_of`."""
+    """U and A, each times 2 to its power. Where A underflows U goes too, as in `unless_faint`."""
     factors = power_of_two(powers, total.sums.dtype)
-    total = Total(*(x * factors[:, :1] * factors[:, 1:] for x in total))
-    counts = total.sums[1:] >= jnp.finfo(total.sums.dtype).tiny
-    return Total(*(x * counts.astype(x.dtype) for x in total))  # By a product, so that NaN stays.
+    first, second = factors[:, :1], factors[:, 1:]
+    is_faint = total.sums[1:] * first[1:] * second[1:] < jnp.finfo(factors.dtype).tiny
+    return Total(*(x * jnp.where(is_faint, 0, first) * second for x in total))
 
 
 def _converted_if_needed(total: Total, powers: Array) -> Total:
@@ -110,7 +110,7 @@ class GrowingSums(NamedTuple):
     ) -> "GrowingSums":
         """The sums with one more row, whose signs are bit `row` % 32 of `signs`, if it `counts`."""
         sums, y, phi = self._in_common_units(y, phi)
-        terms = jnp.stack(terms_of(phi, y))[:, None]
+        terms = jnp.stack([phi * y, phi * phi])[:, None]
         bit = counts.astype(jnp.uint32) << (row % WORD).astype(jnp.uint32)
         return sums._replace(
             additions=sums.additions + counts.astype(jnp.int32),
@@ -125,7 +125,7 @@ class GrowingSums(NamedTuple):
         """The sums with 32 more rows for each word of `signs`, if any of them `counts`."""
         sums, y, phi = self._in_common_units(y, phi)
         centre, far = _centre_of_batch(y, phi)
-        terms = terms_of(phi, residuals(y, phi, centre))
+        terms = Terms(moment=phi * residuals(y, phi, centre), energy=phi * phi)
         halves = half_sums(signs, terms, far)
 
         def extended(total: Total, moment: Array, energy: Array) -> Total:
@@ -167,4 +167,4 @@ class GrowingSums(NamedTuple):
             plus=_in_new_units(self.plus, powers),
             minus=_in_new_units(self.minus, powers),
         )
-        return sums, rescale(y, -y_power), rescale(phi, -phi_power)
+        return sums, rescale(y, -y_power), unless_faint(rescale(phi, -phi_power))

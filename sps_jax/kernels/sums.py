@@ -26,11 +26,10 @@ class Terms(NamedTuple):
     energy: Array
 
 
-def terms_of(phi: Array, residual: Array) -> Terms:
-    """A φ whose square underflows counts as zero. It would add to U and not to A, and bias U/A."""
-    is_faint = (phi * phi < jnp.finfo(phi.dtype).tiny) & (phi != 0)  # A true 0 keeps its gradient.
-    phi = jnp.where(is_faint, 0, phi)
-    return Terms(moment=phi * residual, energy=phi * phi)
+def unless_faint(phi: Array) -> Array:
+    """φ, or 0 where its square underflows: such a row would add to U and not to A, and bias U/A."""
+    least = float(jnp.finfo(phi.dtype).tiny) ** 0.5
+    return jnp.where((jnp.abs(phi) < least) & (phi != 0), 0, phi)  # A true 0 keeps its gradient.
 
 
 class Sums(NamedTuple):

@@ -22,7 +22,7 @@ LIMITS = {
     "batch": {"launches": 40, "written": 400},
     "long": {"launches": 200, "written": 1000},
     "path": {"launches": 300},
-    "bandit": {"launches": 30 * 2000},
+    "bandit": {"launches": 31 * 2000},
     "anytime": {"launches": 8 * 3000},
     "curve": {"launches": 1000},
     "system": {"launches": 5000},

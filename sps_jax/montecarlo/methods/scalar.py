@@ -11,7 +11,7 @@ from ...core.endpoints import Endpoints, endpoints_of, tie_marks
 from ...kernels import centring
 from ...kernels.prefix_sums import Cut, cut_time
 from ...kernels.selection import copies_held
-from ...kernels.sums import Running, Terms, terms_of
+from ...kernels.sums import Running, Terms, unless_faint
 from ..rows import Frame
 from .base import Load
 from .walk import Walk
@@ -26,7 +26,8 @@ class Scalar(Walk):
         return noise_power, phi_power[None]
 
     def terms(self, phi: Array, noise: Array) -> Terms:
-        return terms_of(phi[:, 0], noise)
+        phi = unless_faint(phi[:, 0])
+        return Terms(moment=phi * noise, energy=phi * phi)
 
     def solve(self, sums: Running, if_tied: Array, frame: Frame) -> list[Endpoints]:
         for_sizes = range(1, sums.totals.ndim - 1)  # The sums may be of many sizes at once.
