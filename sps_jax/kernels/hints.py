@@ -65,16 +65,21 @@ def stored(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def stored_by_half(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`stored`, for an elementwise function of (halves, vectors, *lanes) arrays.
+    """`stored`, for an elementwise function of arrays of one shape: (halves, vectors, *lanes).
 
     A GPU keeps the lanes first. In any other order, it would transpose all that the function reads.
+    A CPU takes them flat, since it vectorises short rows badly.
     """
+    apart = cpu_kernel(function)
+
+    def flat(*arrays: Array) -> Array:
+        return apart(*(x.ravel() for x in arrays)).reshape(arrays[0].shape)
 
     def lanes_first(*arrays: Array) -> Array:
         found = _barrier(function(*(jnp.moveaxis(x, (0, 1), (-2, -1)) for x in arrays)))
         return jnp.moveaxis(found, (-2, -1), (0, 1))
 
-    return tuned(function, cpu=cpu_kernel(function), gpu=lanes_first)
+    return tuned(function, cpu=flat, gpu=lanes_first)
 
 
 def threaded(index: Array) -> Array:
