@@ -15,21 +15,21 @@ With X = φ(y - φθ), S = ΣX and V = ΣX², the manual proves these steps.
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
+from .core.anytime.boundary import OneSidedTest, level_constant
+from .core.anytime.sums import StreamSums, select
 from .core.scalar import Interval
 from .core.sides import Side, check_side
 from .kernels.hints import kernel
 from .kernels.sharding import program, varying
-from .kernels.sums import add_compensated
 from .support import checks
 from .support.checks import Data
 from .support.labels import check_aligned
@@ -37,192 +37,13 @@ from .support.precision import warn_of_lost_digits
 
 __all__ = ["State", "init", "interval", "path", "update"]
 
-T = TypeVar("T")
-
 _PILOT_ROWS = 8  # Without a scale, so many rows with φ ≠ 0 are spent on finding one.
 _BEST_V_OVER_RHO = 8.2  # At 95 %, this V/ρ minimises (V + ρ) b for a given V.
-_ITERATIONS = 4
-_RAISE = 1.002  # The iteration nears b from below, so it aims this much higher.
-_SPARE = 1.0001  # The test must hold by this factor, which exceeds its own rounding.
 _EXACT_FIT_ROUNDINGS = 8  # A pilot's residual within so many roundings of y is no sign of noise.
 _FOR_MORE_DIGITS = (
     "Subtract a known offset from y; or turn on "
     'jax.config.update("jax_enable_x64", True), and start a state whose dtype is float64.'
 )
-
-
-# The test, and an endpoint that passes it.
-
-
-def _level_constant(risk: Array) -> Array:
-    """b - log(1 + V/ρ), for one side that errs with a probability of at most `risk`."""
-    alpha = jnp.minimum(2 * risk, 1)
-    return -2 * jnp.log(alpha * ndtr(jnp.sqrt(-2 * jnp.log(alpha))))
-
-
-class _Test(NamedTuple):
-    """Step 3 for one side, as a function of s = S/√ρ, which grows with the distance from θ̂.
-
-    V is a parabola in s. `doubt` is how far rounding may have moved its vertex.
-    """
-
-    minimum: Array
-    curvature: Array
-    vertex: Array
-    doubt: Array
-    constant: Array
-
-    def variance(self, s: Array) -> Array:
-        """An upper bound on 1 + V/ρ."""
-        return self.minimum + self.curvature * (jnp.abs(s - self.vertex) + self.doubt) ** 2
-
-    def boundary(self, s: Array) -> Array:
-        """b."""
-        return jnp.log(self.variance(s)) + self.constant
-
-    def rejects(self, s: Array) -> Array:
-        return (s > 0) & (s**2 > _SPARE * self.variance(s) * self.boundary(s))
-
-    def crossing(self, b: Array) -> Array:
-        """The least s > 0 with s² = (1 + V/ρ) b for a fixed b; negative or NaN if there is none."""
-        vertex, steepness, floor = self.vertex - self.doubt, b * self.curvature, b * self.minimum
-        discriminant = steepness * vertex**2 + (1 - steepness) * floor
-        return (floor + steepness * vertex**2) / (jnp.sqrt(discriminant) + steepness * vertex)
-
-    def endpoint(self) -> Array:
-        """An s that is rejected, or else inf. By step 4 it need not be the least one."""
-        # Fused into one chain, these steps would keep a CPU waiting on each root and logarithm.
-        boundary, crossing = kernel(_Test.boundary), kernel(_Test.crossing)
-        b = self.boundary(jnp.zeros_like(self.vertex))
-        for _ in range(_ITERATIONS):
-            b = boundary(self, crossing(self, b))
-        s = crossing(self, _RAISE * b)
-        return jnp.where(self.rejects(s), s, jnp.inf)
-
-
-# S and V as functions of θ, from a few running sums.
-
-
-def _select(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
-
-
-def _unit_for(value: Array) -> Array:
-    """|value| rounded down to a power of two, of which the reciprocal is a normal number too."""
-    info = jnp.finfo(value.dtype)
-    bits = lax.bitcast_convert_type(value, f"int{info.bits}")
-    exponent = jnp.clip((bits >> info.nmant) & (2**info.nexp - 1), 1, 2**info.nexp - 3)
-    return lax.bitcast_convert_type(exponent << info.nmant, value.dtype)
-
-
-def _reciprocal(unit: Array) -> Array:
-    """1/unit, by negating its exponent. A GPU's division may round, and the sums would drift."""
-    integer = f"int{jnp.finfo(unit.dtype).bits}"
-    one, bits = (lax.bitcast_convert_type(x, integer) for x in (jnp.ones_like(unit), unit))
-    return lax.bitcast_convert_type(one - (bits - one), unit.dtype)
-
-
-class _Sum(NamedTuple):
-    """Kahan's sum, which does not drift: it is `value` plus what rounding has `lost`."""
-
-    value: Array
-    lost: Array
-
-    def plus(self, step: Array) -> "_Sum":
-        return _Sum(*add_compensated(self.value, step, self.lost))
-
-
-class _Mean(NamedTuple):
-    """A weighted mean of the rows' y/φ. In the units of `_Sums`, its weight is 0 or at least 1."""
-
-    weight: _Sum
-    mean: _Sum
-
-    def residual(self, y: Array, phi: Array) -> Array:
-        return y - phi * self.mean.value - phi * self.mean.lost
-
-    def with_row(
-        self, y: Array, phi: Array, lever: Array, rescaled: Callable[[Array], Array]
-    ) -> "_Mean":
-        """Add a row of weight `lever`·φ. `rescaled` brings the earlier weight to the row's unit."""
-        earlier = jax.tree.map(rescaled, self.weight)
-        weight = earlier.plus(lever * phi)
-        inverse = 1 / jnp.maximum(weight.value, 1)
-
-        # The heavier part moves toward the lighter. The other way round, the digits of a heavy row
-        # would be lost beside the huge y/φ of a light one.
-        row_is_heavier = lever * phi > earlier.value
-        own = y / jnp.where(row_is_heavier, phi, 1)
-        toward_earlier = rescaled(self.mean.value - own) * self.weight.value
-        toward_row = lever * self.residual(y, phi)
-        start = _select(row_is_heavier, _Sum(own, jnp.zeros_like(own)), self.mean)
-        step = jnp.where(row_is_heavier, toward_earlier, toward_row) * inverse
-        return _Mean(weight, start.plus(step))
-
-
-class _Sums(NamedTuple):
-    """S(θ) = A (θ̂ - θ) and V(θ) = R + C (θ - θᵥ)², where A = Σφ² and C = Σφ⁴.
-
-    V is kept about its minimum, as Welford keeps a variance. Fourth powers soon leave the range of
-    float32, so y and φ are divided by a unit that follows the largest φ, and R has a unit too.
-    """
-
-    phi_unit: Array
-    estimate: _Mean  # A and θ̂.
-    vertex: _Mean  # C and θᵥ.
-    misfit_unit: Array
-    misfit: _Sum  # R / misfit_unit².
-
-    @classmethod
-    def empty(cls, dtype: DTypeLike) -> "_Sums":
-        zero = jnp.zeros((), dtype)
-        nothing, unit = _Sum(zero, zero), _unit_for(zero)
-        return cls(unit, _Mean(nothing, nothing), _Mean(nothing, nothing), unit, nothing)
-
-    @property
-    def root_misfit(self) -> Array:
-        """√R."""
-        return self.misfit_unit * jnp.sqrt(self.misfit.value)
-
-    @property
-    def gap(self) -> Array:
-        """θ̂ - θᵥ."""
-        first, second = self.estimate.mean, self.vertex.mean
-        return (first.value - second.value) + (first.lost - second.lost)
-
-    def with_row(self, y: Array, phi: Array, tolerance: Array) -> "_Sums":
-        """Add a row. It adds nothing to R if its residual is within `tolerance`·|y|."""
-        phi_unit = jnp.maximum(self.phi_unit, _unit_for(phi))
-        y, phi, shrink = (x * _reciprocal(phi_unit) for x in (y, phi, self.phi_unit))
-
-        def rescaled(x: Array) -> Array:
-            return x * shrink * shrink  # The square alone may underflow.
-
-        estimate = self.estimate.with_row(y, phi, phi, rescaled)
-        vertex = self.vertex.with_row(y, phi, phi**3, lambda x: rescaled(rescaled(x)))
-
-        # R grows by X(θᵥ)² at the earlier θᵥ, times the earlier rows' share of C.
-        residual = self.vertex.residual(y, phi)
-        term = rescaled(phi * jnp.where(jnp.abs(residual) <= tolerance * jnp.abs(y), 0, residual))
-        share = self.vertex.weight.value / jnp.maximum(vertex.weight.value, 1)
-        term = jnp.where(share > 0, term, 0)
-        earlier_unit = rescaled(self.misfit_unit)
-        misfit_unit = jnp.maximum(earlier_unit, _unit_for(term))
-        term, earlier_unit = (x * _reciprocal(misfit_unit) for x in (term, earlier_unit))
-        misfit = jax.tree.map(lambda x: x * earlier_unit**2, self.misfit).plus(share * term**2)
-        return _Sums(phi_unit, estimate, vertex, misfit_unit, misfit)
-
-    def rounding(self, n: Array) -> Array:
-        """How far rounding may have moved θ̂, θᵥ or √(R/C) after n rows.
-
-        The first part is for φθ̂ in a residual, for the data, and for the endpoint's own rounding;
-        Kahan's sum adds a little with each row. The second is for Σ|X|, which is at most √(nV).
-        """
-        info, rows = jnp.finfo(self.phi_unit.dtype), n.astype(self.phi_unit.dtype)
-        of_estimate = (2 + rows * info.eps / 4) * jnp.abs(self.estimate.mean.value)
-        of_residuals = 2 * jnp.sqrt(rows) * self.root_misfit / self.estimate.weight.value
-        underflow = info.tiny * (4 * rows + 1 / self.phi_unit)
-        return info.eps * (of_estimate + of_residuals) + underflow
 
 
 class _Pilot(NamedTuple):
@@ -251,7 +72,7 @@ class State:
     two_sided: Array
     rho_per_variance: Array
     pilot: _Pilot
-    sums: _Sums  # Of the pilot's rows until ρ is known, and then of the later rows alone.
+    sums: StreamSums  # Of the pilot's rows until ρ is known, and then of the later rows alone.
 
     def __getstate__(self) -> Any:
         return jax.device_get(vars(self))  # A JAX array would load as float32 where x64 is off.
@@ -304,11 +125,11 @@ def _init(risk: Array, scale: Array | None, best_at: Array) -> State:
     state = State(
         n=jnp.int32(0),
         informative=jnp.int32(0),
-        one_sided=_level_constant(risk),
-        two_sided=_level_constant(risk / 2),
+        one_sided=level_constant(risk),
+        two_sided=level_constant(risk / 2),
         rho_per_variance=rho_per_variance,
         pilot=pilot,
-        sums=_Sums.empty(risk.dtype),
+        sums=StreamSums.empty(risk.dtype),
     )
     return varying(state, risk, scale, best_at)
 
@@ -373,8 +194,8 @@ def _with_row(state: State, y: Array, phi: Array, where: Array) -> State:
     pilot_ends = in_pilot & (informative >= _PILOT_ROWS) & shows_noise
 
     # ρ must be fixed before the first row that is tested, so the sums start again once it is.
-    restarted = (pilot, _Sums.empty(y.dtype))
-    pilot, sums = kernel(_select)(pilot_ends, restarted, (state.pilot, sums))
+    restarted = (pilot, StreamSums.empty(y.dtype))
+    pilot, sums = kernel(select)(pilot_ends, restarted, (state.pilot, sums))
     return dataclasses.replace(state, n=n, informative=informative, pilot=pilot, sums=sums)
 
 
@@ -413,7 +234,7 @@ def _interval(state: State, *, side: Side) -> Interval:
 
     def endpoint(direction: int) -> Array:
         """At `rounding` + s√ρ/A from θ̂, so that S/√ρ is at least s there."""
-        test = _Test(
+        test = OneSidedTest(
             minimum=1 + ((sums.root_misfit + jnp.sqrt(c) * rounding) / root_rho) ** 2,
             curvature=c / a**2,
             vertex=(-direction * sums.gap - rounding) / root_rho * a,
@@ -430,7 +251,7 @@ def _interval(state: State, *, side: Side) -> Interval:
     return Interval(*(jnp.where(is_known, x, jnp.nan) for x in (lower, upper, estimate)))
 
 
-def _pooled_estimate(pilot: _Pilot, sums: _Sums) -> Array:
+def _pooled_estimate(pilot: _Pilot, sums: StreamSums) -> Array:
     """Σφy/Σφ² over the pilot's rows and the later ones, or 0 if every φ is zero."""
     unit = jnp.where(pilot.weight > 0, jnp.maximum(pilot.phi_unit, sums.phi_unit), sums.phi_unit)
     first = pilot.weight * jnp.minimum(pilot.phi_unit / unit, 1) ** 2
