@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import distributions
-from ..distributions import Design, Distribution, Noise
+from ..distributions import Distribution, Noise
 from ..montecarlo.process import Process
 from ..montecarlo.scenario import Scenario
 
@@ -29,8 +29,6 @@ def describe(value: Any, arrays: dict[str, Any]) -> Any:
         return value
     kind, fields = type(value), (x.name for x in dataclasses.fields(value) if x.init)
     parameters = {name: describe(getattr(value, name), arrays) for name in fields}
-    if kind is Design and not parameters["resample"]:
-        del parameters["resample"]  # Version 2 does not know it.
     if kind is Scenario:
         return parameters
     own = getattr(distributions, kind.__name__, None) is not kind

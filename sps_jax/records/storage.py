@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import files
 from ..distributions import Noise
-from ..montecarlo.process import Process
 from ..montecarlo.scenario import parameter_count
 from ..montecarlo.sweep import Sweep
 from ..support import checks
@@ -30,15 +29,6 @@ _SETTINGS = {
 }
 
 
-def _oldest_version(record: SweepRecord, parameters: dict[str, Any]) -> int:
-    """The first format that can hold the record, so that earlier releases read what they can."""
-    scenario = record.scenario
-    is_newest = isinstance(scenario, Process) or getattr(scenario.regressor, "resample", False)
-    if is_newest or record.blocks is not None:
-        return 3
-    return 1 if parameter_count(record.scenario) is None and not parameters else 2
-
-
 def save(path: files.PathLike, record: SweepRecord) -> None:
     """Write a record as one .npz file, without pickle. A failed write leaves the old file whole.
 
@@ -52,16 +42,14 @@ def save(path: files.PathLike, record: SweepRecord) -> None:
             "the key and the settings. Run the sweep with record_sweep."
         )
     parameters: dict[str, Any] = {}
-    scenario = describe(record.scenario, parameters)
     header = {
         "format": FORMAT,
-        "version": _oldest_version(record, parameters),
+        "version": VERSION,
         "generator": str(jax.random.key_impl(record.key)),
-        "scenario": scenario,
+        "scenario": describe(record.scenario, parameters),
+        "blocks": describe_blocks(record.blocks, parameters),
         **{name: getattr(record, name) for name in _SETTINGS},
     }
-    if record.blocks is not None:
-        header["blocks"] = describe_blocks(record.blocks, parameters)
     arrays: dict[str, Any] = {"key": jax.random.key_data(record.key), **record.columns()}
     with files.replacing(path) as stream:
         np.savez(stream, header=json.dumps(header, allow_nan=False), **arrays, **parameters)

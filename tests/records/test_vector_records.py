@@ -1,4 +1,3 @@
-import json
 from pathlib import Path
 
 import jax
@@ -23,15 +22,14 @@ def test_saving_replaying_and_plotting(tmp_path):
         sps.Scenario([1.0, 2.0], NORMAL, (laws.Constant(1.0), NORMAL)),
         sps.Scenario(1.0, NORMAL),
     ]
-    for scenario, outer, version in zip(scenarios, (False, True, False), (2, 2, 1), strict=True):
+    for scenario, outer in zip(scenarios, (False, True, False), strict=True):
         record = sps.record_sweep(KEY, scenario, [9, 200], 60, m=4, q=1, outer=outer)
         sps.save(tmp_path / "f", record)
-        assert json.loads(np.load(tmp_path / "f")["header"].item())["version"] == version
         loaded = sps.load(tmp_path / "f")
         np.testing.assert_equal(loaded.columns(), record.columns())
         assert loaded.scenario == scenario and sps.replay(loaded).matches
         loaded.to_csv(tmp_path / "f.csv")
-        column = pd.read_csv(tmp_path / "f.csv")["width[1]" if version == 2 else "width"]
+        column = pd.read_csv(tmp_path / "f.csv")["width[1]" if np.ndim(scenario.theta) else "width"]
         np.testing.assert_allclose(column, record.sweep.width.reshape(2, -1)[:, -1], rtol=1e-6)
         last = np.ravel(sps.plot.sweep(loaded))[-1].lines[-1].get_ydata()
         np.testing.assert_array_equal(last, record.sweep.deviation.reshape(2, -1)[:, -1])
