@@ -30,13 +30,6 @@ def _open_draft(path: PathLike) -> tuple[Path, Path, BinaryIO]:
         ) from error
 
 
-def remove_drafts(folder: Path) -> None:
-    """Delete what killed writers have left, in a folder that no one else is writing to."""
-    for draft in folder.glob(_DRAFTS):
-        with contextlib.suppress(OSError):
-            draft.unlink()
-
-
 def check_writable(path: PathLike) -> None:
     """Fail now, rather than after the work."""
     _, draft, stream = _open_draft(path)

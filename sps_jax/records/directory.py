@@ -1,13 +1,13 @@
 """The folder in which a study is saved as it goes. docs/files.md describes the format.
 
-A file of pieces is named by a hash of all that decides its numbers. So work is reused just where it
-is the same, and an edited scenario or rival gets new files beside the old ones.
+A cell's chunks are named by a hash of all that decides their numbers. So work is reused just where
+it is the same, and an edited scenario or rival gets new files beside the old ones.
 """
 
-import contextlib
 import hashlib
 import json
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,17 +21,17 @@ from ..callables import Digest
 from ..montecarlo.inputs import rival_arguments
 from ..montecarlo.job import Job
 from ..montecarlo.process import TracedProcess
-from ..montecarlo.runner.chunks import Chunks
 from ..montecarlo.scenario import has_only_built_ins, rows_from
 from ..support import checks
+from .archives import newer_format
+from .checkpoints import Checkpoint
 from .descriptions import describe
-from .locks import sole_writer
-from .pieces import SavedChunks, Slots
-from .studies import Study
-from .study_files import FORMAT, RESULTS, SETTINGS, VERSION, load_study, write_study
+from .studies import Cell, Study
+from .study_files import FORMAT, RESULTS, SETTINGS, VERSION, read_study, write_study
 from .team import Team
 
-_PIECES = "pieces"
+_PIECES, _EARLIER = "pieces", "earlier"
+_LEAST_FILE_BYTES = 4096  # What a disk spends on a small file.
 
 
 def _digest(value: Any) -> str:
@@ -47,8 +47,6 @@ def _settings(study: Study) -> dict[str, Any]:
     """What all studies in one folder share."""
     labels = isinstance(study.blocks, np.ndarray)
     return {
-        "format": FORMAT,
-        "version": VERSION,
         "key": [str(jax.random.key_impl(study.key)), *jax.random.key_data(study.key).tolist()],
         "sample_sizes": np.unique(study.sample_sizes).tolist(),
         "blocks": _digest(study.blocks) if labels else study.blocks,
@@ -56,25 +54,25 @@ def _settings(study: Study) -> dict[str, Any]:
     }
 
 
-def _callers_code(job: Job) -> list[Digest | None]:
-    """The lowered programs, which show JAX's flags too. None stands for built-in distributions."""
-    key, source, rival = job.inputs.key, job.inputs.source, job.inputs.rival
+def _machine(study: Study) -> list[str | None]:
+    """The part of the environment that decides a study's numbers."""
+    return [study.environment.get(x) for x in ("sps-jax", "jax", "platform", "device", "x64")]
+
+
+def _identities(study: Study, name: str, method_name: str, job: Job) -> dict[Cell, str]:
+    """For each of a job's cells, a hash of all that decides its numbers. Only this reads a job."""
+    method, source, rival = job.method, job.inputs.source, job.inputs.rival
+    # The caller's code counts as its lowered programs, which show JAX's flags too.
+    code = []
     if isinstance(source, TracedProcess):
-        code: list[Digest | None] = [Digest(source.trajectory, key, lowered=True)]
-    elif has_only_built_ins(source):
-        code = [None]
-    else:
-        code = [Digest(rows_from, np.zeros((2, 2), np.uint32), source, np.int32(0), lowered=True)]
+        code.append(Digest(source.trajectory, job.inputs.key, lowered=True))
+    elif not has_only_built_ins(source):
+        seeds = np.zeros((2, 2), np.uint32)
+        code.append(Digest(rows_from, seeds, source, np.int32(0), lowered=True))
     if rival is not None:
         arguments = rival_arguments(jnp.asarray(source.theta), int(job.sizes[-1]))
         code.append(Digest(rival.__call__, *arguments, lowered=True))
-    return code
-
-
-def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
-    """What decides a job's numbers, apart from the folder's settings."""
-    code, method = _callers_code(job), job.method
-    if not all(x.is_complete for x in code if x):
+    if not all(x.is_complete for x in code):
         raise ValueError(
             f"The scenario {name!r}, or a rival, calls back to Python, so an edit to it could not "
             "be seen and old work would be taken for new. Write it in JAX, or leave directory off."
@@ -82,19 +80,18 @@ def _identity(study: Study, name: str, job: Job) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     scenario = describe(study.scenarios[name], arrays)
     scenario.pop("process", None)  # A function's name decides nothing.
-    return {
+    shared = {
+        "study": [VERSION, _settings(study), _machine(study)],
         "scenario": [scenario, arrays],
-        "code": [x.value.hex() if x else "" for x in code],
+        "code": [x.value.hex() for x in code],
         "work": [method.m, method.outer, str(method.dtype), str(method.sum_dtype)],
         "test": [study.side, study.ties] if method.m else None,
-        "environment": [
-            study.environment[x] for x in ("sps-jax", "jax", "platform", "device", "x64")
-        ],
     }
+    return {Cell(name, method_name, method.m, q): _digest([shared, q]) for q in method.answers}
 
 
 class Directory:
-    """A folder that one study at a time may write. Each of `jobs` has a scenario and a method."""
+    """A study's folder. Each of `jobs` comes with the names of its scenario and its method."""
 
     def __init__(
         self,
@@ -105,35 +102,71 @@ class Directory:
         max_bytes: float,
     ) -> None:
         self._folder, self._max_bytes = Path(path).absolute(), max_bytes
-        self._settings = _settings(study)
-        self._jobs = [(job, _identity(study, name, job)) for name, _, job in jobs]
-        self._lock, self._team = contextlib.ExitStack(), Team(mesh)
+        self._study, self._team = study, Team(mesh)
+        self._identities = [_identities(study, *job) for job in jobs]
+        self._checkpoints: dict[Cell, Checkpoint] = {}
 
-    def __enter__(self) -> "Directory":
-        self._team.runs(self._open)
-        return self
+    def checkpoints(self, chunks: Sequence[tuple[int, int]]) -> list[list[Checkpoint]]:
+        """For each job, a checkpoint for each of its answers. Any refusal comes here, at once.
 
-    def _open(self) -> None:
+        `chunks` has, for each job, the trajectories in a chunk and the bytes of one answer to them.
+        """
+        file_bytes = {}
+        for identities, (width, size) in zip(self._identities, chunks, strict=True):
+            for cell, identity in identities.items():
+                name = _digest([identity, int(width), int(size)])
+                checkpoint = self._checkpoint(name, int(width), self._study)
+                self._checkpoints[cell] = checkpoint
+                file_bytes[checkpoint] = max(size, _LEAST_FILE_BYTES)
+        self._team.runs(lambda: self._begin(file_bytes))
+        return [[self._checkpoints[cell] for cell in cells] for cells in self._identities]
+
+    def finish(self, study: Study) -> None:
+        """Save the results."""
+        try:
+            self._team.runs(lambda: self._replace_results(study))
+        except OSError as error:
+            error.add_note("The work is saved. Make room, and call study again to get the results.")
+            raise
+
+    def _checkpoint(self, name: str, width: int, study: Study) -> Checkpoint:
+        return Checkpoint(self._folder / _PIECES, name, width, study.trajectories, self._team)
+
+    def _begin(self, file_bytes: dict[Checkpoint, int]) -> None:
         try:
             (self._folder / _PIECES).mkdir(parents=True, exist_ok=True)
-            self._lock.enter_context(sole_writer(self._folder))
         except OSError as error:
             raise OSError(
                 f"Cannot save a study in {self._folder}: {error.strerror}. Choose a folder that "
                 "may be written."
             ) from error
-        files.remove_drafts(self._folder)
+        begun = self._saved_settings()
+        self._check_results()
+        if begun and not (self._folder / RESULTS).exists():
+            self._check_settings(begun)
+        self._check_room(file_bytes)
+        settings = {"format": FORMAT, "version": VERSION} | _settings(self._study)
+        with files.replacing(self._folder / SETTINGS) as stream:
+            stream.write(json.dumps(settings).encode())
 
-    def __exit__(self, *_: Any) -> None:
-        self._lock.close()
+    def _replace_results(self, study: Study) -> None:
+        # Another study may have finished here since this one began.
+        if self._check_results():
+            contents = (self._folder / RESULTS).read_bytes()
+            copy = self._folder / _EARLIER / hashlib.sha256(contents).hexdigest()[:8]
+            copy.mkdir(parents=True, exist_ok=True)
+            with files.replacing(copy / RESULTS) as stream:
+                stream.write(contents)
+        chunks = {cell: (x.name, x.width) for cell, x in self._checkpoints.items()}
+        write_study(self._folder, study, chunks)
 
     def _saved_settings(self) -> dict[str, Any] | None:
-        """Those of the work that is in the folder; None if there is none."""
-        path, has_results = self._folder / SETTINGS, (self._folder / RESULTS).exists()
+        """Those of the chunks that are in the folder; None if there are none."""
+        path = self._folder / SETTINGS
         if not path.exists():
-            return _settings(load_study(self._folder)) if has_results else None
+            return None
         try:
-            saved = json.loads(path.read_bytes())
+            saved: dict[str, Any] = json.loads(path.read_bytes())
             if saved["format"] != FORMAT:
                 raise ValueError
             version = int(saved["version"])
@@ -143,52 +176,66 @@ class Directory:
                 "again: saved work is checked by itself, and is still used."
             ) from None
         if version > VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, which is newer than this release writes "
-                f"({VERSION}). Upgrade sps-jax."
-            )
-        return saved if has_results or any((self._folder / _PIECES).iterdir()) else None
+            raise newer_format(path, version, VERSION)
+        return saved if any((self._folder / _PIECES).iterdir()) else None
 
-    def _check_settings(self) -> None:
-        saved = (self._saved_settings() or self._settings) | {"version": VERSION}
-        if changed := [name for name, x in self._settings.items() if saved.get(name) != x]:
+    def _check_settings(self, saved: dict[str, Any]) -> None:
+        if changed := [name for name, x in _settings(self._study).items() if saved.get(name) != x]:
             raise ValueError(
                 f"{self._folder} holds a study with other {' and '.join(changed)}, which would be "
                 f"replaced. Use the same ones (they are in {SETTINGS}), or another directory."
             )
 
-    def _check_room(self, pieces: list[Slots]) -> None:
-        size = sum(x.full_size for x in pieces)
+    def _check_results(self) -> bool:
+        """Refuse to replace results that would be lost. Say whether a copy of them must be kept.
+
+        They need one if they come from another release or machine, whose chunks are of no use here.
+        """
+        path = self._folder / RESULTS
+        if path.is_symlink():
+            raise ValueError(
+                f"{path} is a link, so saving would replace the file that it points to. Delete the "
+                "link, which leaves that file as it is, or use another directory."
+            )
+        files.check_writable(path)
+        if not path.exists():
+            return False
+        old, chunks = read_study(self._folder)
+        self._check_settings(_settings(old))
+        needs_copy = not chunks or _machine(old) != _machine(self._study)
+        is_as_long = self._study.trajectories >= old.trajectories
+        for cell in dict.fromkeys(cell for cell, *_ in old.parts()):
+            if needs_copy and is_as_long and cell in self._checkpoints:
+                continue
+            if cell not in chunks or not self._will_have(self._checkpoint(*chunks[cell], old)):
+                raise ValueError(
+                    f"{path} holds finished results for {cell.scenario!r} by {cell.method!r}, from "
+                    f"{old.trajectories:,} trajectories. This call would replace them, and could "
+                    f"not make them again from {_PIECES}/. Use another directory, or move "
+                    f"{RESULTS} to one, where load_study opens it."
+                )
+        return needs_copy
+
+    def _will_have(self, old: Checkpoint) -> bool:
+        """Whether each of these chunks is saved already, or will be by this study."""
+        is_repeated = any(x.name == old.name for x in self._checkpoints.values())
+        repeated = self._study.trajectories if is_repeated else 0
+        return all(old.has(first) for first in old.firsts if first >= repeated)
+
+    def _check_room(self, file_bytes: dict[Checkpoint, int]) -> None:
+        size = sum(len(x.firsts) * each for x, each in file_bytes.items())
         remedy = "Ask for fewer sample sizes, leave directory off"
         checks.fits("The saved work of this study", size, self._max_bytes, remedy)
-        needed, free = sum(x.missing_bytes for x in pieces), shutil.disk_usage(self._folder).free
+        needed = sum(
+            each
+            for checkpoint, each in file_bytes.items()
+            for first in checkpoint.firsts
+            if not checkpoint.path(first).exists()
+        )
+        free = shutil.disk_usage(self._folder).free
         if needed > free:
             raise OSError(
                 f"This study needs another {checks.bytes_text(needed)} in {self._folder}, whose "
                 f"disk has {checks.bytes_text(free)} free. What is saved is kept. Make room, or "
                 "ask for fewer trajectories."
             )
-
-    def _begin(self, pieces: list[Slots]) -> None:
-        self._check_settings()
-        self._check_room(list({x.path: x for x in pieces}.values()))
-        with files.replacing(self._folder / SETTINGS) as stream:
-            stream.write(json.dumps(self._settings).encode())
-
-    def keep(self, sources: list[Chunks]) -> list[Chunks]:
-        """Each job's chunks, saved as they are computed. All is checked before any is."""
-        by_job = []
-        for (job, identity), chunks in zip(self._jobs, sources, strict=True):
-            answers = job.method.answers
-            names = (_digest([self._settings, identity, chunks.width, x]) for x in answers)
-            by_job.append([Slots(self._folder / _PIECES / x, job, chunks.width) for x in names])
-        self._team.runs(lambda: self._begin([x for pieces in by_job for x in pieces]))
-        return [SavedChunks(*pair, self._team) for pair in zip(sources, by_job, strict=True)]
-
-    def finish(self, study: Study) -> None:
-        """Save the results."""
-        try:
-            self._team.runs(lambda: write_study(self._folder, study))
-        except OSError as error:
-            error.add_note("The work is saved. Make room, and call study again to get the results.")
-            raise

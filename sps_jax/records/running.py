@@ -1,7 +1,7 @@
 """`study`: a grid of scenarios, levels and rivals from one key. `record_sweep` is one cell."""
 
-import contextlib
 import dataclasses
+import functools
 import platform
 from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
@@ -31,6 +31,7 @@ from . import grids
 from .bands import SweepRecord, by_digits, ranks_among
 from .directory import Directory
 from .results import Answer, answers_of, warn_of_failures, with_results
+from .saved_chunks import SavedChunks
 from .studies import SPS, Cell, Study
 
 
@@ -222,21 +223,19 @@ def study(
         on_failure=on_failure,
     )
     in_order = sorted(jobs, key=lambda x: (list(named).index(x[0]), x[1] != baseline))
-    with contextlib.ExitStack() as stack:
-        saved = None
-        if directory is not None:
-            saved = stack.enter_context(
-                Directory(directory, empty, in_order, given.mesh, max_bytes)
-            )
-        tasks = _tasks(in_order, deltas, empty)
-        summaries = route.summarise(tasks, given, None if saved is None else saved.keep)
-        by_job = {id(task.job): x for task, x in zip(tasks, summaries, strict=True)}
-        answers: dict[Cell, Answer] = {}
-        for name, method, job in jobs:
-            answers |= answers_of(name, method, job, by_job[id(job)])
-        finished = with_results(empty, answers, deltas)
-        if saved is not None:
-            saved.finish(finished)
+    saved = None
+    if directory is not None:
+        saved = Directory(directory, empty, in_order, given.mesh, max_bytes)
+    tasks = _tasks(in_order, deltas, empty)
+    keeper = saved and functools.partial(SavedChunks.of_all, saved, [x.job for x in tasks])
+    summaries = route.summarise(tasks, given, keeper)
+    by_job = {id(task.job): x for task, x in zip(tasks, summaries, strict=True)}
+    answers: dict[Cell, Answer] = {}
+    for name, method, job in jobs:
+        answers |= answers_of(name, method, job, by_job[id(job)])
+    finished = with_results(empty, answers, deltas)
+    if saved is not None:
+        saved.finish(finished)
     for cell, answer in answers.items():
         lost, dtype = answer.job.sizes[answer.is_lost.any(1)], answer.job.method.dtype
         warn_of_lost_sizes(lost, dtype, f"The results of {cell.method!r} for {cell.scenario!r}")

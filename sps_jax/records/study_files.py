@@ -16,21 +16,26 @@ from .archives import read_versioned
 from .descriptions import describe, describe_blocks, rebuild, rebuild_blocks
 from .studies import STATISTICS, Cell, Results, Study
 
-FORMAT, VERSION = "sps-jax study", 2
+FORMAT, VERSION = "sps-jax study", 3
 RESULTS, SETTINGS = "study.npz", "study.json"
 _SINCE_VERSION_2 = ("effects", "statistics", "baseline", "side", "ties", "on_failure")
 
+# For each cell, the name of the chunks that its results come from, and their width.
+ChunkNames = dict[Cell, tuple[str, int]]
 
-def write_study(folder: Path, study: Study) -> None:
+
+def write_study(folder: Path, study: Study, chunks: ChunkNames) -> None:
     """Replace the folder's results, but only with a whole file."""
     arrays: dict[str, Any] = {}
+    cells = list(dict.fromkeys(cell for cell, *_ in study.parts()))
     header = {
         "format": FORMAT,
         "version": VERSION,
         "generator": str(jax.random.key_impl(study.key)),
         "scenarios": {name: describe(x, arrays) for name, x in study.scenarios.items()},
         "blocks": describe_blocks(study.blocks, arrays),
-        "cells": list(dict.fromkeys(cell for cell, *_ in study.parts())),
+        "cells": cells,
+        "chunks": [chunks[cell] for cell in cells],
         **{
             name: getattr(study, name)
             for name in ("trajectories", "levels", "rivals", "pinned", "band", "environment")
@@ -38,7 +43,7 @@ def write_study(folder: Path, study: Study) -> None:
         **{name: getattr(study, name) for name in _SINCE_VERSION_2},
     }
     for cell, statistic, values in study.parts():
-        arrays[f"{statistic}_{header['cells'].index(cell)}"] = values
+        arrays[f"{statistic}_{cells.index(cell)}"] = values
     arrays |= {
         name: np.array(getattr(study, name)) for name in ("sample_sizes", "delta", "epsilon")
     }
@@ -89,6 +94,23 @@ def _study(header: Any, arrays: Any, laws: list[type[Noise]], draws: Mapping[str
     return study
 
 
+def read_study(
+    folder: Path, laws: Iterable[type[Noise]] = (), draws: Mapping[str, Any] | None = None
+) -> tuple[Study, ChunkNames]:
+    """The folder's results, and the chunks behind them. Versions 1 and 2 name no chunks."""
+
+    def build(header: Any, arrays: Any) -> tuple[Study, ChunkNames]:
+        named = zip(header["cells"], header.get("chunks", ()), strict=False)
+        chunks = {Cell(*cell): (str(name), int(width)) for cell, (name, width) in named}
+        return _study(header, arrays, list(laws), draws or {}), chunks
+
+    remedy = (
+        "Put a sound copy in its place. Or move it away and call study again with the same "
+        "arguments, which computes only what is not in pieces/."
+    )
+    return read_versioned(folder / RESULTS, FORMAT, VERSION, build, remedy=remedy)
+
+
 def load_study(
     directory: files.PathLike,
     *,
@@ -115,10 +137,4 @@ def load_study(
         raise FileNotFoundError(
             f"{folder} holds no study. Give the folder that study(directory=) was given."
         )
-    return read_versioned(
-        folder / RESULTS,
-        FORMAT,
-        VERSION,
-        lambda header, arrays: _study(header, arrays, list(laws), draws or {}),
-        remedy="Call study again with the same arguments: it writes this file from the saved work.",
-    )
+    return read_study(folder, laws, draws)[0]

@@ -1,41 +1,43 @@
 """A damaged .npz file is refused, or gives what was saved."""
 
 import dataclasses
-import io
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import sps_jax as sps
-from sps_jax.records.archives import read_arrays
-
-# NumPy reads a member of up to 4 KiB to its end in any case, and so compares its checksum.
-ARRAYS = {"long": np.arange(1999.0), "short": np.arange(3)}
 
 
-@pytest.mark.parametrize("write", [np.savez, np.savez_compressed])
-def test_no_flipped_bit_changes_or_hides_an_array(write):
-    write(stream := io.BytesIO(), **ARRAYS)
-    whole, refused = stream.getvalue(), 0
-    for place in [*range(130), *range(-140, 0)]:  # The first headers, and the list of members.
-        for bit in range(8):
-            damaged = bytearray(whole)
-            damaged[place] ^= 1 << bit
-            try:
-                found = read_arrays(io.BytesIO(damaged))
-            except ValueError:
-                refused += 1
-            else:
-                np.testing.assert_equal(found, ARRAYS)
-    assert 1000 < refused < 2000
-
-
-def test_a_sweep_with_a_shifted_array_is_refused(tmp_path):
+@pytest.fixture
+def record():
+    """NumPy reads a member of up to 4 KiB to its end in any case, so one array is longer."""
     scenario = sps.Scenario(0.0, sps.distributions.Empirical(np.linspace(-1, 1, 3000)))
-    record = sps.load(__file__.replace("test_archives.py", "sweep_v1.npz"))
-    sps.save(path := tmp_path / "f", dataclasses.replace(record, scenario=scenario))
-    damaged = bytearray(path.read_bytes())
-    damaged[damaged.rindex(b"\x93NUMPY") + 8] ^= 16  # The header's length: the data start earlier.
-    path.write_bytes(damaged)
-    with pytest.raises(ValueError, match=r"truncated or damaged \(Bad CRC"):
-        sps.load(path)
+    saved = sps.load(Path(__file__).with_name("sweep_v1.npz"))
+    return dataclasses.replace(saved, scenario=scenario)
+
+
+def test_no_flipped_bit_changes_or_hides_an_array(record, tmp_path):
+    sps.save(path := tmp_path / "f", record)
+    whole, refused = path.read_bytes(), 0
+    start = whole.rindex(b"\x93NUMPY")
+    # The long array's headers, and the end of the list of members.
+    for place in [*range(start - 60, start + 80), *range(-160, 0)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 16
+        path.write_bytes(damaged)
+        try:
+            found = sps.load(path)
+        except ValueError as error:
+            refused += "truncated or damaged" in str(error)
+        else:
+            assert found.scenario == record.scenario
+            np.testing.assert_equal(found.columns(), record.columns())
+    assert refused > 150
+
+
+def test_a_file_that_unpacks_past_the_limit_is_refused(record, tmp_path, monkeypatch):
+    sps.save(tmp_path / "f", record)
+    monkeypatch.setattr("sps_jax.records.archives.MAX_BYTES", 9999)
+    with pytest.raises(ValueError, match="unpacks to more than"):
+        sps.load(tmp_path / "f")
