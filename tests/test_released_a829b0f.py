@@ -109,13 +109,6 @@ def test_a_fit_gives_what_it_gave(name):
             np.testing.assert_allclose(found, expected, 1e-6, slack, err_msg=field)
 
 
-def test_a_design_still_gives_its_whitened_rows():
-    design = laws.Design(ROWS[:6] * [1, 1e3, 1e-3])
-    traced = jax.jit(lambda rows: laws.Design(rows).whitened)(design.phi)
-    for rows in (design.whitened, design.phi @ design.whitening, traced):
-        np.testing.assert_allclose(rows.T @ rows / 6, np.eye(3), atol=1e-5)
-
-
 if __name__ == "__main__":
     parts = [*map(run, CASES), *map(numbers, FITS)]
     np.savez_compressed(PINS, **{name: x for part in parts for name, x in part.items()})

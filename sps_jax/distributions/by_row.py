@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.linear.designs import checked_design, prefix_whitening
-from ..kernels.floats import contract
+from ..core.linear.designs import checked_design
 from ..support import checks
 from ..support.pytrees import register_pytree
 from .base import Noise, Scalar, check_scale, has_columns, random_signs
@@ -137,18 +136,6 @@ class Design:
     def __post_init__(self) -> None:
         phi = jnp.asarray(self.phi) if checks.is_traced(self.phi) else checked_design(self.phi)
         vars(self).update(phi=phi, resample=bool(self.resample))
-
-    @property
-    def whitening(self) -> Any:
-        """A matrix W for which the first rows of `phi` @ W, and all, are well conditioned."""
-        return prefix_whitening(self.phi)
-
-    @property
-    def whitened(self) -> Any:
-        """`phi` @ `whitening`."""
-        if isinstance(self.phi, Array):
-            return contract("ti,ij->tj", self.phi, self.whitening)
-        return self.phi @ self.whitening
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Design):

@@ -1,10 +1,8 @@
-"""A given matrix of regressors: its checks, and coordinates in which it is well conditioned."""
+"""The checks on a given matrix of regressors."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 _DEPENDENT = 1e12
 
@@ -46,19 +44,3 @@ def _condition(factor: np.ndarray) -> float:
     """The condition number with columns of length 1: elimination does not mind their units."""
     lengths = np.hypot.reduce(factor, axis=0, initial=0)
     return float(np.linalg.cond(factor / lengths)) if lengths.all() else np.inf
-
-
-def prefix_whitening(rows: Any) -> Any:
-    """W, such that every prefix of `rows` @ W that has full rank is well conditioned.
-
-    For a trend, the whole design's own whitening would leave its first rows all but collinear. So
-    that of the prefix is taken which serves all the others best. A JAX array simply gets its own.
-    """
-    if isinstance(rows, Array):
-        return jnp.linalg.inv(jnp.linalg.qr(rows, mode="r")) * len(rows) ** 0.5
-    n, d = rows.shape
-    lengths = [*(2 * d << k for k in range(n.bit_length()) if 2 * d << k < n), n]
-    factors = [_factor(rows[:length]) / length**0.5 for length in lengths]
-    factors = [x for x in factors if _condition(x) <= _DEPENDENT]
-    candidates = [np.linalg.inv(x) for x in factors]
-    return min(candidates, key=lambda w: max(_condition(x @ w) for x in factors))
