@@ -57,7 +57,7 @@ def test_a_median_gets_none():
     ],
 )
 def test_only_a_reading_is_told_to_add_dither(y, advice):
-    (note,) = on_quantisation(1.0 * y, y - y.mean(), None)
+    (note,) = on_quantisation(1.0 * y, y - y.mean(), None).values()
     assert advice in note and ("dither" in note) == (advice == "dither")
 
 

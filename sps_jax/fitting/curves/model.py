@@ -105,9 +105,6 @@ class CurveModel(NonlinearModel):
             )
         return notes
 
-    def on_assumptions(self, residuals: np.ndarray) -> list[str]:
-        return super().on_assumptions(residuals[: self.sample.n])
-
     def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         if endpoints.empty and self.bounds is None:
             return "It looked only around the estimate. Check the model, or try another p0"

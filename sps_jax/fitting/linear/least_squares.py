@@ -15,8 +15,8 @@ from ..common.float64 import Float64Region
 from ..common.identification import why_undefined
 from ..common.level import Level
 from ..result.correlation import on_neighbours
-from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, ParameterIntervals
-from ..result.notes import add_rows_or_permute, assumption, on_exact_fit
+from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, Noise, ParameterIntervals, Violations
+from ..result.notes import add_rows_or_permute, assumption
 from .marginal import Contrasts
 from .programs import pad_rows, padded_size, solve
 from .searchable import Searchable, searchable_parts
@@ -84,8 +84,11 @@ class LeastSquares:
         _, box = solve(self.level, y, orthonormal(phi).columns, instruments, self.sample.blocks)
         return bool(np.isfinite(box).all())
 
+    def condition(self) -> str:
+        return assumption(self.sample, iid=self.level.iid)
+
     def guarantee(self, level: str) -> list[str]:
-        condition = f"if {assumption(self.sample, iid=self.level.iid)}."
+        condition = f"if {self.condition()}."
         if self.marginal:
             return [
                 f"Each interval holds alone, at exactly {level}, and each p-value is exact for a "
@@ -121,11 +124,17 @@ class LeastSquares:
         basis = orthonormal(phi).columns
         return PilotRows(phi.values[rows], basis[rows], self.estimate, residuals[rows])
 
-    def notes(self) -> list[str]:
+    def noise(self) -> Noise:
         y, phi, _ = self.sample.weighted()
         residuals = y - phi.values @ self.estimate
         sizes = np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate)
-        return on_exact_fit(residuals, sizes) or on_neighbours(residuals, self.sample.blocks)
+        return Noise.of(residuals, phi.values, self.sample.blocks, sizes).at(self.sample.counted)
+
+    def violations(self, noise: Noise) -> Violations:
+        return on_neighbours(noise.residuals, noise.blocks)
+
+    def notes(self) -> list[str]:
+        return []
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         if source is None and not isinstance(rows, slice):

@@ -18,8 +18,8 @@ from ...search.problem import Problem
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.level import Level, random_numbers
 from ..result.correlation import on_neighbours
-from ..result.model import SEARCHED, Abscissa, ParameterIntervals
-from ..result.notes import assumption, on_exact_fit
+from ..result.model import SEARCHED, Abscissa, Noise, ParameterIntervals, Violations
+from ..result.notes import assumption
 from .bands import Predictions, searched_band
 from .functions import Smooth, linearise, with_jacobian
 from .quantities import Alone, Function, quantity_of
@@ -54,7 +54,6 @@ class NonlinearModel:
         raise NotImplementedError
 
     def condition(self) -> str:
-        """What the level rests on, to follow the word "if"."""
         return assumption(self.sample, self.loss, iid=self.level.iid)
 
     def _noise_scale(self) -> float:
@@ -192,28 +191,31 @@ class NonlinearModel:
             "was found around the estimate, and not a guarantee.",
         ]
 
+    def noise(self) -> Noise:
+        residuals, jacobian = with_jacobian(self.misfit, self.estimate)
+        sizes = 2 * np.abs(jacobian) @ np.abs(self.estimate)
+        rows = np.flatnonzero(self.sample.counted)  # Of a complex curve, only the real parts.
+        return Noise.of(residuals, jacobian, self.sample.blocks, sizes).at(rows)
+
+    def violations(self, noise: Noise) -> Violations:
+        residuals = noise.residuals
+        if self.loss == "absolute":
+            residuals = np.sign(residuals) - np.sign(residuals).mean()
+        return on_neighbours(residuals, noise.blocks)
+
     def notes(self) -> list[str]:
-        values, jacobian = with_jacobian(self.misfit, self.estimate)
-        notes = on_exact_fit(values, 2 * np.abs(jacobian) @ np.abs(self.estimate))
-        notes = notes or self.on_assumptions(values)
-        if not self.smooth:
-            notes.append(
-                "The loss has no zero slope at the estimate, which lies on a kink of the model or "
-                "on the edge of where it is defined. No nearby point fits better."
-            )
-        return notes
+        if self.smooth:
+            return []
+        return [
+            "The loss has no zero slope at the estimate, which lies on a kink of the model or on "
+            "the edge of where it is defined. No nearby point fits better."
+        ]
 
     def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         return "Simplify the model, add more telling rows"
 
     def remedy_for_few_rows(self) -> str:
         return "Add rows"
-
-    def on_assumptions(self, residuals: np.ndarray) -> list[str]:
-        """Notes on what the weighted `residuals` say against the assumptions."""
-        if self.loss == "absolute":
-            residuals = np.sign(residuals) - np.sign(residuals).mean()
-        return on_neighbours(residuals, self.sample.blocks)
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
         predictor = self.predictor(source)

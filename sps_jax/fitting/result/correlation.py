@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .model import Violations
+
 FALSE_ALARMS = 0.004  # Each check's chance of a note when the noise is independent and symmetric.
 
 
@@ -55,27 +57,27 @@ def block_length(series: Sequence[np.ndarray]) -> int:
     return max(2, min(5 * math.ceil(2 * memory / 5), n // 12))
 
 
-def on_blocks(residuals: np.ndarray, blocks: np.ndarray) -> list[str]:
-    """A note if neighbouring blocks are clearly not independent."""
+def on_blocks(residuals: np.ndarray, blocks: np.ndarray) -> Violations:
+    """Whether neighbouring blocks are clearly not independent."""
     sums = [block_sums(residuals, blocks)]
     if score(sums, sums, 1) <= 0 or not is_clear(score(sums, sums, 1)):
-        return []
-    return [
-        f"Neighbouring blocks' residuals are correlated ({correlation(sums, sums, 1):.2f}), so the "
-        "stated level may not hold. Use longer blocks, or a model that fits better."
-    ]
+        return {}
+    return {
+        "correlated": "Neighbouring blocks' residuals are correlated "
+        f"({correlation(sums, sums, 1):.2f}). Use longer blocks, or a model that fits better."
+    }
 
 
-def on_neighbours(residuals: np.ndarray, blocks: np.ndarray | None) -> list[str]:
-    """A note for a regression or a curve. Fitting alone can make neighbours' residuals opposed."""
+def on_neighbours(residuals: np.ndarray, blocks: np.ndarray | None) -> Violations:
+    """For a regression or a curve. Fitting alone can make neighbours' residuals opposed."""
     if blocks is not None:
         return on_blocks(residuals, blocks)
     series = [residuals]
     if score(series, series, 1) <= 0 or not is_clear(score(series, series, 1)):
-        return []
-    return [
-        f"Neighbouring rows' residuals are correlated ({correlation(series, series, 1):.2f}), so "
-        "the stated level may not hold. Unless the rows are sorted by y, the model misses a "
-        f"trend, or the noise is dependent: for a series try blocks={block_length(series)}, "
-        "whose level is approximate."
-    ]
+        return {}
+    return {
+        "correlated": "Neighbouring rows' residuals are correlated "
+        f"({correlation(series, series, 1):.2f}). Unless the rows are sorted by y, the model "
+        "misses a trend, or the noise is dependent: for a series try "
+        f"blocks={block_length(series)}, whose level is approximate."
+    }

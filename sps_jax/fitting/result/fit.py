@@ -12,8 +12,9 @@ from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
 from ...records.populations import Population, single_rows, whole_blocks
 from .model import FOCUSED, JOINT_EXTENT, Model, ParameterIntervals
-from .notes import diagnose
+from .notes import all_notes, withdrawal
 from .summary import Report, figures, printable
+from .violations import find_violations
 
 
 def _json_value(value: Any) -> Any:
@@ -49,6 +50,10 @@ class Fit:
         n: How many rows were used.
         dropped: How many rows were left out for missing values.
         notes: Sentences on anything unusual.
+        violations: The assumptions that the data clearly contradict, each with its sentence of
+            `notes`. If there is one, the level is not claimed. The keys are "correlated", "skewed"
+            and "rounded"; with `iid=True`, "heteroscedastic"; and for a system "feedback", "offset"
+            and "uneven_times".
         ends: "joint" if the intervals hold together, "marginal" if each holds alone, and "searched"
             if they are the extent of what a search found. With `search=False` it is "none", and
             they are NaN.
@@ -77,6 +82,7 @@ class Fit:
     n: int
     dropped: int
     notes: list[str]
+    violations: dict[str, str]
     ends: str
     p_values: np.ndarray | None
     _parts: Parts
@@ -84,6 +90,8 @@ class Fit:
     @classmethod
     def of(cls, sample: Sample, model: Model, endpoints: ParameterIntervals) -> Self:
         """The last step of every front door. It is not part of the public API."""
+        noise = model.noise()
+        violations = find_violations(sample, model, noise)
         return cls(
             names=list(model.names),
             estimate=model.estimate.copy(),
@@ -94,7 +102,8 @@ class Fit:
             q=model.level.q,
             n=model.n,
             dropped=sample.dropped,
-            notes=diagnose(sample, model, endpoints),
+            notes=all_notes(sample, model, endpoints, noise, violations),
+            violations=violations,
             ends=endpoints.kind,
             p_values=endpoints.p_values,
             _parts=Parts(sample, model, endpoints),
@@ -107,7 +116,7 @@ class Fit:
 
     @property
     def confidence(self) -> float:
-        """The probability 1 - q/m that the region holds the true parameters."""
+        """The probability 1 - q/m that the region holds the truth, barring `violations`."""
         return (self.m - self.q) / self.m
 
     @property
@@ -220,11 +229,12 @@ class Fit:
     def _report(self) -> Report:
         sample, model, endpoints = self._parts
         level = f"{100 * self.confidence:.10g} %"
+        claim = f"{level}, not claimed" if self.violations else level
         facts = [
             ("Dep. variable", printable(sample.y.names[0])),
             ("Method", model.method),
             ("No. observations", str(self.n)),
-            ("Confidence", f"{level} (m = {self.m}, q = {self.q})"),
+            ("Confidence", f"{claim} (m = {self.m}, q = {self.q})"),
         ]
         if sample.blocks is not None:
             facts.append(("No. blocks", str(sample.block_count)))
@@ -239,7 +249,8 @@ class Fit:
             table[0].append("p-value ")
             for row, p, holds in zip(table[1:], self.p_values, endpoints.holds, strict=True):
                 row.append(f"{p:.4g}" + ("*" if holds in (JOINT_EXTENT, FOCUSED) else " "))
-        return Report(facts, table, [*model.guarantee(level), *self.notes])
+        meaning = withdrawal(model, endpoints, level) if self.violations else model.guarantee(level)
+        return Report(facts, table, [*meaning, *self.notes])
 
     def summary(self) -> str:
         """The result as `print` shows it.
@@ -258,7 +269,8 @@ class Fit:
         found = {name: getattr(self, name).tolist() for name in ("estimate", "lower", "upper")}
         endpoints = self._parts.endpoints
         if self.p_values is not None:
-            found |= {"p_value": self.p_values.tolist(), "holds": list(endpoints.holds)}
+            holds = ["not claimed"] * len(self.names) if self.violations else endpoints.holds
+            found |= {"p_value": self.p_values.tolist(), "holds": list(holds)}
         if endpoints.on_bounds is not None:
             found["lower_on_bound"], found["upper_on_bound"] = endpoints.on_bounds.tolist()
         return found
@@ -269,28 +281,35 @@ class Fit:
         Returns:
             The lists `names`, `estimate`, `lower` and `upper`; `confidence`, `m`, `q`, `n` and
             `dropped`; and the summary's sentences as `notes`. Where they apply it also has `ends`,
-            `p_value`, `holds`, `lower_on_bound`, `upper_on_bound` and facts of the model. Infinite
-            endpoints are "Infinity" and "-Infinity", and NaN is None.
+            `p_value`, `holds`, `lower_on_bound`, `upper_on_bound`, the names of the `violations`
+            and facts of the model. Infinite endpoints are "Infinity" and "-Infinity", and NaN is
+            None.
         """
         numbers = {name: [*map(_json_value, values)] for name, values in self._columns().items()}
         facts = {name: getattr(self, name) for name in ("confidence", "m", "q", "n", "dropped")}
         kind = {} if self.ends == "joint" else {"ends": self.ends}
+        failed = {"violations": list(self.violations)} if self.violations else {}
         return {
             "names": list(self.names),
             **numbers,
             **facts,
             **kind,
+            **failed,
             **self._parts.model.details(),
             "notes": self._report().sentences,
         }
 
     def to_csv(self, path: files.PathLike) -> None:
-        """Write one row for each parameter, with its name, estimate and endpoints.
+        """Write one row for each parameter, with its name, estimate, endpoints and any violations.
 
         A name that a spreadsheet would take for a formula gets a leading apostrophe.
 
         Args:
             path: The file to write.
         """
-        kind = {"ends": [self.ends] * len(self.names)} if self.ends in ("searched", "none") else {}
-        files.write_csv(path, {"name": self.names, **self._columns(), **kind})
+        columns = {"name": self.names, **self._columns()}
+        if self.ends in ("searched", "none"):
+            columns["ends"] = [self.ends] * len(self.names)
+        if self.violations:
+            columns["violations"] = [" ".join(self.violations)] * len(self.names)
+        files.write_csv(path, columns)

@@ -16,6 +16,32 @@ JOINT_EXTENT = "alone, conservatively (joint extent)"
 FOCUSED = "alone, conservatively (focused)"
 SEARCHED = "alone, conservatively (focused, searched)"
 
+Violations = dict[str, str]  # Each failed assumption's name, and a sentence with its remedy.
+
+
+class Noise(NamedTuple):
+    """The weighted residuals of the rows that count, their Jacobian, and any labels of blocks.
+
+    `is_rounding` if the model fits every row exactly.
+    """
+
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    blocks: np.ndarray | None
+    is_rounding: bool
+
+    @classmethod
+    def of(cls, residuals: np.ndarray, jacobian: np.ndarray, blocks: Any, sizes: Any) -> Self:
+        """The residuals are differences of terms of these `sizes`."""
+        is_rounding = np.abs(residuals).max() <= 2 * np.finfo(float).eps * sizes.max()
+        return cls(residuals, jacobian, blocks, bool(is_rounding))
+
+    def at(self, rows: Any) -> Self:
+        blocks = None if self.blocks is None else self.blocks[rows]
+        return self._replace(
+            residuals=self.residuals[rows], jacobian=self.jacobian[rows], blocks=blocks
+        )
+
 
 class ParameterIntervals(NamedTuple):
     """Each parameter's interval, and how it was found.
@@ -71,8 +97,17 @@ class Model(Protocol):
     def endpoints(self) -> ParameterIntervals:
         """The parameters' intervals."""
 
+    def condition(self) -> str:
+        """What the level rests on, to follow the word "if"."""
+
     def guarantee(self, level: str) -> list[str]:
         """Sentences on what the intervals mean at the confidence `level`, and what they assume."""
+
+    def noise(self) -> Noise:
+        """The noise, as the estimate has it."""
+
+    def violations(self, noise: Noise) -> Violations:
+        """What the data say against the independence of the noise, or against this model."""
 
     def residuals(self) -> np.ndarray:
         """y less the prediction at the estimate, without weights."""

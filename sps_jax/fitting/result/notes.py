@@ -5,8 +5,9 @@ import numpy as np
 from ...inputs.sample import Sample
 from ..common.identification import CENTRE, short_half_chance, units_needed
 from ..common.level import Level, permuting_bounds
-from .model import Model, ParameterIntervals
-from .quantisation import on_quantisation
+from .model import Model, Noise, ParameterIntervals, Violations
+
+_EXACT_FIT = "The model fits every row exactly, so a bounded interval is only as wide as rounding."
 
 
 def assumption(sample: Sample, loss: str = "squared", *, iid: bool = False) -> str:
@@ -22,13 +23,16 @@ def assumption(sample: Sample, loss: str = "squared", *, iid: bool = False) -> s
     return f"{noise} independent and {symmetric}{weights}"
 
 
-def diagnose(sample: Sample, model: Model, endpoints: ParameterIntervals) -> list[str]:
+def all_notes(
+    sample: Sample, model: Model, endpoints: ParameterIntervals, noise: Noise, failed: Violations
+) -> list[str]:
     """All of a fit's notes."""
     return [
         *endpoints.notes,
         *_on_infinite_endpoints(sample, model, endpoints),
+        *([_EXACT_FIT] if noise.is_rounding else []),
+        *failed.values(),
         *model.notes(),
-        *_on_rounded_outputs(sample, model),
         *_on_dropped(sample),
     ]
 
@@ -93,20 +97,15 @@ def _is_down_to_chance(sample: Sample, level: Level) -> bool:
     return chance < level.miss and bool(stats.binom.sf(level.q - 1, level.m - 1, chance) > 1e-3)
 
 
-def on_exact_fit(residuals: np.ndarray, sizes: np.ndarray) -> list[str]:
-    """A note if every residual is within the rounding of terms of these `sizes`."""
-    if np.abs(residuals).max() > 2 * np.finfo(float).eps * sizes.max():
-        return []
-    return ["The model fits every row exactly, so a bounded interval is only as wide as rounding."]
-
-
-def _on_rounded_outputs(sample: Sample, model: Model) -> list[str]:
-    if model.loss != "squared":
-        return []
-    y, residuals = sample.outputs.real, model.residuals().real
-    if sample.weights is None:
-        return on_quantisation(y, residuals, None)
-    return on_quantisation(*(x[sample.counted] for x in (y, residuals, sample.weights)))
+def withdrawal(model: Model, endpoints: ParameterIntervals, level: str) -> list[str]:
+    """What stands for the guarantee if the data violate an assumption."""
+    sentences = [
+        f"The level of {level} is not claimed. It would hold if {model.condition()}, but the data "
+        "contradict the model or those assumptions."
+    ]
+    if endpoints.kind == "searched":
+        sentences.append("The endpoints come from a search.")
+    return sentences
 
 
 def _on_dropped(sample: Sample) -> list[str]:

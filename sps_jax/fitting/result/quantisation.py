@@ -3,6 +3,7 @@
 import numpy as np
 
 from .correlation import FALSE_ALARMS
+from .model import Violations
 
 _MOST_LEVELS = 1000  # So many distinct values are enough to tell a grid.
 _MOST_DIVISIONS = 100  # Of the least gap between values, in the search for a step.
@@ -68,29 +69,29 @@ def coarse_step(y: np.ndarray, noise: float) -> float | None:
     return None
 
 
-def on_quantisation(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray | None) -> list[str]:
-    """A note for a least-squares fit whose `y` moves in steps that are larger than the noise."""
+def on_quantisation(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray | None) -> Violations:
+    """Whether the `y` of a least-squares fit moves in steps that are larger than the noise."""
     peak = np.abs(residuals).max()
     if not peak > 1e3 * np.finfo(float).eps * np.abs(y).max():  # The fit is exact.
-        return []
+        return {}
     if set(np.unique(y).tolist()) == {0, 1}:
-        return [
-            "y is only ever 0 or 1 (FALSE or TRUE). Its errors are not symmetric unless both are "
-            "equally likely, so the stated level may not hold. Use a method for yes-or-no "
-            "outcomes, such as a binomial interval or logistic regression."
-        ]
+        return {
+            "rounded": "y is only ever 0 or 1 (FALSE or TRUE). Its errors are not symmetric unless "
+            "both are equally likely. Use a method for yes-or-no outcomes, such as a binomial "
+            "interval or logistic regression."
+        }
     noise = float(peak * np.average((residuals / peak) ** 2, weights=weights) ** 0.5)
     step = coarse_step(y, noise) if noise > 0 else None
     if step is None or step > 1e6 * noise:
-        return []
+        return {}
     remedy = "Measure y more finely, or add dither before it is rounded."
     if (y % 1 == 0).all():
         remedy = (
             "If y is a count, a rating or a code, use a method for such outcomes, such as Poisson, "
             "ordinal or logistic regression. If it is a rounded reading, measure it more finely."
         )
-    return [
-        f"y lies on a grid whose step, {step:.3g}, is larger than the noise (the residuals' root "
-        f"mean square is {noise:.2g}). Errors of rounding so coarse are not symmetric, so the "
-        f"stated level may not hold. {remedy}"
-    ]
+    return {
+        "rounded": f"y lies on a grid whose step, {step:.3g}, is larger than the noise (the "
+        f"residuals' root mean square is {noise:.2g}). Errors of rounding so coarse are not "
+        f"symmetric. {remedy}"
+    }

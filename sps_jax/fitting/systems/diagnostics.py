@@ -4,6 +4,7 @@ import numpy as np
 
 from ...core.armax.model import Orders, most_growth
 from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_clear, score
+from ..result.model import Violations
 
 _LAGS = 10
 
@@ -20,12 +21,12 @@ def _innovations(series: list[np.ndarray]) -> list[np.ndarray]:
     return [np.where(np.arange(len(x)) < order, 0, x @ weights) for x in windows]
 
 
-def on_correlation(residuals: list[np.ndarray], orders: Orders) -> list[str]:
-    """A note if the residuals of each experiment are clearly not white."""
+def on_correlation(residuals: list[np.ndarray], orders: Orders) -> Violations:
+    """Whether the residuals of each experiment are clearly not white."""
     lags = range(1, 1 + min(_LAGS, max(1, max(map(len, residuals)) // 5)))
     scores = [score(residuals, residuals, lag) for lag in lags]
     if not is_clear(scores):
-        return []
+        return {}
     lag = lags[int(np.argmax(np.abs(scores)))]
     if orders.nf and any(orders.nf):
         noise_model = f"nc={orders.nc + 1}, nd={orders.nd + 2}"
@@ -35,25 +36,22 @@ def on_correlation(residuals: list[np.ndarray], orders: Orders) -> list[str]:
     if not (orders.na or orders.nc or orders.nd):  # Blocks cannot mend a bias from lagged outputs.
         remedy += f" Or keep this model and pass blocks={block_length(residuals)}."
     found = correlation(residuals, residuals, lag)
-    return [
-        f"The residuals are correlated ({found:.2f} at lag {lag}), so the stated level does not "
-        f"hold. {remedy}"
-    ]
+    return {"correlated": f"The residuals are correlated ({found:.2f} at lag {lag}). {remedy}"}
 
 
-def on_feedback(residuals: list[np.ndarray], inputs: dict[str, list[np.ndarray]]) -> list[str]:
-    """A note if the noise clearly shows in later values of an input."""
+def on_feedback(residuals: list[np.ndarray], inputs: dict[str, list[np.ndarray]]) -> Violations:
+    """Whether the noise clearly shows in later values of an input."""
     noise = _innovations(residuals)
     for name, series in inputs.items():
         later = _innovations(series)
         scores = [score(noise, later, lag) for lag in range(_LAGS)]
         if is_clear(scores, FALSE_ALARMS / len(inputs)):
-            return [
-                f"The residuals correlate with the input {name!r} {np.argmax(np.abs(scores))} "
-                "row(s) later, as under feedback, so the stated level does not hold. Put the "
-                "controller inside system_region; in open loop, check the delay."
-            ]
-    return []
+            return {
+                "feedback": f"The residuals correlate with the input {name!r} "
+                f"{np.argmax(np.abs(scores))} row(s) later, as under feedback. Put the controller "
+                "inside system_region; in open loop, check the delay."
+            }
+    return {}
 
 
 def has_offset(residuals: np.ndarray, jacobian: np.ndarray) -> bool:
@@ -72,11 +70,11 @@ def is_far_from_zero(y: np.ndarray, inputs: np.ndarray) -> bool:
     return bool(distances[0] > 5 * (1 + 2 * max(distances[1:], default=0)))
 
 
-def on_offset(orders: Orders, *, is_certain: bool) -> str:
-    """The note for either. With D, an intercept is often all but undetermined."""
+def on_offset(orders: Orders, *, is_certain: bool) -> Violations:
+    """For either. With D, an intercept is often all but undetermined."""
     remedy = "Subtract the means of y and u" + ("." if orders.nd else ", or pass intercept=True.")
     unless = "" if is_certain else ", unless the system is an integrator"
-    return f"The output has an offset that the model does not explain{unless}. {remedy}"
+    return {"offset": f"The output has an offset that the model does not explain{unless}. {remedy}"}
 
 
 def on_growth(poles: np.ndarray, length: int) -> list[str]:

@@ -25,7 +25,7 @@ from ..common.level import Level, random_numbers
 from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
-from ..result.model import Abscissa, ParameterIntervals
+from ..result.model import Abscissa, Noise, ParameterIntervals, Violations
 from .batching import batched, split_experiments
 from .diagnostics import (
     has_offset,
@@ -143,23 +143,30 @@ class SystemModel(NonlinearModel):
                 notes += on_growth(np.roots(np.r_[1, tail]), max(self.series.lengths))
         return notes + super().notes()
 
-    def on_assumptions(self, residuals: np.ndarray) -> list[str]:
-        orders, blocks = self.system.orders, self.sample.blocks
-        experiments = self.by_experiment(residuals)
-        notes = []
-        if not orders.intercept:
-            wider = dataclasses.replace(self.system, orders=orders._replace(intercept=True))
-            jacobian = with_jacobian(
-                Compiled(settled(system_residuals, wider)), np.r_[0, self.estimate]
-            )[1]
-            is_certain = has_offset(residuals, jacobian)
-            if is_certain or is_far_from_zero(self.sample.outputs, self.sample.phi.values):
-                notes.append(on_offset(orders, is_certain=is_certain))
-        if blocks is None or orders.na or orders.nc or orders.nd:
-            notes += on_correlation(experiments, orders)
+    def noise(self) -> Noise:
+        residuals, jacobian = with_jacobian(self.misfit, self.estimate)
+        blocks = self.sample.blocks
+        if blocks is not None:
+            blocks = blocks[np.concatenate(self.residual_rows)]
+        return Noise.of(residuals, jacobian, blocks, 2 * np.abs(jacobian) @ np.abs(self.estimate))
+
+    def violations(self, noise: Noise) -> Violations:
+        orders, experiments = self.system.orders, self.by_experiment(noise.residuals)
+        found = {} if orders.intercept else self._on_offset(noise.residuals)
+        if noise.blocks is None or orders.na or orders.nc or orders.nd:
+            found |= on_correlation(experiments, orders)
         else:
-            notes += on_blocks(residuals, blocks[np.concatenate(self.residual_rows)])
-        return notes + on_feedback(experiments, self.inputs_by_experiment())
+            found |= on_blocks(noise.residuals, noise.blocks)
+        return found | on_feedback(experiments, self.inputs_by_experiment())
+
+    def _on_offset(self, residuals: np.ndarray) -> Violations:
+        orders = self.system.orders
+        wider = dataclasses.replace(self.system, orders=orders._replace(intercept=True))
+        misfit = Compiled(settled(system_residuals, wider))
+        is_certain = has_offset(residuals, with_jacobian(misfit, np.r_[0, self.estimate])[1])
+        if is_certain or is_far_from_zero(self.sample.outputs, self.sample.phi.values):
+            return on_offset(orders, is_certain=is_certain)
+        return {}
 
     def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         orders = self.system.orders
