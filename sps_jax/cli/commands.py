@@ -131,7 +131,7 @@ def _planned(arguments: Namespace) -> Any:
     if not (arguments.x or (arguments.intercept and arguments.y)):
         raise ValueError("--design needs the columns to use. Give them with --x.")
     if arguments.regressor is not None:
-        print("sps-jax: note: --design gives the rows, so --regressor is unused.", file=sys.stderr)
+        raise ValueError("--design gives the rows. Leave out --regressor or --design.")
     if arguments.noise is not None and arguments.y is not None:
         raise ValueError("With --y the noise is the pilot's residuals. Leave out --noise or --y.")
     if arguments.y is not None:

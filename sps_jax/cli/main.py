@@ -74,8 +74,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1250; by default UTF-8, UTF-16 or cp1252")
     add("--header-line", type=int, metavar="N", help="the line with the names; 0 if there is none")
     add("--skip", type=int, default=0, metavar="N", help="pass over the first N lines")
+    add("--first-line", type=int, metavar="N", help="the observations start on line N")
     add("--last-line", type=int, metavar="N", help="read up to line N, counted from 1")
-    add("--keep", action="append", default=[], metavar="WORD", help="a label, such as None or NA")
+    add("--keep", action="append", default=[], metavar="CELL", help="data, such as None or -200")
     add("--comment", metavar="TEXT", help="what starts a comment line; '' for nothing")
 
 
@@ -173,8 +174,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     for i in reversed(range(len(words) - 1)):
-        if words[i] == "--na" and not words[i + 1].startswith("--"):  # -1e30 is not a flag.
-            words[i : i + 2] = [f"--na={words[i + 1]}"]
+        if words[i] in ("--na", "--keep") and not words[i + 1].startswith("--"):
+            words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]  # -1e30 is not a flag.
     if "--effect" in words:  # Nor is -1e-3. A space before it tells argparse so.
         words = [f" {x}" if re.fullmatch(r"-[\d.]+e[-+]?\d+", x, re.I) else x for x in words]
     arguments = _parser().parse_args(words)

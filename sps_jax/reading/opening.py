@@ -23,7 +23,8 @@ class Options(NamedTuple):
         skip: The number of lines to pass over at the start.
         sheet: A workbook's sheet, by its name or by its position from 1.
         last_line: The table's last line, counted from 1. With it, no summary is looked for.
-        keep: Words such as `None` that are labels, and not missing values.
+        first_line: The line of its first observation. With it, none is looked for above.
+        keep: Cells that are data as they stand, such as the label `None` or a far number.
     """
 
     delimiter: str | None = None
@@ -36,6 +37,7 @@ class Options(NamedTuple):
     skip: int = 0
     sheet: str | None = None
     last_line: int | None = None
+    first_line: int | None = None
     keep: Sequence[str] = ()
 
 

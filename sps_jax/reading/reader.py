@@ -4,18 +4,17 @@ import collections
 import csv
 import itertools
 import re
-import shlex
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from . import codes, numerals
+from . import codes, numerals, summaries
+from .labels import read_labels
 from .layout import Layout, find_column, find_layout, position, reader
 from .numerals import Column
 from .opening import Options, open_lines
-from .summaries import TAIL, Row, check_no_summary, notes_on_first_row
+from .summaries import Row
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
@@ -109,43 +108,6 @@ def _check_quotes(lines: list[str], layout: Layout, first: int, last: int) -> No
             )
 
 
-def _look_alikes(name: str, labels: set[str]) -> list[str]:
-    """A note if two labels may be one, typed in two ways. That would split a block or a level."""
-    spellings: dict[str, str] = {}
-    for label in sorted(labels):
-        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
-        if (other := spellings.setdefault(plain, label)) != label:
-            return [
-                f"Column {name!r} has both {other!r} and {label!r}, which are read as two labels. "
-                "If they are one, spell them alike."
-            ]
-    return []
-
-
-def _labels(
-    column: Column, lines: Sequence[int], options: Options, notes: list[str]
-) -> list[str | None]:
-    """A column of text, with None for a missing value."""
-    cells = [x.strip() for x in column.cells]
-    absent = {x for x in set(cells) if numerals.is_missing(x)} - set(options.keep)
-    if absent and options.missing != "drop":
-        row = next(i for i, x in enumerate(cells) if x in absent)
-        where, word = f"Line {lines[row]}, column {column.name!r}", cells[row]
-        if not word:
-            raise ValueError(f"{where}: the label is missing. Fill it in, or pass --missing drop.")
-        raise ValueError(
-            f"{where}: {word!r} is read as missing. To leave such rows out, use --missing drop. If "
-            f"it is a label, pass --keep {shlex.quote(word)}."
-        )
-    notes += [
-        f"Column {column.name!r} has {word!r} in {cells.count(word)} row(s), which is read as "
-        f"missing. If it is a label, pass --keep {shlex.quote(word)}."
-        for word in sorted(filter(str.isalpha, absent))
-    ]
-    notes += _look_alikes(column.name, set(cells) - absent)
-    return [None if x in absent else x for x in cells]
-
-
 def _locate(wanted: Sequence[str], layout: Layout, notes: list[str]) -> tuple[list[int], list[str]]:
     """The place of each wanted column, and its name."""
     try:
@@ -161,13 +123,13 @@ def _locate(wanted: Sequence[str], layout: Layout, notes: list[str]) -> tuple[li
 
 def _collect(
     lines: list[str], layout: Layout, places: list[int]
-) -> tuple[list[list[str]], list[int], list[Row]]:
-    """The cells at each of the `places`, each row's line, and the last few rows whole."""
+) -> tuple[list[list[str]], list[int], list[Row], list[Row]]:
+    """The cells at each of the `places`, each row's line, and the first and last few rows."""
     named = [i for i in range(layout.width) if not layout.names or layout.names[i]]
     least = layout.needed or 1 + max(places + named)
     columns: list[list[str]] = [[] for _ in places]
     numbers: list[int] = []
-    last_rows: collections.deque[Row] = collections.deque(maxlen=4 * TAIL)
+    last_rows: collections.deque[Row] = collections.deque(maxlen=4 * summaries.TAIL)
     appends = [(place, column.append) for place, column in zip(places, columns, strict=True)]
     for row in _rows(lines, layout, least):
         numbers.append(row.line)
@@ -176,13 +138,14 @@ def _collect(
             append(row.cells[place])
     if not numbers:
         raise ValueError("The file has no rows of data. Give one row for each observation.")
-    return columns, numbers, list(last_rows)
+    first_rows = itertools.islice(_rows(lines, layout, least), last_rows.maxlen)
+    return columns, numbers, list(first_rows), list(last_rows)
 
 
 def _holds_text(column: Column, categorical: bool, keep: Sequence[str]) -> bool:
     """Unless it is declared `categorical`, it must have no number: a slip makes no category."""
     cells = {x.strip() for x in set(column.cells)}
-    if all(map(numerals.is_value, cells)) and not cells & set(keep):
+    if all(map(numerals.is_value, cells)) and not any(map(numerals.is_missing, cells & set(keep))):
         return False
     return categorical or not any(map(numerals.is_number, cells))
 
@@ -225,11 +188,18 @@ def read_table(
     elif options.header_line is None and all(position(name) is not None for name in wanted):
         notes.append(f"Line {(layout.header or 0) + 1} is taken as the header.")
 
+    layout = layout._replace(start=max(layout.start, (options.first_line or 1) - 1))
     _without_comments(lines, layout, options.comment, notes)
-    cells, numbers, last_rows = _collect(lines, layout, places)
+    cells, numbers, first_rows, last_rows = _collect(lines, layout, places)
     columns = [Column(name, x) for name, x in zip(names, cells, strict=True)]
-    if options.last_line is None:
-        check_no_summary(last_rows, [], lines, layout.start)
+
+    def check_no_summary(measured: summaries.Measured) -> None:
+        if options.last_line is None:
+            summaries.check_under(last_rows, measured, lines, layout.start)
+        if options.first_line is None:
+            summaries.check_above(first_rows, measured, lines)
+
+    check_no_summary([])  # By its labels, before its cells are refused for being no numbers.
     if layout.remarks:
         firsts = (
             f"{x.name!r} is column {i + 1} (first value {x.cells[0].strip()!r})"
@@ -239,7 +209,9 @@ def read_table(
 
     for column in columns:
         codes.blank_out(column, options.na, None)
-    labels = None if label is None else _labels(columns.pop(), numbers, options, notes)
+    labels = None
+    if label is not None:
+        labels = read_labels(columns.pop(), numbers, options, notes, may_merge=True)
     texts = {
         x.name
         for name, x in zip(numeric, columns, strict=True)
@@ -252,19 +224,17 @@ def read_table(
         if column.name not in texts:
             codes.blank_out(column, options.na, mark)
         if column.name in texts or words.get(name):
-            levels[column.name] = _labels(column, numbers, options, notes)
+            levels[column.name] = read_labels(column, numbers, options, notes)
         if column.name in texts:
             found[column.name] = np.array(levels[column.name], object)
         else:
             values = numerals.to_numbers(column, numbers, mark, options.missing == "drop")
             found[column.name] = values
-            notes += codes.suspect_codes(column.name, values)
 
-    if options.last_line is None:
-        measured = [
-            (i, x) for i, x in zip(places, found.values(), strict=False) if x.dtype == float
-        ]
-        check_no_summary(last_rows, measured, lines, layout.start)
-    first_row = [(x.cells[0], found[x.name]) for x in columns if found[x.name].dtype == float]
-    notes += notes_on_first_row(first_row, int(numbers[0]))
+    check_no_summary(
+        [(i, x) for i, x in zip(places, found.values(), strict=False) if x.dtype == float]
+    )
+    for name, values in found.items():
+        if name not in levels:
+            codes.check_no_codes(name, values, numbers, options.keep)
     return Table(found, labels, notes, numbers, levels, orders)

@@ -1,8 +1,9 @@
 """Rows of means or totals under or above a table, which must not be fitted as observations.
 
 Labels vary with the language and the author, so a summary is known by its numbers: they are
-statistics of the rows above, to more digits than chance would give. Numbers may be out of date,
-so it is known by its labels too.
+statistics of the other rows, to more digits than chance would give. Numbers may be out of date,
+so it is known by its labels too. The steps speak of a summary under the table; one above it is
+found by the same steps, with the rows in reverse.
 """
 
 import itertools
@@ -24,6 +25,8 @@ _LIKELY_LABEL = re.compile(
 )
 # How unlikely a coincidence must be: with nothing else amiss, and in a row that stands apart.
 _BY_NUMBERS_ALONE, _WITH_SUPPORT = 1e-6, 0.02
+
+Measured = Sequence[tuple[int, np.ndarray]]  # Each column of numbers, with its place in a row.
 
 
 class Row(NamedTuple):
@@ -50,10 +53,10 @@ def _coincidence(cell: str, value: float, above: np.ndarray, statistics: list[fl
         return 1.0 if value == above[0] else 0.01
     if abs(value - statistics[0]) <= 0.51 * unit and abs(value) > 2 * np.abs(above).max():
         return min(1e-3 * unit / spread, _BY_NUMBERS_ALONE / 2)  # A total, far outside the data.
-    alike = above == value
-    if alike.sum() > 1:  # Of a few distinct values, such as ratings, most equal some statistic.
-        alike = np.any([abs(above - x) <= 0.51 * unit for x in statistics], axis=0)
-    return min(1.0, max(2 * unit / spread, alike.mean()))
+    # Of a few distinct values, such as ratings, most equal some statistic.
+    alike = np.any([abs(above - x) <= 0.51 * unit for x in statistics], axis=0)
+    share = alike.mean() if (above == value).sum() > 1 else np.mean(above == value)
+    return min(1.0, max(unit / np.ptp(np.quantile(above, [0.25, 0.75])), share))
 
 
 def _shape(cell: str) -> str:
@@ -63,20 +66,20 @@ def _shape(cell: str) -> str:
 
 
 def _follows_gap(row: Row, earlier: Sequence[Row]) -> bool:
-    steps = {below.line - above.line for above, below in itertools.pairwise(earlier)}
-    return steps == {1} and row.line > earlier[-1].line + 1
+    steps = {abs(below.line - above.line) for above, below in itertools.pairwise(earlier)}
+    return steps == {1} and abs(row.line - earlier[-1].line) > 1
 
 
 def _stands_apart(row: Row, earlier: Sequence[Row]) -> bool:
     """Whether a gap comes before the row, or one of its cells is unlike all those above it."""
-    columns = zip(row.cells, *(x.cells for x in earlier), strict=False)
+    # The table's first observation often lacks a lag or a difference, so only its label counts.
+    cells = row.cells[:1] if row.line < earlier[-1].line else row.cells
+    columns = zip(cells, *(x.cells for x in earlier), strict=False)
     unlike = any(_shape(cell) not in map(_shape, above) for cell, *above in columns)
     return unlike or _follows_gap(row, earlier)
 
 
-def _by_numbers(
-    rows: Sequence[Row], columns: Sequence[tuple[int, np.ndarray]], length: int
-) -> bool:
+def _by_numbers(rows: Sequence[Row], columns: Measured, length: int) -> bool:
     """Whether the last `length` of the `rows` start with statistics of all that comes before."""
     chances = np.ones(length)
     for place, values in columns:
@@ -93,23 +96,16 @@ def _by_numbers(
     if any(_LIKELY_LABEL.fullmatch(x.strip()) for x in first.cells):
         return not any(set(first.cells) & set(x.cells) - _numerals(first) for x in rows[:-length])
     matching = chances[np.isfinite(chances)]
-    if 2 * len(matching) <= length:
+    if 2 * len(matching) <= length or 3 * length > len(rows):
         return False
     supported = _stands_apart(first, rows[:-length])
-    return bool(matching.prod() < (_WITH_SUPPORT if supported else _BY_NUMBERS_ALONE))
+    # Each further row has had many statistics to choose from.
+    chance = matching[0] * np.minimum(1, 4 * matching[1:]).prod()
+    return bool(chance < (_WITH_SUPPORT if supported else _BY_NUMBERS_ALONE))
 
 
 def _numerals(row: Row) -> set[str]:
     return set(filter(is_value, row.cells))
-
-
-def _by_label(rows: Sequence[Row], body: Sequence[str]) -> Row | None:
-    """The first of the last three rows with a label such as Total that no line of `body` has."""
-    for row in rows[-3:]:
-        for word in filter(_SURE_LABEL.fullmatch, map(str.strip, row.cells)):
-            if not any(word in line for line in body):
-                return row
-    return None
 
 
 def _label(row: Row) -> tuple[int, str]:
@@ -131,18 +127,24 @@ def _is_labelled_block(block: Sequence[Row], earlier: Sequence[Row]) -> bool:
     return _follows_gap(block[0], earlier) + new_words + names >= 2
 
 
-def check_no_summary(
-    rows: Sequence[Row], columns: Sequence[tuple[int, np.ndarray]], lines: list[str], start: int
-) -> None:
-    """Refuse a table whose last `rows` hold a summary. `columns` are (place, all its values)."""
-    lengths = range(min(TAIL, len(rows) - 4), 0, -1)
-    with np.errstate(all="ignore"):
-        found = [rows[-length] for length in lengths if _by_numbers(rows, columns, length)]
-    found += [rows[-x] for x in lengths if _is_labelled_block(rows[-x:], rows[:-x])]
-    if labelled := _by_label(rows, lines[start : rows[-3:][0].line - 1]):
-        found.append(labelled)
-    if found:
-        line = min(found).line
+def _summary_length(rows: Sequence[Row], columns: Measured, lines: Sequence[str]) -> int:
+    """How many of the last `rows` are a summary. `lines` are the table's, less its last three."""
+    for length in range(min(TAIL, len(rows) - 1), 0, -1):
+        block, earlier = rows[-length:], rows[:-length]
+        labels = filter(_SURE_LABEL.fullmatch, map(str.strip, block[0].cells))
+        if length <= 3 and any(all(label not in line for line in lines) for label in labels):
+            return length
+        with np.errstate(all="ignore"):
+            by_numbers = _by_numbers(rows, columns, length)
+        if len(earlier) >= 4 and (by_numbers or _is_labelled_block(block, earlier)):
+            return length
+    return 0
+
+
+def check_under(rows: Sequence[Row], columns: Measured, lines: list[str], start: int) -> None:
+    """Refuse a table, from `lines[start]` on, whose last `rows` end with a summary."""
+    if length := _summary_length(rows, columns, lines[start : rows[-3:][0].line - 1]):
+        line = rows[-length].line
         raise ValueError(
             f"Line {line} looks like a summary of the rows above it: {lines[line - 1][:60]!r}. If "
             f"it is an observation, give --last-line {rows[-1].line}. To end the table before it, "
@@ -150,18 +152,13 @@ def check_no_summary(
         )
 
 
-def notes_on_first_row(columns: Sequence[tuple[str, np.ndarray]], line: int) -> list[str]:
-    """A note if it holds the totals or means of the rest. `columns` are (its cell, all values)."""
-    chance = 1.0
-    for cell, values in columns:
-        below = values[1:][~np.isnan(values[1:])]
-        if len(below) < 4:
-            return []
-        with np.errstate(all="ignore"):
-            chance *= _coincidence(cell, values[0], below, [below.sum(), below.mean()])
-    if not chance < _BY_NUMBERS_ALONE:
-        return []
-    return [
-        f"Line {line} is fitted as an observation, but its numbers are the totals or means of the "
-        "rows below it. If it is a summary, start it with '# '."
-    ]
+def check_above(rows: Sequence[Row], columns: Measured, lines: list[str]) -> None:
+    """Refuse a table whose first `rows` start with a summary."""
+    upwards = [(place, values[::-1]) for place, values in columns]
+    if length := _summary_length(rows[::-1], upwards, lines[rows[:3][-1].line :]):
+        line = rows[length - 1].line
+        raise ValueError(
+            f"Line {line} looks like a summary of the rows below it: {lines[line - 1][:60]!r}. If "
+            f"it is an observation, give --first-line {rows[0].line}. To start the table after it, "
+            f"pass --first-line {line + 1}."
+        )

@@ -82,17 +82,6 @@ def test_reproduce(capsys, tmp_path):
     assert "423.94" in capsys.readouterr().out.splitlines()[-1]
 
 
-@pytest.mark.slow
-def test_a_regressor_beside_a_design_is_noted_and_unused(capsys):
-    plan = [*map(str, PILOT), "--m", "20"]
-    assert main(plan) == 0
-    alone = capsys.readouterr()
-    assert main([*plan, "--regressor", "normal:100"]) == 0
-    beside = capsys.readouterr()
-    assert beside.out == alone.out
-    assert "--regressor is unused" in beside.err and "--regressor" not in alone.err
-
-
 def test_ctrl_c_leaves_nothing(monkeypatch, tmp_path, capsys):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
@@ -120,6 +109,7 @@ def test_ctrl_c_leaves_nothing(monkeypatch, tmp_path, capsys):
         (["plan", "--epsilon", "-1"], "epsilon"),
         (["plan", "--epsilon", "1", "--in-order"], "--design and --y"),
         ([*PILOT, "--y", "velocity", "--noise", "normal:1"], "Leave out --noise"),
+        ([*PILOT, "--regressor", "normal:100"], "Leave out --regressor"),
     ],
 )
 def test_errors_are_one_line(arguments, message, capsys):

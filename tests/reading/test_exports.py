@@ -84,17 +84,6 @@ def test_evidence_for_a_header_in_a_comment(comment, good, tmp_path):
             read_table(str(tmp_path / "f"), ["y", "x"], None, Options())
 
 
-def test_a_code_is_pointed_out_and_the_remedy_works(run):
-    flags, table = "--y v --x t --intercept", pd.read_csv(EXPORTS / "sentinel.csv")
-    remedy = re.search(
-        r"pass (--na -99.99 --missing drop)\.", run(EXPORTS / "sentinel.csv", flags)[1]
-    )
-    found, notes = run(EXPORTS / "sentinel.csv", f"{flags} {remedy[1]}")
-    kept = table[table.v > 0]
-    np.testing.assert_allclose(found["estimate"], np.polyfit(kept.t, kept.v, 1)[::-1])
-    assert (found["dropped"], notes) == (len(table) - len(kept), "")
-
-
 ROWS = "".join(f"{i},{2 * i + i % 3}\n" for i in range(1, 9))
 
 
@@ -206,15 +195,22 @@ def test_wide_digits_are_numbers_and_a_label_keeps_its_line_break(tmp_path):
     assert (table.columns["y"].tolist(), table.labels) == ([-0.5, 2], ["a\nb", "ab"])
 
 
-@pytest.mark.parametrize(
-    ("label", "is_noted"),
-    [("North", True), ("north.", True), ("ｎｏｒｔｈ", True), ("north", False), ("north 2", False)],
-)
-def test_a_label_typed_in_two_ways_is_pointed_out(label, is_noted, tmp_path):
-    (tmp_path / "f").write_text(f"y,site\n1,north\n2,{label}\n3,south\n", "utf-8")
-    table = read_table(str(tmp_path / "f"), ["y"], "site", Options())
-    assert table.labels == ["north", label, "south"]
-    assert ["read as two labels" in note for note in table.notes] == [True] * is_noted
+@pytest.mark.parametrize("label", ["North", "north.", "ｎｏｒｔｈ"])
+def test_a_label_typed_in_two_ways_splits_no_block_and_no_level(label, tmp_path):
+    (path := tmp_path / "f").write_text(f"y,site\n1,{label}\n2,north\n3,north 2\n5,north", "utf-8")
+    blocks = read_table(str(path), ["y"], "site", Options())
+    assert blocks.labels == ["north", "north", "north 2", "north"]
+    assert "read as one block" in blocks.notes[0]
+    with pytest.raises(ValueError, match=f"line 2, '{label}'.*--keep '?{label}"):
+        read_table(str(path), ["site"], None, Options(), {"site": False})
+    kept = read_table(str(path), ["site"], "site", Options(keep=[label]), {"site": False})
+    assert kept.labels == kept.levels["site"] == [label, "north", "north 2", "north"]
+
+
+def test_an_accent_is_one_letter_however_it_is_stored(tmp_path):
+    (path := tmp_path / "f").write_text("y,site\n1,S\u00fcd\n2,Su\u0308d\n", "utf-8")
+    table = read_table(str(path), ["site"], None, Options(), {"site": False})
+    assert table.levels["site"] == ["Süd", "Süd"]
 
 
 @pytest.mark.parametrize("style", ["{}.08.2019", "08/{}/19", "{}-Aug-2019", "{}:30"])

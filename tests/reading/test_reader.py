@@ -106,7 +106,7 @@ def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(
         ("1,2\n3,4", "y", "no header"),
         ("x,y\n", "xy", "no rows"),
         ("\n \n", "y", "empty"),
-        (b"PK\x03\x04...", "y", "cut short"),
+        (b"PK\x03\x04...", "y", "damaged"),
     ],
 )
 def test_faults_are_located(read, content, columns, message):

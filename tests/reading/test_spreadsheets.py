@@ -46,15 +46,25 @@ def test_a_summary_is_known_whatever_its_labels(labels, statistics, tmp_path):
         read_table(str(tmp_path / "f"), ["x", "y"], None, Options())
 
 
-@pytest.mark.parametrize("statistic", ["sum", "mean", "min"])
-def test_totals_or_means_above_the_table_get_a_note(statistic, tmp_path):
-    rows = TABLE[["x", "y"]]
-    text = pd.concat([rows.agg([statistic]).round(4), rows]).to_csv(index=False)
-    (path := tmp_path / "f").write_text(text)
-    notes = " ".join(read_table(str(path), ["x", "y"], None, Options()).notes)
-    assert ("Line 2 is fitted as an observation" in notes) == (statistic != "min")
-    path.write_text(text.replace("\n", "\n# ", 1))
-    assert read_table(str(path), ["x", "y"], None, Options()).columns["y"] == pytest.approx(rows.y)
+@pytest.mark.parametrize("label", [None, "Gesamtwert"])
+@pytest.mark.parametrize("statistics", [["sum"], ["mean"], ["sum", "mean"], ["mean", "std"]])
+def test_a_summary_above_the_table_is_refused_and_both_remedies_work(
+    statistics, label, run, tmp_path
+):
+    summary = TABLE[["x", "y"]].agg(statistics).round(4).assign(sample=label)
+    columns, after = ["sample", "x", "y"][label is None :], 2 + len(statistics)
+    pd.concat([summary, TABLE])[columns].to_csv(path := tmp_path / "f", index=False)
+    error = run(path, LINE, status=1)[1]
+    assert "give --first-line 2." in error and f"pass --first-line {after}." in error
+    found, _ = run(path, f"{LINE} --first-line {after}")
+    assert (found["n"], found["estimate"]) == (12, pytest.approx([SLOPE]))
+    assert run(path, f"{LINE} --first-line 2")[0]["n"] == 12 + len(statistics)
+
+
+def test_a_total_above_the_table_is_known_by_its_label_alone(tmp_path):
+    (path := tmp_path / "f").write_text(TABLE.to_csv(index=False).replace("\n", "\nTotal,7,7\n", 1))
+    with pytest.raises(ValueError, match="Line 2 looks like a summary of the rows below"):
+        read_table(str(path), ["x", "y"], None, Options())
 
 
 def test_a_summary_that_is_out_of_date_is_refused(run):
@@ -104,6 +114,18 @@ def test_error_values_are_missing_values(run):
     assert found["estimate"] == pytest.approx([kept.x @ kept.y / (kept.x @ kept.x)])
 
 
+@pytest.mark.parametrize("kind", ["xls", "xlsb", "ods"])
+def test_a_row_of_errors_is_missing_in_every_kind_of_workbook(kind, tmp_path):
+    path = EXPORTS / "error_cell.xls"
+    if kind != "xls":
+        write = {"ods": ods, "xlsb": xlsb}[kind]
+        (path := tmp_path / "f").write_bytes(write({"a": [(1, 1), (2, 1), (3, 1)]}, error_row=2))
+    with pytest.raises(ValueError, match=r"Line 2.*missing value"):
+        read_table(str(path), ["1"], None, Options())
+    table = read_table(str(path), ["1"], None, Options(missing="drop"))
+    np.testing.assert_equal(table.columns["column 1"], [1, np.nan, 3])
+
+
 def test_uncalculated_and_hidden_rows_are_not_passed_over(run, tmp_path):
     book = openpyxl.Workbook()
     for row in [["x", "y"], *TABLE[["x", "y"]].values.tolist(), ["=A2", "=B2"]]:
@@ -132,7 +154,7 @@ def zipped(members):
     return stream.getvalue()
 
 
-def ods(sheets):
+def ods(sheets, error_row=None):
     """A workbook from {name: [(row, column)]}, with one cell to a row. A cell holds its row."""
     content = "<office:document-content>"
     for name, cells in sheets.items():
@@ -142,7 +164,12 @@ def ods(sheets):
             gap = f'<table:table-row table:number-rows-repeated="{row - done - 1}">{empty}'
             content += f"{gap}</table:table-row>" * (row > done + 1)
             content += f"<table:table-row>{empty * (column > 1)}<table:table-cell "
-            content += f'office:value-type="float" office:value="{row}"/></table:table-row>'
+            if row == error_row:  # As a German LibreOffice writes it.
+                content += 'office:value-type="string" office:string-value="" '
+                content += 'calcext:value-type="error"><text:p>#WERT!</text:p></table:table-cell>'
+            else:
+                content += f'office:value-type="float" office:value="{row}"/>'
+            content += "</table:table-row>"
             done = row
         content += "</table:table>"
     return zipped(
@@ -154,7 +181,7 @@ def ods(sheets):
     )
 
 
-def xlsb(sheets, is_cut_short=False):
+def xlsb(sheets, is_cut_short=False, error_row=None):
     """Likewise."""
 
     def record(kind, body=b""):
@@ -169,7 +196,11 @@ def xlsb(sheets, is_cut_short=False):
         links += f'<Relationship Id="{name}" Target="worksheets/{name}.bin" Type="x/worksheet"/>'
         rows = b"".join(
             record(0, struct.pack("<I13x", row - 1))
-            + record(5, struct.pack("<IId", column - 1, 0, row))
+            + (
+                record(3, struct.pack("<IIB", column - 1, 0, 7))
+                if row == error_row
+                else record(5, struct.pack("<IId", column - 1, 0, row))
+            )
             for row, column in cells
         )
         start = record(129) + record(148, bytes(16)) + record(145)
@@ -184,12 +215,13 @@ def xlsb(sheets, is_cut_short=False):
 
 
 @pytest.mark.parametrize("write", [ods, xlsb])
-def test_a_far_cell_is_named_in_any_format_and_spares_other_sheets(write, tmp_path):
+def test_a_far_cell_is_refused_in_any_format(write, tmp_path):
     table = [(1, 1), (2, 1), (4, 1)]
-    (path := tmp_path / "f").write_bytes(write({"a": [*table, (900_000, 703)], "b": table}))
-    with pytest.raises(ValueError, match=r"'a' has only 4 filled cells.* cell AAA900000\."):
+    (path := tmp_path / "f").write_bytes(write({"a": [*table, (900_000, 703)]}))
+    with pytest.raises(ValueError, match="a cell far from its table"):
         read_table(str(path), ["1"], None, Options())
-    found = read_table(str(path), ["1"], None, Options(sheet="b"))
+    path.write_bytes(write({"a": table}))
+    found = read_table(str(path), ["1"], None, Options())
     assert found.columns["column 1"].tolist() == found.lines == [1, 2, 4]
 
 
@@ -197,10 +229,10 @@ def test_a_far_cell_is_named_in_any_format_and_spares_other_sheets(write, tmp_pa
     ("content", "cause"),
     [
         (b"\xd0\xcf\x11\xe0" + bytes(600) + "EncryptedPackage".encode("utf-16-le"), "password"),
-        (b"\x09\x04\x06\x00" + bytes(600), "old Office format"),
-        (zipped({"table.csv": "x"}), "zip archive of ['table.csv']"),
-        ((EXPORTS / "far_cell.xlsx").read_bytes()[:3000], "cut short"),
-        (xlsb({"a": [(1, 1), (2, 1)]}, is_cut_short=True), "content is damaged"),
+        (b"\x09\x04\x06\x00" + bytes(600), "as CSV"),
+        (zipped({"table.csv": "x"}), "another kind of archive"),
+        ((EXPORTS / "far_cell.xlsx").read_bytes()[:3000], "damaged"),
+        (xlsb({"a": [(1, 1), (2, 1)]}, is_cut_short=True), "damaged"),
         (gzip.compress(b"1\n" * (10**7 + 1)), "ten million lines"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
