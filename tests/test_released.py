@@ -1,23 +1,34 @@
-"""What fixed keys gave in release 0.1.0. Every later release must give the same.
+"""What fixed keys gave in earlier releases. Every later release must give the same.
 
-`released.npz` was written by running this file as a script on that release. Never write it again.
+Each array of `released.npz` was written by the release that added its case. Never write one again.
 """
 
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import sps_jax as sps
 from sps_jax import distributions as laws
 
 PINS = Path(__file__).with_name("released.npz")
-KEY = jax.random.key(2026)
-SCENARIO = sps.Scenario(5.0, laws.Uniform(1.0), laws.Normal(1.0))
+KEY, LEVEL, SIZES = jax.random.key(2026), {"m": 20, "q": 2}, [21, 70]
+EPS = float(np.finfo(np.float32).eps)
+
 TIME = np.arange(70.0)
 PHI = np.column_stack([TIME**0, np.cos(TIME), TIME / 70])
 Y = PHI @ [1, 2, 3] + np.sin(TIME**2)
+GAIN = 1 + np.cos(TIME) / 2
+SCALAR_Y = 3 * GAIN + np.sin(TIME**2)
+ROWS = np.column_stack([TIME**0, np.cos(TIME), np.sin(TIME**2)])[:40]
+SCENARIO = sps.Scenario(5.0, laws.Uniform(1.0), laws.Normal(1.0))
+VECTOR_SCENARIOS = [
+    sps.Scenario([1.0, -2.0], laws.Uniform(1.0), (laws.Constant(1.0), laws.Normal(1.0))),
+    sps.Scenario([0.0, 1.0, 2.0], laws.Empirical(ROWS[:, 2]), laws.Design(ROWS)),
+]
 
 
 def signs():
@@ -67,27 +78,162 @@ def fits():
     ]
 
 
+def walk(key, n):
+    steps, noise = jax.random.uniform(key, (2, n), minval=-1)
+    return 2 * steps.cumsum() + noise, steps.cumsum()
+
+
+def with_instruments(key, n):
+    source, noise = jax.random.uniform(key, (2, n), minval=-1)
+    return 2 * (source + noise / 4) + noise, source + noise / 4, source
+
+
+def jittered(key, y, phi, n):
+    centre = phi @ y / (phi @ phi) + jax.random.uniform(key, minval=-0.1, maxval=0.1)
+    return centre - 1 / jnp.sqrt(n), centre + 1 / jnp.sqrt(n)
+
+
+def draws():
+    design = laws.Design(np.c_[GAIN, TIME][:9], resample=True)
+    sources = [sps.Process(2.0, walk), sps.Scenario([0.0, 0.0], laws.Uniform(1.0), design)]
+    drawn = [sps.draw(KEY, x, 70, blocks=3, **LEVEL) for x in sources]
+    return [x for p, *data in drawn for x in (p.signs, p.order, *data)]
+
+
+def processes():
+    paths = sps.simulate(KEY, sps.Process(2.0, walk), SIZES, 20, blocks=3, **LEVEL)
+    return *paths, *sps.simulate(KEY, sps.Process(2.0, with_instruments), SIZES, 20, **LEVEL)
+
+
+def studies():
+    scenarios = {"uniform": sps.Scenario(1.0, laws.Uniform(1.0)), "walk": sps.Process(2.0, walk)}
+    options = {"delta": [0.1, 0.5], "epsilon": 0.3, "rivals": {"jittered": jittered}}
+    table = sps.study(KEY, scenarios, SIZES, 40, levels=[(20, 2)], **options).columns()
+    return [table[x] for x in ("value", "lower", "upper", "at", "n")]
+
+
+def tails():
+    return sps.tail(KEY, sps.Scenario(0.0, laws.Uniform(1.0)), 0.3, [70], 4096, m=2, q=1)[1:3]
+
+
+def streams_and_sides():
+    state = sps.online.update(
+        sps.online.init(KEY, **LEVEL), SCALAR_Y[:40], GAIN[:40], TIME[:40] % 5 > 0
+    )
+    state = sps.online.update(state, SCALAR_Y[40], GAIN[40])
+    p = sps.initialize(KEY, 70, ties="accept", **LEVEL)
+    sides = ("both", "lower", "upper")
+    found = [sps.online.interval(state, x) for x in sides]
+    found += [sps.interval(p, SCALAR_Y, GAIN, side=x) for x in sides]
+    return *found, sps.interval_path(p, SCALAR_Y, GAIN, side="lower")
+
+
+def vector_draws():
+    one_law = sps.Scenario([0.0, 0.0], laws.Heteroscedastic(laws.Laplace(1.0)), laws.Uniform(2.0))
+    drawn = [sps.draw(KEY, x, 70, m=9, q=2) for x in (*VECTOR_SCENARIOS, one_law)]
+    return [x for p, y, phi in drawn for x in (p.signs, y, phi)]
+
+
+def vector_sweeps():
+    found = [sps.sweep(KEY, x, [20, 33, 70], 200, m=20, q=2) for x in VECTOR_SCENARIOS]
+    paths = sps.simulate(KEY, VECTOR_SCENARIOS[0], [20, 70], 8, m=20, q=2, outer=True)
+    return jax.tree.leaves([found, paths])
+
+
+def design_bounds():
+    bounds = [sps.bounds.design(2.0, ROWS, m=20, q=1, normal=x) for x in (False, True)]
+    return [x for bound in bounds for x in (bound.radius(0.1, 400), bound.tail(1.5, 300))]
+
+
+def records():
+    scenario = sps.Scenario(5.0, laws.Laplace(1.0), laws.Normal(1.0))
+    record = sps.record_sweep(KEY, scenario, [70, 9, 33], 300, m=20, q=2, delta=0.2, band=0.9)
+    return list(record.columns().values())
+
+
+def assert_pinned(name, case, rtol, atol):
+    with np.load(PINS) as pins:
+        for i, found in enumerate(map(np.array, case())):
+            expected = pins[f"{name}-{i}"]
+            assert (found.shape, found.dtype) == (expected.shape, expected.dtype), i
+            np.testing.assert_allclose(found, expected, rtol, atol, err_msg=f"array {i}")
+
+
 # Each case, with its tolerance in roundings. Special functions differ by platform and version.
-CASES = {signs: 0, uniform_draws: 0, other_draws: 300, intervals: 30, regions: 300, sweeps: 100}
-RUNS = [(case, wide, x) for case, x in CASES.items() for wide in (False, True)] + [
-    (fits, True, 3000)
-]
-
-
-def run(case, wide):
-    with jax.enable_x64(wide):
-        return {f"{case.__name__}-{wide}-{i}": np.array(x) for i, x in enumerate(case())}
+ROUNDINGS = {signs: 0, uniform_draws: 0, other_draws: 300, intervals: 30, regions: 300, sweeps: 100}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "wide", "roundings"), RUNS)
-def test_a_key_gives_what_it_gave(case, wide, roundings):
-    tolerance = roundings * np.finfo(np.float64 if wide else np.float32).eps
+@pytest.mark.parametrize(
+    ("case", "wide", "roundings"),
+    [(case, wide, x) for case, x in ROUNDINGS.items() for wide in (False, True)]
+    + [(fits, True, 3000)],
+)
+def test_a_key_gives_what_it_gave_in_each_precision(case, wide, roundings):
+    tolerance = roundings * (np.finfo(float).eps if wide else EPS)
+    with jax.enable_x64(wide):
+        assert_pinned(f"{case.__name__}-{wide}", case, tolerance, tolerance)
+
+
+# Relative and absolute tolerances.
+TOLERANCES = {
+    draws: (1e-6, 1e-5),
+    processes: (1e-4, 1e-5),
+    studies: (1e-4, 1e-5),
+    tails: (0.03, 0),  # A tilted choice that rounding turns moves a tail by a part of its error.
+    streams_and_sides: (1e-5, 1e-5),
+    vector_draws: (300 * EPS, 300 * EPS),
+    vector_sweeps: (1000 * EPS, 1000 * EPS),
+    design_bounds: (1000 * EPS, 1000 * EPS),
+    records: (300 * EPS, 300 * EPS),
+}
+
+
+@pytest.mark.parametrize(
+    "case", [x if x is draws else pytest.param(x, marks=pytest.mark.slow) for x in TOLERANCES]
+)
+def test_a_key_gives_what_it_gave(case):
+    assert_pinned(case.__name__, case, *TOLERANCES[case])
+
+
+TICKS = np.arange(90.0)
+NOISE, INPUT = np.sin(TICKS**2), np.sign(np.sin(1.7 * TICKS**2 + 1))
+
+
+def decay(t, size, rate, floor):
+    return size * jnp.exp(-rate * t) + floor
+
+
+def curve(**options):
+    y = 2 * np.exp(-TICKS / 30) + NOISE / 5
+    return sps.fit_curve(decay, TICKS / 90, y, [1, 1], fixed={"floor": 0.0}, m=200, **options)
+
+
+def system(**options):
+    y = signal.lfilter([0, 1], [1, -0.5], INPUT) + NOISE / 3
+    return sps.fit_system(y, INPUT, nb=1, nf=1, search=False, **options)
+
+
+FITS = {
+    "iid line": lambda: sps.fit(1 + TICKS[:9] + NOISE[:9], TICKS[:9], intercept=True, iid=True),
+    "marginal curve": lambda: curve(marginal=True),
+    "bounded curve": lambda: curve(bounds=(0, 10), search=False),
+    "system at rest": lambda: system(start="rest"),
+    "system with an unknown start": lambda: system(start="unknown"),
+    "two experiments": lambda: system(start="unknown", experiments=TICKS // 45),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_gives_what_it_gave(name):
+    f = FITS[name]()
+    offsets = np.cos(np.arange(8)[:, None] * (1 + np.arange(len(f.names))) + 1)
     with np.load(PINS) as pins:
-        for name, found in run(case, wide).items():
-            assert (found.shape, found.dtype) == (pins[name].shape, pins[name].dtype), name
-            np.testing.assert_allclose(found, pins[name], tolerance, tolerance, err_msg=name)
-
-
-if __name__ == "__main__":
-    np.savez_compressed(PINS, **{k: v for case, x, _ in RUNS for k, v in run(case, x).items()})
+        np.testing.assert_allclose(f.estimate, pins[f"{name}-estimate"], 1e-6)
+        p_values = f.p_value(f.estimate + offsets / 20)
+        np.testing.assert_allclose(p_values, pins[f"{name}-p_value"], 1e-6)
+        endpoints = pins[f"{name}-endpoints"]
+    # A better search may move its endpoints.
+    slack = 0.05 * np.nan_to_num(np.ptp(endpoints, 0)).max()
+    np.testing.assert_allclose([f.lower, f.upper], endpoints, 1e-6, slack)

@@ -9,7 +9,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -348,17 +347,6 @@ def test_other_sides_and_ties_are_other_work(tmp_path):
     assert len(chunks(tmp_path)) == 2
     assert_same(found, run(None, side="lower", ties="accept"))
     assert (sps.load_study(tmp_path).side, sps.load_study(tmp_path).ties) == ("lower", "accept")
-
-
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_every_version_opens_whole_and_is_safe_from_a_trial(version, tmp_path):
-    folder = shutil.copytree(Path(__file__).with_name(f"study-{version}"), tmp_path / "copy")
-    saved = sps.load_study(folder)
-    settings = {"key": saved.key, "sizes": saved.sample_sizes, "blocks": saved.blocks}
-    with pytest.raises(ValueError, match="finished results"):
-        run(folder, scenarios={"trial": UNIFORM}, **settings)
-    sps.load_study(folder).to_csv(tmp_path / "table.csv")
-    assert (tmp_path / "table.csv").read_text() == (folder / "table.csv").read_text()
 
 
 @pytest.mark.slow

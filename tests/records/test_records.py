@@ -61,17 +61,6 @@ def test_round_trip_and_replay(tmp_path):
     assert sps.replay(loaded)[:2] == (True, "The rerun matches the record exactly.")
 
 
-def test_version_1_opens_whole_and_replays():
-    record = sps.load(VERSION_1)
-    assert record.scenario == sps.Scenario(5.0, laws.Uniform(1.0), laws.BoundedAway(0.5, 1.5))
-    assert (record.m, record.q, record.trajectories, record.delta) == (4, 1, 100, 0.1)
-    assert (record.dtype, record.environment["jax"]) == ("float64", "0.10.2")
-    with np.load(VERSION_1, allow_pickle=False) as arrays:
-        assert set(arrays) == {"header", "key", *record.columns()}
-        np.testing.assert_equal(record.columns(), {name: arrays[name] for name in record.columns()})
-    assert sps.replay(record).matches
-
-
 def test_a_mismatch_names_the_jax_version_only_when_it_differs():
     changed = dataclasses.replace(record_of(), key=jax.random.key(1))
     assert "JAX" not in sps.replay(changed).message

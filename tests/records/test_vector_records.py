@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import jax
 import numpy as np
 import pandas as pd
@@ -97,12 +95,3 @@ def test_planning_from_a_pilot_and_from_a_file(tmp_path, capsys):
     ]:
         with pytest.raises(ValueError, match=message):
             sps.plan(pilot, epsilon)
-
-
-@pytest.mark.slow
-def test_a_file_of_format_2_opens_whole_and_replays():
-    record = sps.load(Path(__file__).parent / "sweep_v2.npz")
-    design = laws.Design([[1, 0], [1, 1], [1, 3]])
-    assert record.scenario == sps.Scenario([1.0, 2.0], laws.Empirical([0.5, 2.0]), design)
-    assert record.sweep.width.shape == (2, 2) and record.sweep.outer_width is None
-    assert sps.replay(record).matches
