@@ -8,12 +8,22 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..core.sides import Side
-from ..montecarlo.rounding import least_stray
 from ..support import checks
+from .bands import by_digits
 from .studies import Results
 
 # Whether the goal is missed: at the hopeful side of the band, at the value, and at the other side.
 Missed = Bool[np.ndarray, "3 sizes"]
+
+
+def _distinct(points: dict[int, float]) -> list[float]:
+    return list(dict.fromkeys(points.values()))
+
+
+def _at_own_points(statistic: np.ndarray, points: dict[int, float]) -> np.ndarray:
+    """Each parameter's statistic at its own ε or effect, as (parameters, 3, sizes)."""
+    places = _distinct(points)
+    return np.array([statistic[:, places.index(x), :, j] for j, x in points.items()])
 
 
 class Precision(NamedTuple):
@@ -28,17 +38,21 @@ class Precision(NamedTuple):
 
     def options(self) -> dict[str, Any]:
         """For `study`."""
-        return {"delta": self.risk}
+        return {"delta": self.risk, "epsilon": _distinct(self._limits)}
+
+    @property
+    def _limits(self) -> dict[int, float]:
+        """ε by parameter, for those that have one."""
+        return {j: x for j, x in enumerate(np.ravel(self.epsilon).tolist()) if x < math.inf}
 
     def is_missed(self, results: Results) -> Missed:
-        value, lower, upper = results["deviation"][:, 0]
-        reached = least_stray(self.epsilon, value.dtype)
-        return np.array([(x >= reached).any(-1) for x in (lower, value, upper)])
+        value, lower, upper = _at_own_points(results["tail"], self._limits).max(0)
+        return np.array([lower, value, upper]) > value.dtype.type(self.risk)
 
-    def out_of_reach(self, max_n: int) -> str:
+    def out_of_reach(self, limit: str) -> str:
         return (
-            f"A precision of +/-{np.min(self.epsilon):g} needs more than max_n = {max_n:,} rows; "
-            "with Cauchy noise no n may do. Choose a larger epsilon, or raise max_n."
+            f"A precision of +/-{np.min(self.epsilon):g} needs more than {limit}; with Cauchy "
+            "noise no n may do. Choose a larger epsilon, or raise max_n."
         )
 
 
@@ -58,19 +72,17 @@ class Power(NamedTuple):
 
     def options(self) -> dict[str, Any]:
         """For `study`."""
-        return {"effects": list(dict.fromkeys(self.effects.values()))}
+        return {"effects": _distinct(self.effects)}
 
     def is_missed(self, results: Results) -> Missed:
-        points, power = self.options()["effects"], results["power"]
-        own = [power[:, points.index(x), :, j] for j, x in self.effects.items()]
-        value, lower, upper = np.min(own, 0)
-        return np.array([upper, value, lower]) < power.dtype.type(self.power)
+        value, lower, upper = _at_own_points(results["power"], self.effects).min(0)
+        return np.array([upper, value, lower]) < value.dtype.type(self.power)
 
-    def out_of_reach(self, max_n: int) -> str:
+    def out_of_reach(self, limit: str) -> str:
         return (
             f"A power of {self.power:g} at an effect of {min(self.effects.values(), key=abs):g} "
-            f"needs more than max_n = {max_n:,} rows; with Cauchy noise no n may do. Choose a "
-            "larger effect or a lower power, or raise max_n."
+            f"needs more than {limit}; with Cauchy noise no n may do. Choose a larger effect or a "
+            "lower power, or raise max_n."
         )
 
 
@@ -84,9 +96,18 @@ def _for_each(name: str, given: Any, d: int | None, names: Sequence[str], any_va
     if np.shape(given) not in ((), (d,)):
         raise ValueError(
             f"{name} has shape {np.shape(given)}, but there are {d or 1} parameter(s). Pass one "
-            f"value, or one for each with {any_value} for any."
+            f"value, or one for each with {any_value} for any. To compare many values, use study."
         )
     return given
+
+
+def checked_probability(name: str, value: Any, example: float) -> float:
+    if np.ndim(value):
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}, but a plan has one. Call plan once for each."
+        )
+    checks.probability(name, value, example=example)
+    return by_digits(np.asarray(value)[()])
 
 
 def checked_precision(
@@ -107,7 +128,6 @@ def checked_precision(
 def checked_power(
     effect: Any, power: float, d: int | None, names: Sequence[str], side: Side
 ) -> Power:
-    checks.probability("power", power, example=0.8)
     effect = _for_each("effect", effect, d, names, any_value=None)
     each = list(effect) if np.ndim(effect) else [effect] * (d or 1)
     effects = {j: x for j, x in enumerate(each) if x is not None}
@@ -126,4 +146,4 @@ def checked_power(
             f'side="{side}" cannot show an effect of {values[0]:g} at any n. A positive effect '
             'needs side="lower", and a negative one side="upper".'
         )
-    return Power({j: float(x) for j, x in effects.items()}, float(power))
+    return Power({j: float(x) for j, x in effects.items()}, power)

@@ -10,12 +10,13 @@ import numpy as np
 from ..core.levels import level_for
 from ..core.perturbations import key_from
 from ..core.sides import Side, check_side
+from ..distributions.base import is_built_in
 from ..montecarlo.process import Process
 from ..montecarlo.scenario import Scenario, canonical, parameter_count
 from ..support import checks
 from ..tails.crossing import Crossing
 from .applicable import why_no_bound
-from .goals import Power, Precision, checked_power, checked_precision
+from .goals import Power, Precision, checked_power, checked_precision, checked_probability
 from .guarantees import guarantees
 from .populations import Pilot, Population, population_of
 from .simulated_sizes import Simulation
@@ -23,6 +24,10 @@ from .simulated_sizes import Simulation
 _MOST_TRAJECTORIES, _TILTED_TRAJECTORIES = 100_000, 8192
 _FEWEST_STRAYS = 4  # A quantile needs so many trajectories beyond it.
 _LEAST_DELTA = 1e-300
+_UNCOVERED = (
+    "These intervals fall short of the level 1 - q/m. Check that y - phi * theta is symmetric "
+    "noise, and pass blocks=, or longer ones, if rows depend on one another."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -48,6 +53,8 @@ class Plan:
         effect: The effect, with an entry or None for each coefficient of a vector θ; or None.
         power: The probability with which the interval leaves out θ* - effect; or None.
         side: Which ends the interval has.
+        coverage: None if the level holds. If the simulation shows that your own noise or `Process`
+            breaks it, the share of intervals that hold θ* at the simulated size.
     """
 
     published: int | None
@@ -65,6 +72,7 @@ class Plan:
     effect: float | tuple[float | None, ...] | None = None
     power: float | None = None
     side: str = "both"
+    coverage: float | None = None
 
     @property
     def guaranteed(self) -> int | None:
@@ -89,9 +97,12 @@ class Plan:
         what = "extent of each coefficient" if is_vector else "interval"
         if self.side != "both":
             what = f"{self.side} limit"
+        if self.coverage is None:
+            what = f"{100 * (self.m - self.q) / self.m:.10g} % {what}"
+        else:
+            what = f"{what} that covers only {100 * self.coverage:.1f} % of the time"
         lines = [
-            f"Rows for the {100 * (self.m - self.q) / self.m:.10g} % {what} (m = {self.m}, "
-            f"q = {self.q}) {', and '.join(self._goals())}:",
+            f"Rows for the {what} (m = {self.m}, q = {self.q}) {', and '.join(self._goals())}:",
             *(f"  {name:<16}{n:>12,}  guaranteed" for name, n in bounds.items() if n),
         ]
         if self.simulated_range:
@@ -142,7 +153,7 @@ def _simulated(
         if found is None:
             return None, 0, False
         if found.size > simulation.max_n:
-            raise ValueError(goal.out_of_reach(simulation.max_n))
+            raise ValueError(goal.out_of_reach(simulation.limit))
         crossings.append(found)
     return Crossing(*map(max, zip(*crossings, strict=True))), count, tilted
 
@@ -158,7 +169,7 @@ def _guaranteed(
         return {}, ["No bound applies to blocks."]
     if isinstance(source, Process):
         return {}, [str(why_no_bound(source))]
-    return guarantees(source, goal.epsilon, float(goal.risk), simulation.m, simulation.q, found)
+    return guarantees(source, goal.epsilon, goal.risk, simulation.m, simulation.q, found)
 
 
 def _on_the_pilot(
@@ -175,15 +186,6 @@ def _on_the_pilot(
         yield (
             "The plan is for the extents of the joint region. The pilot's marginal intervals are "
             "narrower as a rule, and need fewer rows."
-        )
-
-
-def _on_coverage(simulation: Simulation, rows: int, trajectories: int) -> Iterator[str]:
-    if (coverage := simulation.low_coverage(rows, trajectories)) is not None:
-        yield (
-            f"Do not rely on this plan: at that size only {100 * coverage:.1f} % of the intervals "
-            "hold theta. Check that y - phi * theta is symmetric noise, and pass blocks= if rows "
-            "depend on one another."
         )
 
 
@@ -211,8 +213,8 @@ def plan(
 
     Args:
         scenario: A `Scenario`, a `Process`, or a least-squares `Fit` to pilot data. A pilot with
-            blocks is resampled by whole blocks. A `Process` is drawn, and compiled, for each size
-            that is tried.
+            blocks is resampled by whole blocks, and one with `violations` is refused. A `Process`
+            is drawn, and compiled, for each size that is tried.
         epsilon: The greatest distance of an endpoint from θ*. For a vector θ it may have a value
             for each coefficient, with inf for any, and for a pilot it may be {name: value}.
         delta: With `epsilon`, the probability that it may be reached. Where that is too small to
@@ -250,28 +252,35 @@ def plan(
     if effect is None and power is not None:
         raise TypeError("power needs the effect that is to be shown. Pass effect= too.")
     check_side(side)
-    checks.probability("delta", delta)
-    checks.values("delta", float(delta), lambda x: x >= _LEAST_DELTA, f"at least {_LEAST_DELTA:g}")
+    delta = checked_probability("delta", delta, 0.1)
+    power = checked_probability("power", 0.8 if power is None else power, 0.8)
+    checks.values("delta", delta, lambda x: x >= _LEAST_DELTA, f"at least {_LEAST_DELTA:g}")
     population = population_of(scenario, blocks, in_order=in_order)
     pilot = None if isinstance(scenario, Scenario | Process) else scenario
     source, names = population.source, pilot.names if pilot else ()
     d = parameter_count(canonical(source) if isinstance(source, Scenario) else source)
     precision = None if epsilon is None else checked_precision(epsilon, delta, d, names, side)
-    test = None
-    if effect is not None:
-        test = checked_power(effect, 0.8 if power is None else power, d, names, side)
+    test = None if effect is None else checked_power(effect, power, d, names, side)
     goals = [goal for goal in (precision, test) if goal is not None]
     if confidence is None:
         confidence = pilot.confidence if pilot else 0.95
-    (m, q), max_n = level_for(confidence, m, at_least=100), checks.integer("max_n", max_n)
+    checked_probability("confidence", confidence, 0.95)
+    m, q = level_for(confidence, m, at_least=100)
+    max_n = checks.integer("max_n", max_n)
+    if (one_block := population.rows_in(1)) > max_n:
+        raise ValueError(
+            f"One block has {one_block:,} rows, which is more than max_n = {max_n:,}, and an "
+            "interval needs several blocks. Use shorter ones, or raise max_n."
+        )
 
     simulation = Simulation(key_from(key), population, m, q, side, max_n, threads)
     found, count, tilted = _simulated(simulation, goals, trajectories)
-    sizes, notes = _guaranteed(simulation, goals, found)
+    coverage = None
+    if found and not pilot and not is_built_in(getattr(source, "noise", source)):
+        coverage = simulation.low_coverage(int(found.size), count)
+    sizes, notes = _guaranteed(simulation, goals, found) if coverage is None else ({}, [_UNCOVERED])
     if pilot:
         notes += _on_the_pilot(pilot, population, found, has_guarantee=bool(sizes))
-    elif found and not tilted and not sizes:
-        notes += _on_coverage(simulation, int(found.size), count)
     if found is None:
         notes.append(_why_not_simulated(goals, population))
         if not sizes:
@@ -294,4 +303,5 @@ def plan(
         effect=effects[0] if effects and d is None else effects,
         power=None if test is None else test.power,
         side=side,
+        coverage=coverage,
     )

@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -54,6 +55,9 @@ class Pilot(Protocol):
     @property
     def confidence(self) -> float: ...
 
+    @property
+    def violations(self) -> Mapping[str, str]: ...
+
     def population(self, *, in_order: bool) -> Population: ...
 
 
@@ -73,6 +77,25 @@ class PilotRows(NamedTuple):
                 "The model fits every row of the pilot exactly, so it shows no noise to plan for. "
                 "Use a larger pilot, or write a Scenario with the noise that you expect."
             )
+
+
+def check_independent(pilot: Pilot) -> None:
+    """Refuse to draw independently what the pilot shows to be correlated."""
+    if diagnosis := pilot.violations.get("correlated"):
+        raise ValueError(
+            f"This pilot cannot be resampled: that would lose its correlation, and promise too "
+            f"much from too few rows. {diagnosis} Fit it again, with blocks= that are long enough."
+        )
+
+
+def _check_assumptions(pilot: Pilot) -> None:
+    check_independent(pilot)
+    if pilot.violations:
+        raise ValueError(
+            "The pilot contradicts what a plan assumes, so the planned intervals would not have "
+            f"their level. {' '.join(pilot.violations.values())} To plan for such data anyway, "
+            "pass a Process that draws them: the plan then gives their coverage too."
+        )
 
 
 def single_rows(pilot: PilotRows, *, in_order: bool) -> Scenario:
@@ -139,4 +162,5 @@ def population_of(given: Any, blocks: Any, *, in_order: bool) -> Population:
     if blocks is not None:
         raise ValueError("A pilot has the blocks of its fit. Give blocks= to fit, and not to plan.")
     population: Population = given.population(in_order=in_order)
+    _check_assumptions(given)
     return population

@@ -26,6 +26,7 @@ from .running import study
 from .studies import Results
 
 _GRID, _FIRST_TRAJECTORIES = 128, 128
+_CHEAP_ROWS = 8192  # Simulating so many costs less than compiling for another grid.
 # A few rows that each stray far need a larger pool of candidates, and can afford one.
 _FEW_ROWS, _MANY_CANDIDATES = 256, 8192
 _RESOLUTION = 0.02  # Of a size that is found by bisection.
@@ -47,21 +48,8 @@ def _crossings(sizes: np.ndarray, is_missed: Missed) -> Crossing:
     )
 
 
-def _search(run: Callable[[np.ndarray], Missed], low: int, high: int, most: int) -> Crossing:
-    """Widen a grid of sizes until it holds all three crossings, or reaches `most`."""
-    while True:
-        sizes = _grid(low, high)
-        found = _crossings(sizes, run(sizes))
-        if found.low == sizes[0] > 1:
-            low = max(1, int(sizes[0]) // 2)
-        elif found.high == math.inf and high < most:
-            high = min(most, 4 * high)
-        else:
-            return found
-
-
 def _bisect(run: Callable[[np.ndarray], Missed], start: int, most: int) -> Crossing:
-    """`_search`, for a `run` that takes one size at a time."""
+    """The three crossings, from a `run` that takes one size at a time."""
     known: dict[int, Missed] = {}
     size = start
     while True:
@@ -114,7 +102,28 @@ class Simulation:
 
     @property
     def _most(self) -> int:
-        return max(1, self.population.blocks_in(self.max_n))
+        return self.population.blocks_in(self.max_n)
+
+    @property
+    def limit(self) -> str:
+        """The largest sample, in words."""
+        blocks = f", which hold {self._most:,} whole blocks" if self.population.blocks else ""
+        return f"max_n = {self.max_n:,} rows{blocks}"
+
+    def _search(self, run: Callable[[np.ndarray], Missed], low: int, high: int) -> Crossing:
+        """Widen a grid of sizes until it holds all three crossings, or reaches the limit."""
+        cheap = self.population.blocks_in(min(_CHEAP_ROWS, self.max_n))
+        high = min(high, self._most)
+        while True:
+            sizes = _grid(low, high)
+            sizes = sizes[sizes <= max(high, cheap)]
+            found = _crossings(sizes, run(sizes))
+            if found.low == sizes[0] > 1:
+                low = int(sizes[0]) // 2
+            elif found.high == math.inf and sizes[-1] < self._most:
+                high = min(self._most, 4 * int(sizes[-1]))
+            else:
+                return found
 
     def _results(self, sizes: np.ndarray, trajectories: int, **options: Any) -> Results:
         source, blocks, _, pilot_blocks = self.population
@@ -149,19 +158,18 @@ class Simulation:
         if _rough_minimum(self.population.source, goal) > 2 * max(self.max_n, 1000):
             return _NEVER
         run = functools.partial(self._is_missed, goal.eased(), _FIRST_TRAJECTORIES, 0.999)
-        high = self.population.blocks_in(999) + 1
-        return _search(run, 1, min(high, self._most), self._most)
+        return self._search(run, 1, self.population.blocks_in(999) + 1)
 
     def _on_a_grid(self, goal: Precision | Power, trajectories: int) -> Crossing:
         first = self._first_look(goal)
         if first.low > self._most:
             return _NEVER
         run = functools.partial(self._is_missed, goal, trajectories, 0.95)
-        return _search(run, int(first.low), int(min(first.high, self._most)), self._most)
+        return self._search(run, int(first.low), int(min(first.high, self._most)))
 
     def _size_by_size(self, goal: Precision | Power, trajectories: int) -> Crossing:
         """For a caller's `Process`, whose n rows need not be the first n of a longer draw."""
-        size = min(_GRID, self._most)
+        size = min(_GRID, self.population.blocks_in(_CHEAP_ROWS) + 1, self._most)
         glance = functools.partial(self._is_missed, goal.eased(), _FIRST_TRAJECTORIES, 0.999)
         while glance(np.array([size]))[0, 0]:
             if size == self._most:

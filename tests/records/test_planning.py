@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import sps_jax as sps
 from sps_jax.cli.main import main
@@ -158,3 +158,22 @@ def test_no_guarantee_that_is_in_doubt(noise, why):
 def test_a_pilot_without_noise_is_refused(y):
     with pytest.raises(ValueError, match="no noise"):
         sps.plan(sps.fit(y, m=100), 0.01)
+
+
+@pytest.mark.slow
+def test_a_correlated_pilot_is_refused_until_it_has_blocks():
+    y = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=3000))
+    pilot = sps.fit(y[:300], m=100)
+    for call in (lambda: sps.plan(pilot, 1.0), pilot.scenario):
+        with pytest.raises(ValueError, match=r"correlated.*blocks=\d+"):
+            call()
+    # The mean of n rows has the deviation 10/√n, and both ends must lie within 1 of the truth.
+    by_normal_theory = (10 * (1.96 + 1.645)) ** 2
+    needed = sps.plan(sps.fit(y, blocks=100, m=100), 1.0)
+    assert 0.6 < needed.simulated / by_normal_theory < 1.8
+
+
+def test_a_skewed_pilot_is_refused():
+    y = np.random.default_rng(0).lognormal(0, 1.5, 300)
+    with pytest.raises(ValueError, match=r"would not have their level.*Process"):
+        sps.plan(sps.fit(y, m=100), 1.0)

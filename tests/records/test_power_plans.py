@@ -95,13 +95,30 @@ def test_a_design_that_depends_on_n_is_drawn_at_the_planned_size():
     assert needed.reason is None
 
 
-def test_a_plan_says_if_its_intervals_do_not_cover():
+@pytest.mark.parametrize("goal", [{"effect": 0.5}, {"epsilon": 1.5}])
+def test_a_plan_whose_intervals_do_not_cover_claims_no_level(goal):
     class Shifted(sps.distributions.Distribution):
+        variance_proxy = 9.0
+
         def sample(self, key, shape, dtype):
             return 0.5 + jax.random.normal(key, shape, dtype)
 
-    needed = sps.plan(sps.Scenario(0.0, Shifted()), effect=0.5)
-    assert 50 < float(re.search(r"only (\S+) % of the intervals", needed.reason)[1]) < 80
+    needed = sps.plan(sps.Scenario(0.0, Shifted()), **goal)
+    n = needed.simulated
+    of_t = stats.ncf.cdf(stats.f.ppf(0.95, 1, n - 1), 1, n - 1, 0.25 * n)
+    assert needed.coverage == pytest.approx(of_t, abs=0.08) and needed.guaranteed is None
+    heading = repr(needed).splitlines()[0]
+    assert f"covers only {100 * needed.coverage:.1f} %" in heading and "95 %" not in heading
+
+
+@pytest.mark.slow
+def test_long_blocks_count_as_single_rows():
+    # The mean of a block is one draw of a hundredth of the noise.
+    options = {"confidence": 0.5, "m": 2, "trajectories": 400}
+    of_means = sps.plan(NORMAL, effect=1.0, **options).simulated_range
+    needed = sps.plan(NORMAL, effect=0.01, blocks=10_000, max_n=10**9, **options)
+    assert needed.simulated % 10_000 == 0
+    assert of_means[0] - 1 <= needed.simulated / 10_000 <= of_means[1] + 1
 
 
 def test_a_drawn_block_has_the_sums_of_a_pilots_block(x64):
@@ -141,6 +158,13 @@ def test_each_coefficient_has_its_own_effect():
         ({"effect": np.nan}, "finite and not 0"),
         ({"effect": 0}, "finite and not 0"),
         ({"effect": [1, 2]}, "1 parameter"),
+        ({"effect": np.linspace(1, 2, 10_000)}, "use study"),
+        ({"epsilon": np.linspace(1, 2, 10_000)}, "use study"),
+        ({"effect": 1, "power": [0.8, 0.9]}, "power has shape (2,), but a plan has one"),
+        ({"epsilon": 1, "delta": [0.1, 0.2]}, "delta has shape (2,), but a plan has one"),
+        ({"epsilon": 1, "confidence": [0.9]}, "confidence has shape (1,), but a plan has one"),
+        ({"effect": 1, "blocks": 200_000}, "200,000 rows, which is more than max_n"),
+        ({"epsilon": 1, "blocks": 200, "max_n": 700}, "700 rows, which hold 3 whole blocks"),
         ({"effect": 1, "power": 80}, "write 0.8 for 80 %"),
         ({"effect": 1, "power": 1 - 1e-9}, "lower power"),
         ({"effect": 1, "side": "upper"}, 'needs side="lower"'),

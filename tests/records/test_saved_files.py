@@ -45,7 +45,8 @@ def test_the_settings_come_back():
     assert first.scenario == sps.Scenario(5.0, laws.Uniform(1.0), laws.BoundedAway(0.5, 1.5))
     assert (first.m, first.q, first.trajectories, first.delta) == (4, 1, 100, 0.1)
     assert (first.dtype, first.environment["jax"]) == ("float64", "0.10.2")
-    assert isinstance(second.scenario.regressor, laws.Design) and second.sweep.width.shape == (2, 2)
+    design = laws.Design([[1, 0], [1, 1], [1, 3]])
+    assert second.scenario == sps.Scenario([1.0, 2.0], laws.Empirical([0.5, 2.0]), design)
     np.testing.assert_array_equal(third.blocks, np.arange(30) // 2)
 
     first, second = (sps.load_study(HERE / f"study-{x}") for x in (1, 2))

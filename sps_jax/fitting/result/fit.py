@@ -10,7 +10,7 @@ from ...core.scalar import Interval
 from ...inputs.matching import contrast, parameter_points
 from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
-from ...records.populations import Population, single_rows, whole_blocks
+from ...records.populations import Population, check_independent, single_rows, whole_blocks
 from .model import FOCUSED, JOINT_EXTENT, Model, ParameterIntervals
 from .notes import all_notes, withdrawal
 from .summary import Report, figures, printable
@@ -135,7 +135,7 @@ class Fit:
     def scenario(self, *, in_order: bool = False) -> Scenario:
         """Turn a least-squares fit into a pilot study, for `sweep` and `plan`.
 
-        This goes beyond the paper. The fit may have neither blocks nor instruments.
+        This goes beyond the paper. The fit may have no blocks, instruments or correlated residuals.
 
         Args:
             in_order: Whether to repeat the rows in their order, as for a trend. By default they
@@ -151,6 +151,7 @@ class Fit:
                 "A Scenario draws single rows, so it would lose this fit's blocks. Give the fit "
                 "itself to plan, or write a Process and pass blocks= to sweep."
             )
+        check_independent(self)
         return single_rows(pilot, in_order=in_order)
 
     def population(self, *, in_order: bool) -> Population:
