@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..callables import Fingerprint, fingerprint
+from ..callables import Fingerprint, afresh, fingerprint
 from ..distributions import Constant, Distribution, Normal, Rademacher
 from ..distributions.base import is_built_in
 from ..kernels.sharding import bounded_program
@@ -49,6 +49,15 @@ def _largest_ratio(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).max) ** 0.4
 
 
+def _own_complement(law: Distribution, c: Array) -> Array:
+    return law.laplace_complement(c)
+
+
+def _complement(law: Distribution, c: Array) -> Array:
+    """`law.laplace_complement(c)`, with a caller's code as it is now."""
+    return law.laplace_complement(c) if is_built_in(law) else afresh(_own_complement, law, c)
+
+
 def _rate(complement: Array) -> Array:
     """-log g, from 1 - L: by how much a row lowers the logarithm of the tail."""
     return -jnp.log1p(-complement / 2)
@@ -66,7 +75,7 @@ class Geometric:
 
     def rate(self, law: Distribution, c: Array) -> Array:
         c = self.weight * c
-        complement = law.laplace_complement(c)
+        complement = _complement(law, c)
         if self.tangent:
             (scale,) = jax.tree.leaves(law)
             s = SLOPES[type(law)](jnp.minimum(c * scale**2, _largest_ratio(c.dtype)))
@@ -91,7 +100,7 @@ class Craig:
     def log_tail(self, law: Distribution, c: Array, n: Array) -> Array:
         def term(sine: Array, log_weight: Array) -> Array:
             steeper = jnp.minimum(c / sine**2, _largest_ratio(c.dtype) ** 2)
-            return log_weight - (n - 1) * _rate(law.laplace_complement(steeper))
+            return log_weight - (n - 1) * _rate(_complement(law, steeper))
 
         sines, log_weights = np.sin(np.pi / 4 * (_NODES + 1)), np.log(_WEIGHTS / 2)
         terms = jax.vmap(term)(jnp.asarray(sines, c.dtype), jnp.asarray(log_weights, c.dtype))
@@ -132,7 +141,7 @@ class Subsets:
         weights = [[4 * k * max(r + 1 - k, 0) / (r + 1) ** 2 for k in subsets] for r in subsets]
 
         def rate(of_subset: tuple[Array, Array]) -> Array:
-            terms = jax.vmap(lambda chance, weight: chance * law.laplace_complement(weight * c))
+            terms = jax.vmap(lambda chance, weight: chance * _complement(law, weight * c))
             # The sum nears 1 - 2^-r, and must not be rounded up to 1.
             rounding = len(subsets) * jnp.finfo(c.dtype).eps
             return -jnp.log1p(-(1 - rounding) * terms(*of_subset).sum(0))
@@ -216,6 +225,6 @@ class ScalarBound(Bound):
     def _evaluate(self, method: Callable[..., Array], **named: Data) -> Array:
         law, mark = self._regressor, Fingerprint()
         if not is_built_in(law):  # A change to the caller's code must compile again.
-            mark = fingerprint(lambda law, c: law.laplace_complement(c), law, jnp.ones(()))
+            mark = fingerprint(_own_complement, law, jnp.ones(()))
         with full_products():
             return evaluate(functools.partial(method, self._form, mark), law, self._sigma, **named)

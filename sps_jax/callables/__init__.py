@@ -1,9 +1,9 @@
 """All that tells whether a caller's function has changed, and keeps a copy that cannot."""
 
+from .copies import snapshot
 from .digests import Digest
-from .edited_arrays import EditedArrayError
-from .fingerprints import Fingerprint, Traced, afresh, as_it_is_now, fingerprint, settled
-from .snapshots import snapshot
+from .fingerprints import Fingerprint, Traced, as_it_is_now, fingerprint, keyed, settled
+from .freshness import EditedArrayError, afresh, apart
 
 __all__ = [
     "Digest",
@@ -11,8 +11,10 @@ __all__ = [
     "Fingerprint",
     "Traced",
     "afresh",
+    "apart",
     "as_it_is_now",
     "fingerprint",
+    "keyed",
     "settled",
     "snapshot",
 ]

@@ -1,10 +1,8 @@
 """A hash of what a traced program computes, which is the same in every process."""
 
 import enum
-import functools
 import hashlib
 import re
-import types
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from ..support.precision import full_products
-from .closures import is_callers, read_by
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic)
 # JAX's own descriptions of shapes and placements, whose text says all that they hold.
@@ -49,16 +46,13 @@ class Digest:
         shapes: Those of the function's results.
         is_complete: False if it depends on more than the hash shows, as on a tracer or a callback.
         has_helpers: Whether it holds an inner program that JAX may have traced at an earlier call.
-        host_shapes: The shapes of those constants that came from NumPy.
     """
 
     def __init__(
         self, function: Callable[..., Any], *arguments: Any, lowered: bool = False
     ) -> None:
         self.is_complete, self.has_helpers, self._is_understood = True, False, True
-        self.host_shapes: set[tuple[int, ...]] = set()
         self._hash = hashlib.sha256()
-        self._seen: dict[int, Any] = {}
         with full_products():
             trace = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
             self.traced, self.shapes = trace(*arguments)
@@ -94,8 +88,6 @@ class Digest:
             with jax.ensure_compile_time_eval():
                 value = jax.random.key_data(value)
         array = np.asarray(value)
-        if not isinstance(value, Array):
-            self.host_shapes.add(array.shape)
         self._text((array.dtype, array.shape))
         self._hash.update(
             repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
@@ -141,33 +133,10 @@ class Digest:
             self._text(len(value))
             for each in sorted(items, key=repr) if isinstance(value, set | frozenset) else items:
                 self._parameter(each, primitive)
-        elif "callback" in primitive and (parts := self._parts(value)) is not None:
-            self._parameter(parts, primitive)
-        elif "callback" in primitive or _is_description(value):
+        elif _is_description(value):
             self._text(_ADDRESS.sub("", repr(value)))
         else:  # It may hold a whole operation, and with that a helper of the caller's.
             self._is_understood, self.has_helpers = False, True
-
-    def _parts(self, value: Any) -> list[Any] | None:
-        """What a callback has of the caller's: its code, and what that reads."""
-        if id(value) in self._seen:
-            return []
-        self._seen[id(value)] = value
-        if isinstance(value, types.CodeType):
-            return [value.co_code, value.co_names, value.co_consts]
-        if isinstance(value, types.FunctionType) and is_callers(value.__module__):
-            return [value.__code__, *read_by(value)]
-        if isinstance(value, types.MethodType):
-            return [value.__func__, value.__self__]
-        if isinstance(value, functools.partial):
-            return [value.func, value.args, value.keywords]
-        if hasattr(value, "callback_func"):  # JAX's wrapper.
-            return [value.callback_func]
-        if is_callers((value if isinstance(value, type) else type(value)).__module__):
-            members = getattr(value, "__dict__", {})
-            return [type(value), {k: x for k, x in members.items() if not k.startswith("_abc")}]
-        del self._seen[id(value)]
-        return None
 
 
 def _is_description(value: Any) -> bool:

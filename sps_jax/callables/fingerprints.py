@@ -6,9 +6,8 @@ again for each new lambda. Tracing is cheap beside compiling, so here it is done
 
 import dataclasses
 import functools
-import gc
+import operator
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -16,9 +15,7 @@ from jax.tree_util import Partial
 
 from ..support.precision import full_products
 from .digests import Digest
-from .edited_arrays import EditedArrayError, edited_arrays
-
-_CACHE_KEY = jax.make_user_context()
+from .freshness import afresh, edited_arrays
 
 
 @jax.tree_util.register_static
@@ -32,35 +29,6 @@ class Fingerprint:
 
     digest: bytes = b""
     token: Any = None
-
-
-def afresh() -> AbstractContextManager[Any]:
-    """A context in which JAX reuses nothing that it has traced before. That is slow."""
-    return _CACHE_KEY(object())
-
-
-def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
-    """That of `function` as it is now, on arguments of these shapes and types.
-
-    JAX keeps its first trace of a helper that is passed to `scan`, `checkpoint`, `jit` and the
-    like, and its first copy of a NumPy array. If one is out of date, JAX's caches are cleared, so
-    that compiling sees the edit too.
-    """
-    trace = functools.partial(Digest, function, *arguments)
-    digest = remembered = trace()
-    if edited_arrays((function, arguments), shapes := digest.host_shapes):
-        del digest, remembered  # Their jaxpr holds the old copy too.
-        jax.clear_caches()
-        gc.collect()
-        if still_held := edited_arrays((function, arguments), shapes):
-            raise EditedArrayError(still_held[0])
-        digest = remembered = trace()
-    if remembered.has_helpers:
-        with afresh():
-            digest = trace()
-        if digest.value != remembered.value:
-            jax.clear_caches()
-    return Fingerprint(digest.value, None if digest.is_complete else object())
 
 
 class Traced:
@@ -80,12 +48,33 @@ class Traced:
         return type(other) is type(self) and self.mark == other.mark
 
 
+def keyed(
+    function: Callable[..., Any], *arguments: Any, probe: Callable[..., Any] = operator.call
+) -> Traced:
+    """`function` as it is now, keyed on the trace of `probe(function, *arguments)`."""
+    digest = Digest(functools.partial(probe, function), *arguments)
+    if digest.has_helpers or edited_arrays((function, arguments)):
+        function = functools.partial(afresh, function)
+        digest = Digest(functools.partial(probe, function), *arguments)
+    return Traced(function, Fingerprint(digest.value, None if digest.is_complete else object()))
+
+
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
+    """That of `afresh(function, *arguments)`, for any arguments of these shapes and types."""
+    return keyed(function, *arguments).mark
+
+
 def as_it_is_now(function: Partial, probe: Callable[..., Any], *arguments: Any) -> Partial:
-    """`function`, keyed on the trace of `probe(function, *arguments)`."""
+    """`keyed` for a `Partial`, whose own arguments may change without compiling."""
     if isinstance(function.func, Traced):
         return function
-    keyed = Traced(function.func, fingerprint(probe, function, *arguments))
-    return Partial(keyed, *function.args, **function.keywords)
+
+    def probe_whole(func: Callable[..., Any], args: Any, keywords: Any, *rest: Any) -> Any:
+        return probe(Partial(func, *args, **keywords), *rest)
+
+    args, keywords = function.args, function.keywords
+    current = keyed(function.func, args, keywords, *arguments, probe=probe_whole)
+    return Partial(current, *args, **keywords)
 
 
 def settled(function: Callable[..., Any], *arguments: Any) -> Partial:

@@ -23,7 +23,6 @@ from .process import (
     describe,
     trace_callers,
     trace_process,
-    with_tracers_as_arguments,
 )
 from .scenario import Scenario, canonical, check_theta, fingerprint_of
 from .units import Typical
@@ -83,18 +82,17 @@ def rival_arguments(theta: Array, n: int) -> tuple[Any, ...]:
 def checked_rival(name: str, function: Callable[..., Any], theta: Array, n: int) -> RivalFunction:
     """A rival for up to n rows, keyed on what it now computes."""
     what = f"the rival {name!r}, as f(key, y, phi, n)"
-    trace, mark = trace_callers(function, what, *rival_arguments(theta, n))
-    gives_ellipsoid = isinstance(trace.shapes, Ellipsoid) and theta.ndim == 1
+    opened, tracers, shapes = trace_callers(function, what, *rival_arguments(theta, n))
+    gives_ellipsoid = isinstance(shapes, Ellipsoid) and theta.ndim == 1
     if gives_ellipsoid:
         expected = [theta.shape, theta.shape * 2, ()]
     else:
-        expected = [theta.shape] * (3 if isinstance(trace.shapes, Interval) else 2)
-    if not are_real(trace.shapes, expected):
+        expected = [theta.shape] * (3 if isinstance(shapes, Interval) else 2)
+    if not are_real(shapes, expected):
         ellipsoid = f", or an Ellipsoid of shapes {theta.shape}, {theta.shape * 2} and ()"
         raise ValueError(
-            f"The rival {name!r} gave {describe(trace.shapes)}. It must give (lower, upper), "
+            f"The rival {name!r} gave {describe(shapes)}. It must give (lower, upper), "
             f"each real and of theta's shape, {theta.shape}, or such an Interval"
             f"{ellipsoid * theta.ndim}."
         )
-    opened, tracers = with_tracers_as_arguments(function, trace, mark)
     return RivalFunction(tracers, opened, gives_ellipsoid)

@@ -2,20 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import GetAttrKey
 from jaxtyping import Float
 
-from ..callables import Digest, EditedArrayError, Fingerprint, Traced, fingerprint
+from ..callables import Digest, EditedArrayError, Traced, apart, keyed
 from ..support import checks
 from ..support.pytrees import register_pytree
 
 
-@register_pytree
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    """A function within a pytree, which JAX must not take for an array."""
+
+    function: Any
+
+
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class Process:
     """Your own data, in place of a `Scenario`: y = φ·theta + noise, drawn in any way.
@@ -27,7 +36,8 @@ class Process:
     Args:
         theta: The true parameter: a scalar, or a vector of up to 32.
         draw: A JAX function `draw(key, n)` that gives `(y, phi)` or `(y, phi, instruments)`. `y`
-            has shape (n,). The others have shape (n,) for a scalar θ, and (n, d) for a vector.
+            has shape (n,). The others have shape (n,) for a scalar θ, and (n, d) for a vector. If
+            it is a pytree, such as an Equinox module, its arrays are leaves of the process.
 
     Example:
         >>> import jax
@@ -42,7 +52,7 @@ class Process:
     """
 
     theta: float | Sequence[float] | np.ndarray | Array
-    draw: Callable[[Array, int], tuple[Any, ...]] = dataclasses.field(metadata={"static": True})
+    draw: Callable[[Array, int], tuple[Any, ...]]
 
     def __post_init__(self) -> None:
         if not callable(self.draw):
@@ -50,6 +60,21 @@ class Process:
                 f"draw must be a function of (key, n), not {self.draw!r}. The order is "
                 "Process(theta, draw)."
             )
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        draw = jax.tree.map(lambda x: _Code(x) if callable(x) else x, self.draw)
+        return [(GetAttrKey("theta"), self.theta), (GetAttrKey("draw"), draw)], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        def is_code(part: Any) -> bool:
+            return isinstance(part, _Code)
+
+        theta, draw = children
+        draw = jax.tree.map(lambda x: x.function if is_code(x) else x, draw, is_leaf=is_code)
+        process = object.__new__(cls)  # JAX may pass placeholders that no check would accept.
+        vars(process).update(theta=theta, draw=draw)
+        return process
 
 
 class Trajectory(NamedTuple):
@@ -86,12 +111,23 @@ class TracedProcess:
         return jax.vmap(one_by_one, (None, 0))(self, keys)
 
 
-def trace_callers(
-    function: Callable[..., Any], what: str, *arguments: Any
-) -> tuple[Digest, Fingerprint]:
-    """The trace of a caller's function, and its fingerprint."""
+class Opened(NamedTuple):
+    """A `function` that takes first the `tracers` that it closed over, and its results' `shapes`.
+
+    As arguments of a program, the tracers are seen by JAX's transformations.
+    """
+
+    function: Traced
+    tracers: list[Array]
+    shapes: Any
+
+
+def trace_callers(function: Callable[..., Any], what: str, *arguments: Any) -> Opened:
+    """A caller's function as it is now, for arguments of these shapes and types."""
     try:
-        mark, again = fingerprint(function, *arguments), Digest(function, *arguments)
+        current = keyed(function, *arguments)
+        with apart("second trace"):
+            trace = Digest(current, *arguments)
     except EditedArrayError:
         raise
     except Exception as error:
@@ -101,32 +137,28 @@ def trace_callers(
             "and jax.random, with jnp.where in place of if, and masks in place of slices whose "
             "length is traced."
         ) from error
-    if mark.token is None and again.value != mark.digest:
+    if trace.is_complete and trace.value != current.mark.digest:
         raise ValueError(
             f"Two traces of {what} differ, so it has randomness or state of its own, such as "
             "np.random, which would be frozen for all trajectories. Draw with jax.random and key."
         )
-    return again, mark
+    return _opened(current, trace)
 
 
-def with_tracers_as_arguments(
-    function: Callable[..., Any], trace: Digest, mark: Fingerprint
-) -> tuple[Traced, list[Array]]:
-    """`function`, to be called with the tracers that it closes over first; and those.
-
-    As arguments of a program, they are seen by JAX's transformations.
-    """
+def _opened(function: Traced, trace: Digest) -> Opened:
     body, values = trace.traced.jaxpr, trace.traced.consts
     places = [i for i, x in enumerate(values) if checks.is_traced(x)]
-    if not places:
-        return Traced(lambda _, *arguments: function(*arguments), mark), []
     concrete = {i: x for i, x in enumerate(values) if i not in places}
 
-    def opened(tracers: list[Array], *arguments: Any) -> Any:
+    def without_tracers(_: list[Array], *arguments: Any) -> Any:
+        return function(*arguments)
+
+    def with_tracers(tracers: list[Array], *arguments: Any) -> Any:
         constants = concrete | dict(zip(places, tracers, strict=True))
         return jax.core.eval_jaxpr(body, [constants[i] for i in sorted(constants)], *arguments)
 
-    return Traced(opened, mark), [values[i] for i in places]
+    opened = Traced(with_tracers if places else without_tracers, function.mark)
+    return Opened(opened, [values[i] for i in places], trace.shapes)
 
 
 def describe(shapes: Any) -> str:
@@ -155,15 +187,13 @@ def trace_process(process: Process, key: Array, n: int) -> TracedProcess:
             "for many."
         )
 
-    def draw(key: Array) -> Any:
-        return process.draw(key, n)
-
-    trace, mark = trace_callers(draw, "the Process's draw(key, n)", key)
-    shapes, rows = trace.shapes, (n, *theta.shape)
+    draw, rows = process.draw, (n, *theta.shape)
+    function, tracers, shapes = trace_callers(
+        lambda key: draw(key, n), "the Process's draw(key, n)", key
+    )
     if not (are_real(shapes, [(n,), rows]) or are_real(shapes, [(n,), rows, rows])):
         raise ValueError(
             f"draw(key, {n}) gave {describe(shapes)}. With theta of shape {theta.shape} it must "
             f"give real (y, phi) of shapes {(n,)} and {rows}, and may add instruments like phi."
         )
-    function, tracers = with_tracers_as_arguments(draw, trace, mark)
     return TracedProcess(theta, tracers, function, has_instruments=len(shapes) == 3, n=n)

@@ -1,6 +1,5 @@
 """A system with independent rows, and how a word of 32 rows is drawn from it."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -11,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..callables import Fingerprint, fingerprint
+from ..callables import Fingerprint, afresh, fingerprint
 from ..distributions import Constant, Design, Distribution, Empirical, Noise
 from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.packed_signs import WORD
 from ..kernels.streams import Purpose, Seed
 from ..support import checks
-from ..support.precision import full_products
 from ..support.pytrees import register_pytree
 
 MOST_PARAMETERS = 32
@@ -170,8 +168,9 @@ def _regressors(seed: Seed, scenario: Scenario, word: Array) -> Array:
 
 def rows_from(seeds: Sequence[Seed], scenario: Scenario, word: Array) -> tuple[Array, Array]:
     """The regressors and the noise of rows 32 word .. 32 word + 31, from a seed for each."""
-    with contextlib.nullcontext() if has_only_built_ins(scenario) else full_products():
+    if has_only_built_ins(scenario):
         return _rows_from(seeds, scenario, word)
+    return afresh(_rows_from, seeds, scenario, word)
 
 
 def _rows_from(seeds: Sequence[Seed], scenario: Scenario, word: Array) -> tuple[Array, Array]:
@@ -203,4 +202,4 @@ def fingerprint_of(scenario: Scenario) -> Fingerprint:
     """What the caller's own distributions now draw, so that a change to one compiles again."""
     if has_only_built_ins(scenario):
         return Fingerprint()
-    return fingerprint(rows_from, np.zeros((2, 2), np.uint32), scenario, np.int32(0))
+    return fingerprint(_rows_from, np.zeros((2, 2), np.uint32), scenario, np.int32(0))

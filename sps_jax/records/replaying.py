@@ -60,7 +60,8 @@ def replay(record: SweepRecord, *, progress: bool = False, threads: int | None =
         record.scenario,
     )
     if x64:  # Otherwise all is drawn in float32 anyway, and a Design keeps its digits.
-        scenario = jax.tree.map(np.dtype(record.dtype).type, scenario)
+        cast = np.dtype(record.dtype).type  # A Process's function keeps its weights as they are.
+        scenario = jax.tree.map(lambda x: x if callable(x) else cast(x), scenario, is_leaf=callable)
     with jax.enable_x64(x64):
         rerun = record_sweep(
             record.key,

@@ -49,8 +49,9 @@ def _environment(job: Job, mesh: Mesh | None) -> dict[str, str]:
 
 def _on_host(scenario: Any) -> Any:
     """The scenario in Python's floats and NumPy's arrays, none of which the caller still holds."""
-    plain = jax.tree.map(lambda x: np.array(x, float) if np.ndim(x) else float(x), scenario)
-    return dataclasses.replace(plain, theta=np.array(plain.theta).tolist())
+    if not isinstance(scenario, Process):  # Its function's weights stay as they are.
+        scenario = jax.tree.map(lambda x: np.array(x, float) if np.ndim(x) else float(x), scenario)
+    return dataclasses.replace(scenario, theta=np.array(scenario.theta, float).tolist())
 
 
 def _asked(job: Job, study: Study, theta: Any) -> Asked | None:

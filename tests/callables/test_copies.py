@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 
-from sps_jax.callables.snapshots import snapshot
+from sps_jax.callables import snapshot
 from sps_jax.support.pickling import by_value
 from sps_jax.support.warning_filters import filtered
 

@@ -2,13 +2,15 @@
 
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
-from sps_jax.callables.fingerprints import fingerprint
+from sps_jax.callables import fingerprint, keyed
 
 X = np.ones(3, np.float32)
 HELPER = "K = 1.0\ndef g(x):\n return K * x\ndef step(last, x):\n return last, K * x\n"
@@ -28,28 +30,81 @@ def notebook(cell):
     return names
 
 
-@pytest.fixture
-def cleared(monkeypatch):
-    """A list that grows in place of clearing JAX's caches, which would slow every later test."""
-    calls = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
-    return calls
+def run(f):
+    """As the package runs a caller's function: in a program that is keyed on it."""
+    return _program(Partial(keyed(f, X)), X)
+
+
+@jax.jit
+def _program(function, x):
+    return function(x)
+
+
+@pytest.fixture(autouse=True)
+def _caches_are_left_alone(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("JAX's caches were cleared."))
 
 
 @pytest.mark.parametrize("use", USES)
-def test_an_edit_shows_through_any_helper(use, cleared):
+def test_an_edit_shows_through_any_helper(use):
     names = notebook(HELPER + USES[use])
     before = fingerprint(names["f"], X)
     assert fingerprint(names["f"], X) == before
-    assert not cleared
+    np.testing.assert_array_equal(run(names["f"]), X)
     names["K"] = 2.0
+    np.testing.assert_array_equal(run(names["f"]), 2 * X)
     edited = notebook(HELPER.replace("1.0", "2.0") + USES[use])
     assert before != fingerprint(names["f"], X) == fingerprint(edited["f"], X)
+
+
+# The first cell, what a scan's body reads there, and an edit that takes that from 1 to 2.
+EDITS = {
+    "inner helper": ("g = lambda: 1", "g()", "g = lambda: 2"),
+    "sign": ("g = lambda: -1", "-g()", "g = lambda: -2"),
+    "key of a dictionary": ("d = {'a': 2}", "d.get('b', 1)", "d['b'] = d.pop('a')"),
+    "which of two": ("a, b = [1], [2]\nc = a", "c[0] + 0 * a[0] * b[0]", "c = b"),
+    "library's function": ("import math\ng = math.floor", "g(1.5)", "g = math.ceil"),
+    "library's setting": ("import this_library", "this_library.K", "this_library.K = 2"),
+    "class": ("class C:\n k = 1", "getattr(C, 'k')", "C.k = 2"),
+    "buffer": ("import array\nw = array.array('i', [1])", "w[0]", "w[0] = 2"),
+    "series": ("import pandas\nw = pandas.Series([1.0])", "w.iloc[0]", "w.iloc[0] = 2"),
+    "lock": ("import threading\nw = threading.Lock()", "(1 + w.locked())", "w.acquire()"),
+    "JAX array": ("w = jnp.ones(())", "w", "w = 2 * w"),
+    "float32 array": ("w = np.ones(1, 'f')", "jnp.asarray(w)[0]", "w *= 2"),
+    "float64 array": ("w = np.ones(1)", "jnp.asarray(w)[0]", "w *= 2"),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_any_edit_shows_in_the_body_of_a_scan(edit, monkeypatch):
+    library = types.ModuleType("this_library")
+    vars(library).update(K=1, __file__=np.__file__)
+    monkeypatch.setitem(sys.modules, "this_library", library)
+    first, read, second = EDITS[edit]
+    names = notebook(f"{first}\ndef step(last, x):\n return last, {read} * x\n{USES['scan']}")
+    np.testing.assert_array_equal(run(names["f"]), X)
+    exec(second, names)
+    np.testing.assert_array_equal(run(names["f"]), 2 * X)
+
+
+@pytest.mark.parametrize("owner", ["", "(equinox.Module)", "(sps.distributions.Distribution)"])
+def test_an_unchanged_helper_is_not_traced_again(owner, capsys):
+    """JAX would keep each further trace for good."""
+    names = notebook(
+        "import equinox, sps_jax as sps\nw, key = np.ones(3), jax.random.key(0)\n"
+        "def step(last, x):\n print('traced')\n return last, x * w + jax.random.normal(key)\n"
+        f"class C{owner}:\n def __call__(self, x): return jax.lax.scan(step, 0.0, x)[1]"
+    )
+    fingerprint(names["C"](), X)
+    assert capsys.readouterr().out
+    fingerprint(names["C"](), X)
+    assert not capsys.readouterr().out
 
 
 READERS = {
     "global": "f = lambda x: x * weights",
     "jit": "f = jax.jit(lambda x: x * weights)",
+    "scan": "g = lambda c, _: (c * weights, None)\nf = lambda x: jax.lax.scan(g, x, length=1)[0]",
     "Partial": "f = jax.tree_util.Partial(jnp.multiply, weights)",
     "default": "def f(x, w=weights): return x * w",
     "class": "class C:\n w = weights\n def f(self, x): return x * self.w\nf = C().f",
@@ -62,25 +117,32 @@ READERS = {
 
 @pytest.mark.parametrize("weights", ["np.ones(3)", "np.array(1.0)", "np.ones(3, int)"])
 @pytest.mark.parametrize("reader", READERS)
-def test_an_old_copy_of_an_array_is_never_used(reader, weights, cleared):
+def test_an_old_copy_of_an_array_is_never_used(reader, weights):
     names = notebook(f"weights = {weights}\n{READERS[reader]}")
     holder = jax.make_jaxpr(lambda: names["weights"])()
     fingerprint(names["f"], X)
-    assert not cleared
     names["weights"] *= 2
-    with pytest.raises(ValueError, match="edited in place"):
-        fingerprint(names["f"], X)
-    assert cleared
+    np.testing.assert_array_equal(run(names["f"]), 2 * X)
     assert np.all(jax.core.eval_jaxpr(holder.jaxpr, holder.consts)[0] == 1)
 
 
-def test_the_loops_of_jax_itself_are_never_taken_for_edits(cleared):
+def test_an_edited_array_whose_holder_cannot_be_copied_is_refused():
+    names = notebook(
+        "class C:\n def __reduce__(self): raise OSError\n"
+        "box = C()\nbox.w = np.ones(3)\nf = jax.jit(lambda x: x * box.w)"
+    )
+    run(names["f"])
+    names["box"].w *= 2
+    with pytest.raises(ValueError, match="edited in place"):
+        run(names["f"])
+
+
+def test_the_loops_of_jax_itself_are_never_taken_for_edits():
     def draw(key):
         values = jax.random.t(key, 3.0, (4,)) + jax.random.poisson(key, 2.0, (4,))
         return jax.lax.scan(lambda last, x: (last + x, last), 0.0, jnp.sort(values))
 
     assert fingerprint(draw, jax.random.key(0)) == fingerprint(draw, jax.random.key(1))
-    assert not cleared
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
@@ -94,9 +156,8 @@ def test_one_entry_of_a_large_constant_counts(wrap):
 
 def test_a_callback_is_never_taken_for_another():
     cell = "K = {}\nf = lambda x: jax.pure_callback(lambda v: K * v, x, x)"
-    first, same, other = (fingerprint(notebook(cell.format(k))["f"], X) for k in (1, 1, 2))
-    assert first != same
-    assert first.digest == same.digest != other.digest
+    first, second = (fingerprint(notebook(cell.format(k))["f"], X) for k in (1, 2))
+    assert first != second
 
 
 @pytest.mark.slow
@@ -155,11 +216,3 @@ def test_what_can_be_neither_read_nor_lowered_is_never_taken_for_another():
     unknown.def_abstract_eval(lambda x, rule: x)
     first, again = (fingerprint(lambda x: unknown.bind(x, rule=abs), X) for _ in range(2))
     assert first != again
-
-
-@pytest.mark.slow
-def test_an_edit_in_place_is_seen_where_only_the_fingerprint_held_the_old_copy():
-    names = notebook("edges = np.arange(3.0)\nf = lambda x: jnp.interp(x, edges, x)")
-    before = fingerprint(names["f"], X)
-    names["edges"] *= 2
-    assert fingerprint(names["f"], X) != before

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...callables import afresh, snapshot
+from ...callables import apart, snapshot
 from ...inputs.curves import CurveSample
 from ...inputs.variables import Variables, Way
 from ..nonlinear.functions import Smooth, value_at
@@ -98,7 +98,7 @@ class Authority:
             values = value_at(predictor, theta)
             if self._is_close(values, self._at(theta)):
                 return True
-            with afresh():  # JAX may hold a program of f's from before the last edit.
+            with apart(object()):  # JAX may hold a program of f's from before the last edit.
                 return self._is_close(values, self._call(self.way, theta))
         return False
 

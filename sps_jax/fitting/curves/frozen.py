@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from ...callables import Fingerprint, Traced, fingerprint
+from ...callables import Traced, keyed
 from ...core.models.jacobians import with_slopes
 from ...inputs.variables import Variables, Way
 from ...support.pickling import by_value
@@ -25,7 +25,8 @@ class FrozenCurve(Traced):
 
     def __init__(self, curve: Curve, way: Way, shapes: Any, d: int) -> None:
         self.function, self.way, self._shapes, self._d = curve, way, shapes, d
-        super().__init__(curve, self._trace())
+        self._current = self._trace()
+        super().__init__(curve, self._current.mark)
 
     @classmethod
     def of(cls, curve: Curve, way: Way, x: Variables, d: int) -> Self:
@@ -33,21 +34,22 @@ class FrozenCurve(Traced):
         curve = dataclasses.replace(curve, rows=x.outputs)
         return refusing_caught_errors(lambda: cls(curve, way, shapes, d))
 
-    def _trace(self) -> Fingerprint:
-        def probe(x: Any, theta: jax.Array) -> Any:
-            return with_slopes(functools.partial(self.function, x, 1.0), theta)
+    def _trace(self) -> Traced:
+        def probe(curve: Any, x: Any, theta: jax.Array) -> Any:
+            return with_slopes(functools.partial(curve, x, 1.0), theta)
 
         with quietly():
-            return fingerprint(probe, self._shapes, jax.ShapeDtypeStruct((self._d,), np.float64))
+            theta = jax.ShapeDtypeStruct((self._d,), np.float64)
+            return keyed(self.function, self._shapes, theta, probe=probe)
 
     def _unchanged(self) -> Curve:
-        if self._trace().digest != self.mark.digest:
+        if self._trace().mark.digest != self.mark.digest:
             raise RuntimeError(CHANGED)
         return self.function
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         self._unchanged()  # Only tracing comes here.
-        return super().__call__(*arguments, **options)
+        return self._current(*arguments, **options)
 
     def for_rows(self, x: Variables) -> Self:
         """Keyed anew: two curves with one trace on the fitted rows can differ on others."""

@@ -1,8 +1,6 @@
-"""A copy of a caller's function that later assignments cannot change.
+"""Copies of a caller's function, with the globals, closures and objects that it reads.
 
-A function reads its globals, its closure and its objects' attributes when it is called, and in a
-notebook those change from cell to cell. The copy is a pickle, loaded at once, so whatever was one
-object is one in the copy. It can still differ from the original: check it before you rely on it.
+A copy is a pickle, loaded at once, so whatever was one object is one in the copy.
 """
 
 import collections
@@ -13,24 +11,23 @@ import operator
 import pickle
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
-import jax
 import numpy as np
 from cloudpickle.cloudpickle import _dynamic_class_reduce
 
 from ..support.pickling import as_new_class
-from .closures import is_callers, names_in
+from .reach import JITTED, is_callers, names_in
 
-_JITTED = type(jax.jit(abs))
 _CONTAINERS = (
     *(list, tuple, dict, set, collections.deque, types.SimpleNamespace),
     *(types.MethodType, types.CellType, functools.partial, classmethod, staticmethod, property),
 )
 
 
-def _is_copied(value: Any) -> bool:
+def _is_callers_own(value: Any) -> bool:
     """The caller's code and data are. Libraries, their objects and memory maps are shared."""
     if isinstance(value, np.ndarray):
         while (base := getattr(value, "base", None)) is not None:
@@ -40,7 +37,7 @@ def _is_copied(value: Any) -> bool:
         return is_callers(value.__name__)
     if isinstance(value, types.FunctionType):  # A library's closure may hold the caller's function.
         return is_callers(value.__module__) or "<locals>" in value.__qualname__
-    if isinstance(value, type | _JITTED):
+    if isinstance(value, type | JITTED):
         return is_callers(getattr(value, "__module__", None))
     module = type(value).__module__
     return isinstance(value, _CONTAINERS) or module.startswith("pandas") or is_callers(module)
@@ -58,13 +55,13 @@ class _Module(types.SimpleNamespace):
 class _Copier(cloudpickle.Pickler):
     """Writes the caller's code by value, even if it could be imported."""
 
-    def __init__(self, file: io.BytesIO) -> None:
+    def __init__(self, file: io.BytesIO, is_copied: Callable[[Any], bool]) -> None:
         super().__init__(file, protocol=4)  # Protocol 5 would lend an array's memory.
         self.shared: list[Any] = []
-        self._names = {"__name__"}
+        self._is_copied, self._names = is_copied, {"__name__"}
 
     def persistent_id(self, value: Any) -> int | None:
-        if _is_copied(value):
+        if self._is_copied(value):
             return None
         self.shared.append(value)
         return len(self.shared) - 1
@@ -75,17 +72,17 @@ class _Copier(cloudpickle.Pickler):
         if isinstance(value, types.FunctionType):
             self._names |= names_in(value.__code__)
             return self._dynamic_function_reduce(value)
-        if isinstance(value, _JITTED):  # Its compiled programs may be from before the last edit.
+        if isinstance(value, JITTED):  # Its compiled programs may be from before the last edit.
             return operator.getitem, ([vars(value)["__wrapped__"]], 0)
         if isinstance(value, types.ModuleType):
             return _Module, (), {k: x for k, x in vars(value).items() if k in self._names}
         return NotImplemented
 
 
-def snapshot(value: Any) -> Any:
-    """`value`, with its own copy of what it reads of the caller's; itself if none can be made."""
+def snapshot(value: Any, is_copied: Callable[[Any], bool] = _is_callers_own) -> Any:
+    """`value`, with its own copy of each part that `is_copied`; itself if none can be made."""
     file = io.BytesIO()
-    copier = _Copier(file)
+    copier = _Copier(file, is_copied)
 
     class Loader(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
