@@ -18,8 +18,8 @@ from .montecarlo.paths import Paths, simulate
 from .montecarlo.process import Process
 from .montecarlo.scenario import Scenario
 from .montecarlo.sweep import Sweep, sweep
+from .planning.plans import Plan, plan
 from .records.bands import SweepRecord
-from .records.planning import Plan, plan
 from .records.replaying import Replay, replay
 from .records.running import record_sweep, study
 from .records.storage import load, save

@@ -15,7 +15,7 @@ from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
 from .kernels.packed_signs import WORD
 from .montecarlo.draws import draw
 from .montecarlo.scenario import Scenario
-from .records.applicable import bound_for, interval_bounds
+from .planning.applicable import bound_for, interval_bounds
 from .records.running import record_sweep
 from .tails.estimate import Tail, tail
 

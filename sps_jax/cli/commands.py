@@ -74,7 +74,7 @@ def _sizes(text: str) -> list[int]:
 
 def sweep(arguments: Namespace) -> int:
     from ..core.perturbations import key_from
-    from ..records.applicable import why_no_bound
+    from ..planning.applicable import why_no_bound
 
     if (arguments.m is None) != (arguments.q is None):
         raise ValueError("Give --m and --q together: the confidence is 1 - q/m.")

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..montecarlo.scenario import parameter_count
-from ..records.applicable import bound_for
+from ..planning.applicable import bound_for
 from ..records.bands import SweepRecord
 from .style import BLUE, COLOURS, GREEN, RED, labelled_axes, limits_around, panels, percent, shade
 

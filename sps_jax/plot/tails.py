@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..montecarlo.scenario import Scenario
-from ..records.applicable import interval_bounds
+from ..planning.applicable import interval_bounds
 from ..tails.estimate import Tail
 from .style import BLUE, COLOURS, GREEN, RED, labelled_axes, shade
 

@@ -1,1 +1,1 @@
-"""A sweep with its bands: saving, replaying and planning."""
+"""Studies and recorded sweeps, with their bands: running, saving and replaying."""

@@ -224,11 +224,11 @@ def study(
         on_failure=on_failure,
     )
     in_order = sorted(jobs, key=lambda x: (list(named).index(x[0]), x[1] != baseline))
-    saved = None
+    saved = keeper = None
     if directory is not None:
         saved = Directory(directory, empty, in_order, given.mesh, max_bytes)
+        keeper = functools.partial(SavedChunks.of_all, saved, [job for *_, job in in_order])
     tasks = _tasks(in_order, deltas, empty)
-    keeper = saved and functools.partial(SavedChunks.of_all, saved, [x.job for x in tasks])
     summaries = route.summarise(tasks, given, keeper)
     by_job = {id(task.job): x for task, x in zip(tasks, summaries, strict=True)}
     answers: dict[Cell, Answer] = {}

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
-from ...records.populations import PilotRows
+from ...planning.populations import PilotRows
 from ..common.basis import orthonormal
 from ..common.float64 import Float64Region
 from ..common.identification import why_undefined

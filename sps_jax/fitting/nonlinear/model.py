@@ -12,7 +12,7 @@ import numpy as np
 from ...core.models.region import Focus
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
-from ...records.populations import PilotRows
+from ...planning.populations import PilotRows
 from ...search.extent import Extent, find_extent
 from ...search.problem import Problem
 from ..common.float64 import Float64ModelRegion, FocusAt

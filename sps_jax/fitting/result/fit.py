@@ -10,7 +10,7 @@ from ...core.scalar import Interval
 from ...inputs.matching import contrast, parameter_points
 from ...inputs.sample import Sample
 from ...montecarlo.scenario import Scenario
-from ...records.populations import Population, check_independent, single_rows, whole_blocks
+from ...planning.populations import Population, check_independent, single_rows, whole_blocks
 from .model import FOCUSED, JOINT_EXTENT, Model, ParameterIntervals
 from .notes import all_notes, withdrawal
 from .summary import Report, figures, printable

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.scalar import Interval
 from ...inputs.sample import Sample
-from ...records.populations import PilotRows
+from ...planning.populations import PilotRows
 from ..common.level import Level
 
 # How an interval for one quantity holds, in the words of the JSON and the CSV.

@@ -18,12 +18,12 @@ from ..distributions import Distribution
 from ..kernels.devices import true_float64
 from ..montecarlo.process import Process
 from ..montecarlo.scenario import Scenario, parameter_count
-from ..tails.crossing import Crossing, find_crossing
+from ..records.running import study
+from ..records.studies import Results
 from ..tails.estimate import tail
+from .crossing import Crossing, find_crossing
 from .goals import Missed, Power, Precision
 from .populations import Population
-from .running import study
-from .studies import Results
 
 _GRID, _FIRST_TRAJECTORIES = 128, 128
 _CHEAP_ROWS = 8192  # Simulating so many costs less than compiling for another grid.

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..core.sides import Side
+from ..records.bands import by_digits
+from ..records.studies import Results
 from ..support import checks
-from .bands import by_digits
-from .studies import Results
 
 # Whether the goal is missed: at the hopeful side of the band, at the value, and at the other side.
 Missed = Bool[np.ndarray, "3 sizes"]

@@ -10,8 +10,8 @@ from ..bounds import Bound
 from ..distributions import Design
 from ..kernels.devices import true_float64
 from ..montecarlo.scenario import Scenario
-from ..tails.crossing import Crossing
 from .applicable import interval_bounds, why_no_bound, why_proxy_is_unknown
+from .crossing import Crossing
 
 _CONTRADICTION = 1.03  # A simulated size is rounded up to a grid, by less than this factor.
 

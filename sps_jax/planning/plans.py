@@ -14,8 +14,8 @@ from ..distributions.base import is_built_in
 from ..montecarlo.process import Process
 from ..montecarlo.scenario import Scenario, canonical, parameter_count
 from ..support import checks
-from ..tails.crossing import Crossing
 from .applicable import why_no_bound
+from .crossing import Crossing
 from .goals import Power, Precision, checked_power, checked_precision, checked_probability
 from .guarantees import guarantees
 from .populations import Pilot, Population, population_of

@@ -12,7 +12,7 @@ from scipy import stats
 import sps_jax as sps
 from sps_jax.cli.main import main
 from sps_jax.distributions import Normal
-from sps_jax.records.populations import PilotRows, whole_blocks
+from sps_jax.planning.populations import PilotRows, whole_blocks
 
 NORMAL, FRESH, LENGTH = sps.Scenario(0.0, Normal(1.0)), jax.random.key(99), 20
 
