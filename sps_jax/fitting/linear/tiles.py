@@ -18,6 +18,8 @@ from ..common.basis import Basis, orthonormal
 from ..common.identification import units_needed
 from ..common.level import random_numbers
 
+_GRID = 2.0**-24  # Far above rounding, while its square is far below the tile search's ridge.
+
 
 class Tiles(NamedTuple):
     """The scalar regressor, each row's tile, and the expected half-width in standard errors."""
@@ -38,6 +40,19 @@ def _residual(rows: np.ndarray, rounding: float) -> np.ndarray:
     return np.zeros_like(residual)
 
 
+def _free_of_units(columns: np.ndarray) -> np.ndarray:
+    """The same bits, in whatever units or order the regressors came.
+
+    Repeated rows make many tilings equally good, and rounding would choose among them. So the other
+    columns get a basis that depends only on their span, and all lose the digits that units touch.
+    """
+    others = columns[:, :-1]
+    reference = np.random.default_rng(0).normal(size=others.shape)
+    rotation, triangle = np.linalg.qr(others.T @ reference)
+    canonical = np.column_stack([others @ rotation * np.sign(np.diag(triangle)), columns[:, -1]])
+    return np.round(canonical / _GRID) * _GRID
+
+
 def cut_tiles(basis: Basis, c: np.ndarray, key: jax.Array, blocks: Any, miss: float) -> Tiles:
     """The tiles for cᵀθ, at a confidence of 1 - `miss`. Nothing here has seen y."""
     from .balance import Units, balanced_tiles, expected_width
@@ -51,7 +66,7 @@ def cut_tiles(basis: Basis, c: np.ndarray, key: jax.Array, blocks: Any, miss: fl
     labels, regressor = unit, columns[:, -1].copy()
     if d > 1:
         starts = np.r_[0, np.bincount(unit).cumsum()]
-        units = Units(columns[np.argsort(unit, kind="stable")], starts)
+        units = Units(_free_of_units(columns)[np.argsort(unit, kind="stable")], starts)
         labels = balanced_tiles(units, miss, least, random_numbers(key))[unit]
         for rows in np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1]):
             regressor[rows] = _residual(columns[rows], basis.rounding)
