@@ -91,7 +91,7 @@ def hold_truth(systems: Any, y: jax.Array, truth: jax.Array) -> jax.Array:
 def default_holds_truth(model: Model, y: np.ndarray, u: np.ndarray, run: int) -> bool:
     try:
         f = sps.fit_system(y, u, **model.orders, intercept=True, key=run, m=20, search=False)
-    except RuntimeError:  # A fit that does not converge counts as a miss.
+    except (RuntimeError, ValueError):  # A fit that is refused counts as a miss.
         return False
     return bool(f.region.contains(model.truth))
 

@@ -9,17 +9,27 @@ from . import columns, times
 from .rows import kept_rows, read_tables, usable_rows
 from .sample import Sample
 
+_AS_THEY_STAND = "If each row is one step after the last, pass .to_numpy()."
+
 
 class SeriesSample(NamedTuple):
-    """The rows of `sample` are those of one experiment after another, of these `lengths`.
+    """The rows of `sample` are those of one unbroken piece after another, of these `lengths`.
 
-    `is_cut` says if some experiment starts after a gap. `notes` are on the order and on gaps.
+    Attributes:
+        skipped: How many steps are missing before each piece; inf if it begins an experiment.
+        is_cut: Whether some piece starts after missing rows.
+        has_whole_gaps: Whether the index leaves no doubt of how many steps are skipped.
+        notes: Sentences on the order and on gaps.
+        violations: The sentence under "uneven_times", if the index has no regular step.
     """
 
     sample: Sample
     lengths: list[int]
+    skipped: np.ndarray
     is_cut: bool
+    has_whole_gaps: bool
     notes: list[str]
+    violations: dict[str, str]
 
 
 def _in_time_order(moments: Any, experiments: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -40,41 +50,53 @@ def _in_time_order(moments: Any, experiments: np.ndarray, notes: list[str]) -> n
     return order
 
 
-def _gaps(moments: Any, continues: np.ndarray, cut: bool, notes: list[str]) -> np.ndarray:
-    """Whether rows are missing between each row and the next, where the next `continues` it."""
-    none = np.zeros_like(continues)
+def _numeric_times(y: Any, u: Any, order: np.ndarray, continues: np.ndarray) -> Any:
+    """An index of rising numbers, such as years or what `dropna` leaves. Others are only labels."""
+    index = next((x for x in times.indexes_of(y, u) if x.dtype.kind in "iuf"), None)
+    if index is None or not continues.any():
+        return None
+    steps = times.steps(index[order])[continues]
+    if (steps < 0).all():
+        raise ValueError(
+            "The index falls from row to row. If the newest row is first, call sort_index(). "
+            + _AS_THEY_STAND
+        )
+    return index[order] if (steps > 0).all() else None
+
+
+def _steps(moments: Any, continues: np.ndarray) -> np.ndarray | None:
+    """The time from each row to one that `continues` it, in regular steps; None if it has none."""
     if moments is None or continues.sum() < 2:
-        return none
-    steps = times.steps(moments)
-    usual = np.quantile(steps[continues], 0.5, method="lower")
-    if usual == 0 or np.mean(steps[continues] < 0.75 * usual) > 0.1:
-        notes.append(
-            "The time index is not evenly spaced, but the model takes each row as one step. "
-            "Resample the series."
-        )
-        return none
-    gaps = continues & (steps > 1.5 * usual)
-    if gaps.any():
-        first = gaps.argmax()
-        where = f"{gaps.sum()} gap(s), the first from {moments[first]} to {moments[first + 1]}"
-        remedy = (
-            'The rows on both sides are taken as neighbours. To cut there, pass missing="drop".'
-        )
-        notes.append(f"The time index has {where}. {'The series is cut there.' if cut else remedy}")
-    return gaps if cut else none
+        return np.ones(len(continues))
+    elapsed = times.steps(moments)
+    within = elapsed[continues]
+    usual = np.quantile(within, 0.5, method="lower")
+    if within.min() <= 0.25 * usual or np.mean(within < 0.75 * usual) > 0.1:
+        return None
+    is_regular = elapsed <= 1.5 * usual
+    mean_step = elapsed[continues & is_regular].mean()  # Long gaps in months or jitter need this.
+    return np.where(continues & ~is_regular, np.maximum(elapsed / mean_step, 1.5), 1)
 
 
-def _on_falling_index(y: Any) -> list[str]:
-    index = row_index(y)
-    if index is None or len(index) < 2 or index.dtype.kind not in "iuf":
+def _on_gaps(moments: Any, steps: np.ndarray) -> list[str]:
+    if not len(gaps := np.flatnonzero(steps > 1)):
         return []
-    if not index.is_monotonic_decreasing or not index.is_unique:
-        return []
-    return ["The index of y falls from row to row. If the newest row is first, call sort_index()."]
+    return [
+        f"The index has {len(gaps)} gap(s), the first from {moments[gaps[0]]} to "
+        f"{moments[gaps[0] + 1]}. The series is cut there. {_AS_THEY_STAND}"
+    ]
+
+
+def _pieces(ticks: np.ndarray, labels: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The lengths of the unbroken pieces, and the steps skipped before each, from rows' `ticks`."""
+    skipped = np.diff(ticks, prepend=-np.inf) - 1
+    skipped[np.diff(labels, prepend=np.inf) != 0] = np.inf
+    starts = np.flatnonzero(skipped)
+    return np.diff(starts, append=len(ticks)).tolist(), skipped[starts]
 
 
 def series_sample(y: Any, u: Any, *, experiments: Any, blocks: Any, missing: str) -> SeriesSample:
-    """With `missing="drop"`, a series is cut wherever a value or a row is missing."""
+    """A series is cut at each gap in its index and, with `missing="drop"`, at missing values."""
     if times.time_index(y) is not None:
         u, experiments, blocks = (
             times.in_order_of(row_index(y), x) for x in (u, experiments, blocks)
@@ -91,16 +113,32 @@ def series_sample(y: Any, u: Any, *, experiments: Any, blocks: Any, missing: str
         where = columns.row_name(y, int(np.isnan(labels).argmax()))
         raise ValueError(f"experiments has no label in {where}. Give every row one.")
 
-    moments, notes = times.time_index(y, u), _on_falling_index(y)
+    notes: list[str] = []
+    moments = times.time_index(y, u)
     order = _in_time_order(moments, labels, notes)
-    continues = np.diff(labels[order]) == 0
-    gaps = _gaps(None if moments is None else moments[order], continues, missing == "drop", notes)
-    usable = usable[order]
-    after_gap = np.r_[False, continues & (gaps | ~usable[:-1])]
-    experiment = np.cumsum(np.r_[False, ~continues] | after_gap)[usable]
+    labels, usable = labels[order], usable[order]
+    continues = np.diff(labels) == 0
+    moments = _numeric_times(y, u, order, continues) if moments is None else moments[order]
+    steps, violations = _steps(moments, continues), {}
+    if steps is None:
+        steps = np.ones(len(continues))
+        violations["uneven_times"] = (
+            "The index is not evenly spaced, but the model takes each row as one step. Resample "
+            f"the series. {_AS_THEY_STAND}"
+        )
+    ticks = np.r_[0, steps.round().cumsum()]
+    lengths, skipped = _pieces(ticks[usable], labels[usable])
+    follows_gap = np.r_[False, continues & ((steps > 1) | ~usable[:-1])]
 
     sample = Sample.of(kept_rows(tables, order[usable]), total=len(order))
     if blocks is not None and np.ndim(blocks) == 0:  # A length counts rows in time order.
         sample = sample._replace(blocks=np.arange(sample.n) // blocks)
-    lengths = np.unique(experiment, return_counts=True)[1].tolist()
-    return SeriesSample(sample, lengths, bool(after_gap[usable].any()), notes)
+    return SeriesSample(
+        sample=sample,
+        lengths=lengths,
+        skipped=skipped,
+        is_cut=bool(follows_gap[usable].any()),
+        has_whole_gaps=bool((np.abs(steps - steps.round()) <= 0.25).all()),
+        notes=notes + _on_gaps(moments, steps),
+        violations=violations,
+    )

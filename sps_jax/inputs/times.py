@@ -70,6 +70,8 @@ def steps(times: Any) -> np.ndarray:
 
     Months, years and days with a clock change differ too little in length to be taken for gaps.
     """
+    if times.dtype.kind in "iuf":
+        return np.diff(times.to_numpy(float, na_value=np.nan))
     elapsed = np.diff(times.asi8).astype(float)
     days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
     if not np.is_busday(days).all():

@@ -10,6 +10,11 @@ from ..fitting.result.fit import Fit
 from .style import BLUE, RED, labelled_axes, limits_around, percent, shade
 
 
+def band_label(result: Fit) -> str:
+    """With its level, unless the fit does not claim that."""
+    return "band, level not claimed" if result.violations else f"{percent(result.confidence)} band"
+
+
 def _curve(result: Fit) -> tuple[np.ndarray, str, np.ndarray, Any]:
     """The data's places on the horizontal axis, its label, and a grid with the band on it."""
     label, x, is_variable = result.parts.model.abscissa()
@@ -37,7 +42,7 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     y, (x, label, grid, (lower, upper, line)) = result.parts.sample.outputs, _curve(result)
     ax = labelled_axes(ax, label, result.parts.sample.y.names[0])
     many = len(y) > 2000
-    marker, band = "," if many else ".", f"{percent(result.confidence)} band"
+    marker, band = "," if many else ".", band_label(result)
     ax.plot(x, y.real, marker, color="black", label="data", rasterized=many)
     if np.iscomplexobj(y):
         ax.plot(x, y.imag, marker, color="black", rasterized=many)

@@ -10,7 +10,8 @@ from ..fitting.result.fit import Fit
 from ..fitting.systems.model import SystemModel
 from ..fitting.systems.responses import frequency_response
 from ..support import checks
-from .style import BLUE, RED, SHADE, labelled_axes, limits_around, panels, percent, shade
+from .fits import band_label
+from .style import BLUE, RED, SHADE, labelled_axes, limits_around, panels, shade
 
 
 def _system_of(result: Fit) -> SystemModel:
@@ -82,7 +83,7 @@ def bode(
     for each, (line, lower, upper), label in zip(axes, np.hsplit(curves, 2), labels, strict=True):
         each.semilogx(frequencies, line, color=BLUE, label="estimate")
         each.set(ylabel=label, ylim=limits_around(line, lower, upper))
-        shade(each, frequencies, lower, upper, f"{percent(result.confidence)} band")
+        shade(each, frequencies, lower, upper, band_label(result))
         each.grid(alpha=0.3, which="both")
     axes[1].set_xlabel("frequency, radians " + ("a sample" if dt is None else "a unit of time"))
     axes[0].legend(loc="lower left")

@@ -103,7 +103,7 @@ class Experiments(NamedTuple):
     Attributes:
         y: The outputs.
         inputs: The inputs.
-        age: The time since an experiment's start; negative before it.
+        age: The time since an experiment's start, or its last gap; negative where it has no row.
         rows: Each residual's place among those of all experiments; -1 where there is none.
     """
 
@@ -256,12 +256,14 @@ class System:
         orders: The model's orders.
         n: How many residuals they have in all.
         unknown_start: Whether the initial states are fitted, or else taken as rest.
+        has_gaps: Whether an experiment of an ARX model has steps without a residual in its midst.
     """
 
     batches: tuple[Experiments, ...]
     orders: Orders = dataclasses.field(metadata={"static": True})
     n: int = dataclasses.field(metadata={"static": True})
     unknown_start: bool = dataclasses.field(default=False, metadata={"static": True})
+    has_gaps: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def explain(self, theta: Array) -> list[Explained]:
         """Each batch's residuals and derivatives at `theta`."""
@@ -271,7 +273,7 @@ class System:
     def in_order(self, arrays: Iterable[Array]) -> Array:
         """Each batch's (time, experiments, ...) array, as one with a row for each residual."""
         joined = jnp.concatenate([lax.collapse(x, 0, 2) for x in arrays])
-        if len(self.batches) == 1 and self.batches[0].y.shape[1] == 1:
+        if len(self.batches) == 1 and self.batches[0].y.shape[1] == 1 and not self.has_gaps:
             return joined[len(joined) - self.n :]
         rows = jnp.concatenate([batch.rows.ravel() for batch in self.batches])
         return joined[jnp.argsort(rows)[len(rows) - self.n :]]

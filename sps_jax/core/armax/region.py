@@ -2,6 +2,9 @@
 
 The model is linear in its noise. So a sign vector's Jacobian is the data's, plus the change in
 the noise after one filter for each of A, C and D. The sign vectors are the innermost axis of those.
+
+In an ARX model, noise that a gap hides keeps its sign. The change in the outputs then crosses the
+gap through 1/A alone, whatever the missing values were, and the level stays exact.
 """
 
 import dataclasses
@@ -13,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt32
 
+from ...kernels.filters import delayed
 from ...kernels.floats import contract, ratio
 from ...kernels.grams import Lagged, lagged_gram
 from ...kernels.loops import map_batches
@@ -39,6 +43,11 @@ class _WhitenedSums(NamedTuple):
 
 def _at(focus: Focus | None, i: Array) -> Focus | None:
     return None if focus is None else focus._replace(gradients=focus.gradients[i])
+
+
+def _where_counted(column: Lagged, batch: Experiments) -> Lagged:
+    """Zero at the steps that have no residual."""
+    return Lagged(jnp.where(batch.rows[..., None] >= 0, delayed(*column), 0), lag=0)
 
 
 def _whitened(gram: Float[Array, "d+1 d+1"], focus: Focus | None) -> Float[Array, " d"]:
@@ -90,6 +99,8 @@ class PolynomialRegion(ModelRegion):
         flipped = minus[:, None] if rows_are_in_order else minus[batch.rows]
         change = jnp.where(flipped, -2 * found.residuals[..., None], 0)
         own = [*jacobian_change(theta, change, self._system.orders), Lagged(change, 0)]
+        if self._system.has_gaps:
+            own = [None if x is None else _where_counted(x, batch) for x in own]
         shared = jnp.concatenate([found.jacobian, found.residuals[..., None], found.transients], -1)
         count, states = len(own), found.transients.shape[-1]
         grams = lagged_gram(jnp.moveaxis(shared, -1, 0), own + [None] * states)

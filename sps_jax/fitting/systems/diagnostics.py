@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.armax.model import Orders, most_growth
+from ...core.armax.model import Coefficients, Orders, most_growth
 from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_clear, score
 from ..result.model import Violations
 
@@ -77,13 +77,14 @@ def on_offset(orders: Orders, *, is_certain: bool) -> Violations:
     return {"offset": f"The output has an offset that the model does not explain{unless}. {remedy}"}
 
 
-def on_growth(poles: np.ndarray, length: int) -> list[str]:
-    """A note if one of F's `poles` is at its limit, for an unknown start and so many rows."""
-    largest, limit = np.abs(poles).max(initial=0), most_growth(np.float64)
-    if largest < (limit / 2) ** (1 / length):
-        return []
-    return [
-        f"F has a pole of size {largest:.4g}, whose transient grows about {limit:.0e}-fold over "
-        "the data. No more can be fitted, so the estimate and the region are cut off there. Lower "
-        "nf, or split the series with experiments=."
-    ]
+def check_growth(theta: np.ndarray, orders: Orders, length: int) -> None:
+    """Refuse an estimate with a pole of F at its limit, for an unknown start and so many rows."""
+    limit = most_growth(np.float64)
+    for tail in Coefficients.of(theta, orders).f:
+        largest = np.abs(np.roots(np.r_[1, tail])).max(initial=0)
+        if largest >= (limit / 2) ** (1 / length):
+            raise RuntimeError(
+                f"The fit stopped where F has a pole of size {largest:.4g}, whose transient grows "
+                f"about {limit:.0e}-fold over the data. No more can be fitted. Lower nf, or split "
+                "the series with experiments=."
+            )

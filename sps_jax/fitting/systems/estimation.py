@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -17,14 +17,6 @@ Start = Literal["auto", "rest", "unknown"]
 _FALSE_TRANSIENTS = 0.002  # How often "auto" takes Gaussian experiments at rest not to be.
 _HARMLESS_WIDENING = 1.01  # Then at most 2 % of a transient's energy can move the estimate.
 _TOTAL_WIDENING = 1e8  # Only rounding is left of some combination of the parameters.
-
-
-class Estimate(NamedTuple):
-    """The `system` with its start settled, the `minimum` of its loss, and `notes` on the start."""
-
-    system: System
-    minimum: Minimum
-    notes: list[str]
 
 
 def _best(system: System, starts: Iterable[np.ndarray]) -> Minimum | None:
@@ -75,53 +67,50 @@ def _converged(found: Minimum | None) -> Minimum:
     return found
 
 
-def estimate(system: System, starts: list[np.ndarray], start: Start) -> Estimate:
+def estimate(
+    system: System, starts: list[np.ndarray], start: Start, *, may_be_at_rest: bool
+) -> tuple[System, Minimum]:
     """Settle the `start`, and minimise from each of the `starts`. ARX has no initial state.
 
     "auto" takes rest if it finds no transient, and one that it missed could not matter.
     """
     at_rest = _best(system, starts)
     if start == "rest" or system.orders.is_arx:
-        return Estimate(system, _converged(at_rest), [])
+        return system, _converged(at_rest)
 
-    def without_a_state(obstacle: str, remedy: str) -> Estimate:
-        if start == "unknown":
-            raise ValueError(f"{obstacle}. {remedy}.")
-        note = (
-            f"{obstacle}, so rest was assumed without a check: the stated level holds only if u "
-            f'and the noise were 0 before the data. {remedy}, or pass start="rest".'
-        )
-        return Estimate(system, _converged(at_rest), [note])
+    def refusal(obstacle: str, remedy: str) -> ValueError:
+        if may_be_at_rest:
+            remedy += ', or pass start="rest" if u and the noise were 0 before the data'
+        return ValueError(f"{obstacle}. {remedy}.")
 
     lengths = np.concatenate([(x.age >= 0).sum(0) for x in system.batches])
     d, states = len(starts[0]), int(np.minimum(lengths, system.orders.states).sum())
     if system.n <= d + states:
-        return without_a_state(
+        raise refusal(
             f"Too few rows: {system.n}, for {d} parameters and {states} initial values",
             remedy="Lower the orders or use longer experiments",
         )
 
     with_state = dataclasses.replace(system, unknown_start=True)
     if at_rest is None:
-        return Estimate(with_state, _converged(_best(with_state, starts)), [])
+        return with_state, _converged(_best(with_state, starts))
 
     widening = _widening(system, with_state, at_rest.theta)
     # A fit at rest can also mimic a large transient with a pole at 1, whatever the input.
     elsewhere = (_widening(system, with_state, x) for x in starts)
     if widening > _TOTAL_WIDENING and not any(x <= _TOTAL_WIDENING for x in elsewhere):
-        return without_a_state(
+        raise refusal(
             "The response to this input cannot be told from that to an initial state",
             remedy="Include rows from before the input changed",
         )
 
     free = _best(with_state, [*starts, at_rest.theta])
-    if free is None and start == "auto":
-        return without_a_state(
+    if free is None:
+        raise refusal(
             "The fit with an unknown initial state did not converge",
             remedy="Lower the orders or use a richer input",
         )
-    free = _converged(free)
     is_harmless = widening <= _HARMLESS_WIDENING
     if start == "auto" and is_harmless and not _has_transient(at_rest, free, states):
-        return Estimate(system, at_rest, [])
-    return Estimate(with_state, free, [])
+        return system, at_rest
+    return with_state, free

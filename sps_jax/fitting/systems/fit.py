@@ -39,7 +39,8 @@ def fit_system(
     be independent and symmetric about zero.
 
     Args:
-        y: The output, in time order. Rows with a date or time index are put in that order.
+        y: The output, in time order. Rows with a date or time index are put in that order. The
+            series is cut at each gap in such an index, or in one of rising numbers.
         u: The input, or a column for each input; None for a time series alone.
         na: How many coefficients A has, after its leading 1.
         nb: How many B has. With several inputs it may be a list, as may `nf` and `delay`.
@@ -56,11 +57,10 @@ def fit_system(
         start: "rest" if u and w were 0 before the data, which makes the level exact. "unknown"
             fits each experiment's initial state, and is approximate. "auto" takes rest only if it
             finds no transient, and fitting one would widen no standard error by more than 1 %; if
-            none can be fitted, it takes rest and gives a note. AR and ARX models take their first
-            rows as given, and are exact with any of these.
+            none can be fitted, it asks for "rest". AR and ARX models take their first rows as
+            given, and are exact with any of these.
         experiments: A label for each row, if the rows are those of several experiments.
-        missing: "raise" refuses missing values. "drop" cuts the series at them, and at gaps in a
-            time index.
+        missing: "raise" refuses missing values. "drop" cuts the series at them.
         search: Whether to search for the endpoints. False leaves them NaN, and is much faster.
         marginal: Whether each interval is to hold alone, and not all of them together.
 
@@ -70,10 +70,10 @@ def fit_system(
         the region that a search found, and not a guarantee. `residuals` are the one-step prediction
         errors. `predict()` gives the band of the one-step predictions, and `predict(u)` that of the
         response to a new input, from rest and without noise. `to_dict()["start"]` is the start that
-        was taken, and `notes` say what the residuals hold against the assumptions.
+        was taken, and `violations` say what the residuals hold against the assumptions.
 
     Raises:
-        ValueError: If the orders do not suit the data, or "unknown" can fit no initial state.
+        ValueError: If the orders do not suit the data, or no initial state can be fitted.
         RuntimeError: If the fit does not converge to one answer.
 
     Example:

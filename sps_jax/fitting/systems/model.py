@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ...callables import settled
-from ...core.armax.model import Coefficients, Orders, System, system_residuals
+from ...core.armax.model import Orders, System, system_residuals
 from ...core.armax.region import PolynomialRegion
 from ...inputs import matching
 from ...inputs.series import SeriesSample
@@ -26,13 +25,13 @@ from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, Noise, ParameterIntervals, Violations
-from .batching import batched, split_experiments
+from .batching import batched, bridged_gaps, split_experiments
 from .diagnostics import (
+    check_growth,
     has_offset,
     is_far_from_zero,
     on_correlation,
     on_feedback,
-    on_growth,
     on_offset,
 )
 from .estimation import Start, estimate
@@ -54,7 +53,7 @@ class SystemModel(NonlinearModel):
     system: System
     series: SeriesSample
     plain_region: PolynomialRegion
-    notes_on_start: list[str]
+    why_approximate: str
 
     @property
     def residual_rows(self) -> list[np.ndarray]:
@@ -75,11 +74,9 @@ class SystemModel(NonlinearModel):
                 "This model has no input. Call predict() for its one-step predictions."
             )
         if np.ndim(source) == 0 and not isinstance(source, Mapping):
-            warnings.warn(
-                f"predict({source}) takes {source} as one sample of the input, not as a number of "
-                "steps ahead. Pass the input at each step, such as np.ones(5) for five steps of a "
-                "step response from rest.",
-                stacklevel=4,
+            raise ValueError(
+                f"predict takes the input at each step, not a number of steps ahead, and got "
+                f"{source}. Pass np.ones(5), say, for five steps of a step response from rest."
             )
         inputs = matching.new_rows(source, self.sample.phi, "u").T
         return Compiled(Partial(Response(self.system.orders), inputs))
@@ -124,8 +121,8 @@ class SystemModel(NonlinearModel):
         return polynomials_of(self.estimate, self.system.orders, self.sample.phi.names)
 
     def exactness(self) -> str:
-        if self.system.unknown_start:
-            return "approximate, as the initial state is unknown and was fitted. It is near"
+        if self.why_approximate:
+            return f"approximate, as {self.why_approximate}. It is near"
         return "exact at"
 
     def condition(self) -> str:
@@ -137,11 +134,7 @@ class SystemModel(NonlinearModel):
         return ", and ".join(conditions)
 
     def notes(self) -> list[str]:
-        notes = [*self.series.notes, *self.notes_on_start]
-        if self.system.unknown_start:
-            for tail in Coefficients.of(self.estimate, self.system.orders).f:
-                notes += on_growth(np.roots(np.r_[1, tail]), max(self.series.lengths))
-        return notes + super().notes()
+        return self.series.notes + super().notes()
 
     def noise(self) -> Noise:
         residuals, jacobian = with_jacobian(self.misfit, self.estimate)
@@ -152,7 +145,9 @@ class SystemModel(NonlinearModel):
 
     def violations(self, noise: Noise) -> Violations:
         orders, experiments = self.system.orders, self.by_experiment(noise.residuals)
-        found = {} if orders.intercept else self._on_offset(noise.residuals)
+        found = dict(self.series.violations)
+        if not orders.intercept:
+            found |= self._on_offset(noise.residuals)
         if noise.blocks is None or orders.na or orders.nc or orders.nd:
             found |= on_correlation(experiments, orders)
         else:
@@ -192,9 +187,20 @@ def _checked_start(start: Any, series: SeriesSample, orders: Orders) -> Any:
     if start == "rest":
         raise ValueError(
             'A series that is cut at a gap does not start at rest. Use start="unknown", or fill '
-            "the gaps."
+            "the gaps. If an index's gaps are no missing steps, pass .to_numpy()."
         )
     return "unknown"
+
+
+def _why_approximate(system: System, series: SeriesSample, bridged: np.ndarray | None) -> str:
+    """A clause, or nothing if the level is exact."""
+    if system.unknown_start:
+        return "the initial state is unknown and was fitted"
+    if bridged is None:
+        return ""
+    if not series.has_whole_gaps:
+        return "a gap in the index is no whole number of steps"
+    return "" if (bridged == series.skipped).all() else "the gaps are too long to simulate across"
 
 
 def fit_polynomials(
@@ -214,9 +220,13 @@ def fit_polynomials(
             f"Too few rows: {sample.n}, for {len(names)} parameters and {orders.known_rows} past "
             "values. Lower the orders."
         )
-    system = batched(sample.outputs, sample.phi.values, series.lengths, orders)
+    # An autoregression takes a piece's first rows as given, but they hold earlier pieces' noise.
+    bridged = bridged_gaps(series.skipped, sample.n) if orders.is_arx and orders.na else None
+    system = batched(sample.outputs, sample.phi.values, series.lengths, orders, bridged)
     starts = list(starting_values(orders, sample, series.lengths))
-    system, found, notes_on_start = estimate(system, starts, start)
+    system, found = estimate(system, starts, start, may_be_at_rest=not series.is_cut)
+    if system.unknown_start:
+        check_growth(found.theta, orders, max(series.lengths))
     check_identified(names, found.jacobian, "Lower the orders, or use a richer input")
 
     blocks = sample.blocks
@@ -243,5 +253,5 @@ def fit_polynomials(
         system=system,
         series=series,
         plain_region=region,
-        notes_on_start=notes_on_start,
+        why_approximate=_why_approximate(system, series, bridged),
     )

@@ -113,7 +113,7 @@ def test_a_gap_is_never_closed_up():
     np.testing.assert_allclose(f.estimate, expected.params)
     np.testing.assert_allclose(f.residuals, expected.resid, atol=1e-9)
     assert (f.n, f.dropped, f.to_dict()["records"]) == (75, 2, 3)
-    with pytest.warns(UserWarning, match="steps ahead"):
+    with pytest.raises(ValueError, match="steps ahead"):
         f.predict(5)
 
 

@@ -48,14 +48,15 @@ def test_rest_is_taken_where_a_missed_transient_is_harmless():
     assert start_of(run(y + 5 * 0.5**TIME, RANDOM)) == "unknown"
 
 
-def test_rest_is_never_assumed_in_silence():
+def test_rest_is_never_assumed_unchecked():
     u = np.ones(300)  # With an intercept, a step in the first row looks like any transient.
     y = 3 + lfilter([0, 1], [1, -0.9], u) + NOISE / 10
-    guessed, known = (run(y, u, intercept=True, start=x) for x in ("auto", "rest"))
-    assert "rest was assumed without a check" in guessed.notes[0] and known.notes == []
-    np.testing.assert_array_equal(guessed.estimate, known.estimate)
-    with pytest.raises(ValueError, match="cannot be told from that to an initial state"):
-        run(y, u, intercept=True, start="unknown")
+    for start in ("auto", "unknown"):
+        with pytest.raises(ValueError, match=r'cannot be told from .* pass start="rest"'):
+            run(y, u, intercept=True, start=start)
+    assert run(y, u, intercept=True, start="rest").region.contains([3, 1, -0.9])
+    with pytest.raises(ValueError, match=r'300 initial values.* pass start="rest"'):
+        run(y, RANDOM, delay=0, experiments=TIME)
 
 
 def test_a_transient_that_a_pole_at_one_would_mimic_is_fitted():
@@ -96,6 +97,7 @@ def test_an_intercept_does_not_keep_a_pole_on_one_side_of_one():
     assert min(poles) < 1 < max(poles)
 
 
-def test_a_pole_on_its_limit_gets_a_note():
+def test_a_pole_on_its_limit_is_refused():
     y = lfilter([0, 0.1], [1, -1.06], RANDOM) + 5 * 1.06**TIME + NOISE / 10
-    assert "experiments=" in run(y, RANDOM).notes[0]
+    with pytest.raises(RuntimeError, match="experiments="):
+        run(y, RANDOM)
