@@ -169,5 +169,5 @@ REPEATED = np.c_[np.ones(60), np.repeat(np.arange(6.0), 10), np.tile([1.0, 2, 4]
 @pytest.mark.parametrize("units", [[1, 2.54, 1], [7, -0.3048, 1e-6]])
 def test_tiles_of_repeated_rows_depend_on_neither_units_nor_the_order_of_columns(units):
     expected = sps.isolate(REPEATED, [0, 1, 0])[1]
-    for phi in (REPEATED * units, (REPEATED * units)[:, ::-1], REPEATED + [0, 273.15, 32]):
+    for phi in (REPEATED * units, (REPEATED * units)[:, ::-1], REPEATED + np.r_[0, 273.15, 32]):
         np.testing.assert_array_equal(sps.isolate(phi, [0, 1, 0])[1], expected)
