@@ -162,6 +162,53 @@ def test_slopes_of_regions(design, x64):
     assert_slopes(bounds, data)
 
 
+def test_slopes_of_many_regions(x64):
+    p, data = sps.initialize(KEYS[0], 40, m=12, q=2), RNG.normal(size=(2, 40, 5))
+
+    def bounds(data):
+        phi = data[:, 1:3]
+        r = sps.region(p, data[:, 0], phi, instruments=phi + data[:, 3:] / 5)
+        return jnp.concatenate([jnp.ravel(x) for x in (*r.box(), *r.ellipsoid())])
+
+    assert_slopes(lambda x: jax.vmap(bounds)(x).ravel(), data)
+
+
+BOUNDS = {
+    "design": lambda x: sps.bounds.design(x[0], np.tile(PHI, (3, 1)) + x[1], m=20, q=2),
+    "sharp": lambda x: sps.bounds.gaussian(x[0], x[1], m=20, q=2, outer=True, sharp=True),
+    "Craig": lambda x: sps.bounds.normal_noise(x[0], laws.Normal(x[1]), m=20, q=2),
+    "subsets": lambda x: sps.bounds.large_deviation(x[0], laws.Rademacher(x[1]), m=20, q=2),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["design", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in list(BOUNDS)[1:])]
+)
+def test_slopes_of_many_bounds(name, x64):
+    def sizes(x):
+        bound, n = BOUNDS[name](x), np.array([1, 200])  # One row guarantees nothing.
+        return jnp.concatenate([bound.tail(x[2], n), bound.radius(x[3], n)]).ravel()
+
+    points = np.array([[1, 0.3, 0.8, 0.1], [0.8, 0.5, 0.6, 0.2]])
+    assert_slopes(lambda x: jax.vmap(sizes)(x).ravel(), points)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("instruments", [False, True])
+def test_slopes_of_simulated_ellipsoids(instruments, x64):
+    def widths(x):
+        def draw(key, n):
+            noise, *columns = jax.random.normal(key, (5, n))
+            phi, other = jnp.stack(columns[:2], 1) * x[0], jnp.stack(columns[2:], 1)
+            return (x[1] * noise, phi, phi + other / 5)[: 2 + instruments]
+
+        process = sps.Process(np.zeros(2), draw)
+        paths = sps.simulate(KEYS[0], process, [30], 3, m=6, q=1, outer=True)
+        return jnp.concatenate([jnp.ravel(x) for x in paths if x is not None and x.dtype != bool])
+
+    assert_slopes(widths, np.array([2.0, 3.0]))
+
+
 @pytest.mark.exhaustive
 def test_curvature_of_regions(x64):
     p, data = sps.initialize(KEYS[0], 40, m=10, q=2), RNG.normal(size=(40, 3))

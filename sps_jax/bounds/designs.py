@@ -18,7 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from ..distributions import Design
-from ..kernels.floats import contract
+from ..kernels.floats import contract, root
 from ..kernels.loops import map_points
 from ..kernels.sharding import program
 from ..support import checks
@@ -70,20 +70,25 @@ def _geometry(phi: Float[Array, "rows d"], n: Array) -> _Geometry:
     units = jnp.where(in_range, peaks, 1)
     rows = jnp.where(in_range[None], prefix / units[None], 0)
 
-    factor, identity = jnp.linalg.qr(jnp.sqrt(counts) * rows, mode="r"), jnp.eye(d, dtype=n.dtype)
+    def factor_of(rows: Array) -> Array:
+        return jnp.linalg.qr(jnp.sqrt(counts) * rows, mode="r")
+
+    factor, identity = factor_of(lax.stop_gradient(rows)), jnp.eye(d, dtype=n.dtype)
     lengths = jnp.linalg.norm(factor, axis=0)
     condition = jnp.linalg.norm(lengths[:, None] * solve_triangular(factor, identity))
-    rounding = lax.stop_gradient(condition) * info.eps * (4 + length**0.5)
+    rounding = condition * info.eps * (4 + length**0.5)
     determined = rounding < _MOST_ROUNDING
+    # The same factor, with a slope only where it has one.
+    factor = factor_of(jnp.where(determined, rows, lax.stop_gradient(rows)))
     widening = 1 + jnp.where(determined, rounding, 0)
     inverse = widening * solve_triangular(jnp.where(determined, factor, identity), identity)
 
     q = contract("ti,ij->tj", rows, inverse)
     weighted = counts * (q**2).sum(1, keepdims=True) * q
     variance = jnp.linalg.eigvalsh(contract("ti,tj->ij", weighted, q))[-1]
-    tops = np.r_[_LEVELS[1:], np.inf].astype(n.dtype)
-    b = jnp.sqrt(2 * variance * (math.log(2 * d) + tops))
-    shrinkage = jnp.where(determined, jnp.sqrt(jnp.maximum(1 - b, 0)), 0)
+    b = root(2 * variance * (math.log(2 * d) + _LEVELS[1:].astype(n.dtype)))
+    shrinkage = jnp.where(determined & (b < 1), root(jnp.abs(1 - b)), 0)
+    shrinkage = jnp.pad(shrinkage, (0, 1))  # The last step has no top.
     return _Geometry(jnp.linalg.norm(inverse, axis=1), units, shrinkage)
 
 
@@ -112,8 +117,8 @@ class _Formula:
         goal, largest = log_probability(delta), jnp.full_like(sigma, _FAR)
         exists = self.log_tail(largest, shrinkage, len(errors)) < goal
         shrinkage = jnp.where(exists, shrinkage, 1)  # A stand-in keeps the gradient finite.
-        root = first_root(lambda x: self.log_tail(x, shrinkage, len(errors)) - goal, largest)
-        radii = root * _at_least_tiny(sigma / units * errors, sigma)
+        distance = first_root(lambda x: self.log_tail(x, shrinkage, len(errors)) - goal, largest)
+        radii = distance * _at_least_tiny(sigma / units * errors, sigma)
         return jnp.where(exists, radii, jnp.where(jnp.isnan(goal), goal, jnp.inf))
 
     def sample_size(self, phi: Array, sigma: Array, epsilon: Array, delta: Array) -> Array:

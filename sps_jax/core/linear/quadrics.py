@@ -74,7 +74,8 @@ class Quadrics(NamedTuple):
 
 @jax.custom_jvp
 def _zero_with_slope(values: Array) -> Array:
-    return jnp.zeros_like(values)
+    # Plain zeros would lack the batch axis that their slope has under `vmap`.
+    return jnp.where(False, values, 0)
 
 
 _zero_with_slope.defjvp(lambda primals, tangents: (_zero_with_slope(*primals), tangents[0]))
