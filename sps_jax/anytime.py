@@ -14,8 +14,6 @@ With X = φ(y - φθ), S = ΣX and V = ΣX², the manual proves these steps.
 """
 
 import dataclasses
-import warnings
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,22 +26,26 @@ from .core.anytime.boundary import OneSidedTest, level_constant
 from .core.anytime.sums import StreamSums, select
 from .core.scalar import Interval
 from .core.sides import Side, check_side
+from .core.streaming import (
+    Rows,
+    Seen,
+    Stream,
+    check_state,
+    remembering,
+    state_type,
+    with_checked_digits,
+)
 from .kernels.hints import kernel
 from .kernels.sharding import program, varying
 from .support import checks
 from .support.checks import Data
-from .support.labels import check_aligned
-from .support.precision import warn_of_lost_digits
 
 __all__ = ["State", "init", "interval", "path", "update"]
 
 _PILOT_ROWS = 8  # Without a scale, so many rows with φ ≠ 0 are spent on finding one.
 _BEST_V_OVER_RHO = 8.2  # At 95 %, this V/ρ minimises (V + ρ) b for a given V.
 _EXACT_FIT_ROUNDINGS = 8  # A pilot's residual within so many roundings of y is no sign of noise.
-_FOR_MORE_DIGITS = (
-    "Subtract a known offset from y; or turn on "
-    'jax.config.update("jax_enable_x64", True), and start a state whose dtype is float64.'
-)
+_FEWEST_EVENTS = 16  # Fewer ones among zeros may be half of a symmetric noise of -1, 0 and 1.
 
 
 class _Pilot(NamedTuple):
@@ -57,7 +59,7 @@ class _Pilot(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class State:
+class State(Stream):
     """All that the interval needs of the rows so far: a pytree of about 20 numbers.
 
     Make one with `init`. Fields other than `n` are not part of the public API.
@@ -74,8 +76,10 @@ class State:
     pilot: _Pilot
     sums: StreamSums  # Of the pilot's rows until ρ is known, and then of the later rows alone.
 
-    def __getstate__(self) -> Any:
-        return jax.device_get(vars(self))  # A JAX array would load as float32 where x64 is off.
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type of the sums, to which data are converted."""
+        return self.two_sided.dtype
 
     def __repr__(self) -> str:
         return f"State(n={self.n})"
@@ -102,12 +106,12 @@ def init(
     Returns:
         A state for `update` and `interval`. If a traced argument is invalid, its interval is NaN.
     """
-    dtype = jnp.zeros((), dtype).dtype  # JAX warns if it cannot give the type.
-    if dtype not in (jnp.float32, jnp.float64):
-        raise TypeError(f"dtype is {dtype}, which cannot hold the sums. Use float32 or float64.")
+    dtype = state_type(dtype)
     _check_settings(confidence, scale, best_at, dtype)
-    # Subtract first: float32 would round a confidence near 1.
-    risk = 1 - (confidence if checks.is_traced(confidence) else np.asarray(confidence, float))
+    # Subtract first: float32 would round a confidence near 1. One near 0 is raised, which is safe.
+    xp: Any = jnp if checks.is_traced(confidence) else np
+    level = confidence if xp is jnp else np.asarray(confidence, float)
+    risk = xp.where(level > 0, xp.minimum(1 - level, 0.999), 1)
     scale = None if scale is None else jnp.asarray(scale, dtype)
     return _init(jnp.asarray(risk, dtype), scale, jnp.asarray(best_at, dtype))
 
@@ -151,14 +155,20 @@ def update(state: State, y: Data, phi: Data | None = 1.0, where: Data = True) ->
     Returns:
         The new state. After NaN or inf in a row, or 2³¹ rows, its interval is NaN.
 
+    Raises:
+        ValueError: If rounding these rows to a float32 state would matter, or if the outputs so far
+            are 0 and 1 in clearly unequal numbers.
+
     Example:
         >>> import sps_jax as sps
         >>> state = sps.anytime.update(sps.anytime.init(), [2.1, 1.7, 2.4])
         >>> sps.anytime.update(state, float("nan"), where=False)
         State(n=3)
     """
-    _check_state(state)
-    return _update(state, *_checked_rows(y, phi, where, state.two_sided.dtype))
+    check_state(state, State, "anytime")
+    rows = Rows.checked(y, phi, where)
+    seen = _checked(state.seen, rows, state.dtype)
+    return remembering(_update(state, *rows.arrays(state.dtype)), seen)
 
 
 @program
@@ -218,7 +228,7 @@ def interval(state: State, side: Side = "both") -> Interval:
         >>> [round(float(x), 2) for x in sps.anytime.interval(state)]
         [1.67, 2.33, 2.0]
     """
-    _check_state(state)
+    check_state(state, State, "anytime")
     check_side(side)
     return _interval(state, side=side)
 
@@ -293,13 +303,14 @@ def path(
         28
     """
     check_side(side)
-    dtype = checks.floats(y=y, phi=1.0 if phi is None else phi)[0].dtype
-    rows = _checked_rows(y, phi, where, dtype)
-    if rows[0].ndim == 0:
+    rows = Rows.checked(y, phi, where)
+    if np.ndim(rows.y) == 0:
         raise ValueError(
             "y is a scalar, but path needs a series. For one row at a time, use update."
         )
-    return _path(init(confidence, scale, best_at, dtype=dtype), *rows, side=side)
+    state = init(confidence, scale, best_at, dtype=checks.float_type(rows.y, rows.phi))
+    _checked(state.seen, rows, state.dtype)
+    return _path(state, *rows.arrays(state.dtype), side=side)
 
 
 @program
@@ -309,9 +320,6 @@ def _path(state: State, y: Array, phi: Array, where: Array, *, side: Side) -> In
         return state, _interval(state, side=side)
 
     return lax.scan(step, varying(state, y, phi, where), (y, phi, where))[1]
-
-
-# Checks on what is known at trace time.
 
 
 def _check_settings(
@@ -336,56 +344,29 @@ def _check_settings(
         checks.values("scale", scale, lambda x: least <= float(x) <= most, demand)
 
 
-def _check_state(state: State) -> None:
-    if not isinstance(state, State):
-        kind = f"{type(state).__module__}.{type(state).__name__}"
-        raise TypeError(f"state must be an anytime.State, not {kind}. Call anytime.init.")
-    if jnp.ndim(state.n) != 0:
-        raise ValueError(f"state is a batch of shape {state.n.shape}. Use jax.vmap for many.")
-    if state.two_sided.dtype == np.float64 and not checks.x64_is_on():
-        raise TypeError(
-            "state holds float64 sums, but JAX's x64 flag is off, so they would be rounded. Turn "
-            'on jax.config.update("jax_enable_x64", True), or start again with dtype="float32".'
-        )
+def _checked(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
+    """Refuse concrete rows for which the level cannot hold, and remember the others."""
+    return _unless_lopsided(with_checked_digits(seen, rows, dtype), rows)
 
 
-def _warn_of_rare_events(y: Data) -> None:
-    """Outputs of 0 and 1 have symmetric noise only if the two are equally likely."""
-    if checks.is_traced(y) or not np.isin(outputs := np.asarray(y), (0, 1)).all():
-        return
-    if abs(outputs.mean() - 0.5) > 2 / len(outputs) ** 0.5:  # Four standard errors.
-        warnings.warn(
-            f"y has only 0 and 1, and {outputs.mean():.1%} are 1. Such noise is not symmetric, so "
-            "the level does not hold. To test whether two arms differ, pass the differences of "
-            "pairs of their outputs.",
-            stacklevel=4,
-        )
+def _unless_lopsided(seen: Seen, rows: Rows) -> Seen:
+    """Outputs of 0 and 1 have symmetric noise only if the two are equally likely.
 
-
-def _checked_rows(y: Data, phi: Data | None, where: Data, dtype: np.dtype) -> Sequence[Array]:
-    """(y, phi, where) in the shape of y, with the first two in `dtype`."""
-    if where is None:
-        raise TypeError("where is None. Pass a boolean or a mask, or leave it out.")
-    check_aligned(y=y, phi=phi, where=where)
-    phi = 1.0 if phi is None else phi
-    *data, _ = checks.floats(y=y, phi=phi, at_least_as_wide=np.zeros((), dtype))
-    outputs, regressors = (x.astype(dtype) for x in data)
-    mask = jnp.asarray(where if checks.is_traced(where) else np.asarray(where))
-    if mask.dtype != bool:
-        raise TypeError(f"where must be boolean, not {mask.dtype}. Pass a mask, not indices.")
-    if regressors.ndim > outputs.ndim:
+    A φ of both signs may be a fair coin, which makes φ times any noise symmetric.
+    """
+    if seen.binary is None or checks.is_traced(rows):
+        return seen
+    for step in (1 + np.size(rows.y) // 64, 1):  # A glance settles most series.
+        phi, y = rows.taken(step).T
+        if ((y != 0) & (y != 1) | (phi < 0)).any():
+            return seen._replace(binary=None)
+    zeros, ones = seen.binary[0] + int((y == 0).sum()), seen.binary[1] + int(y.sum())
+    n = zeros + ones
+    # A fair coin ever strays so far in about one stream of 10,000.
+    if min(zeros, ones) >= _FEWEST_EVENTS and (ones - zeros) ** 2 > n * (np.log(n) + 16):
         raise ValueError(
-            f"phi has shape {regressors.shape} and y has shape {outputs.shape}, but anytime is for "
-            "a scalar θ. Pass one regressor for each output. For several parameters use "
-            "sps.region, at a sample size that is fixed in advance."
+            f"y has only 0 and 1, and {ones / n:.1%} are 1. Such noise is not symmetric, so the "
+            "level would not hold. To test whether two arms differ, pass the differences of pairs "
+            "of their outputs. For one rate, use a confidence sequence for a binomial."
         )
-    if outputs.ndim > 1 or not {regressors.shape, mask.shape} <= {(), outputs.shape}:
-        raise ValueError(
-            f"y, phi and where have shapes {outputs.shape}, {regressors.shape} and {mask.shape}. "
-            "Pass a scalar or a vector as y, and for each of the others a scalar or y's shape. "
-            "Use jax.vmap for many series."
-        )
-    if outputs.size > 1 and where is True:
-        warn_of_lost_digits(y, phi if regressors.ndim else None, dtype, remedy=_FOR_MORE_DIGITS)
-        _warn_of_rare_events(y)
-    return jnp.broadcast_arrays(outputs, regressors, mask)
+    return seen._replace(binary=(zeros, ones))

@@ -2,9 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import pickle
-import warnings
 from fractions import Fraction
 
 import jax
@@ -387,14 +387,38 @@ def test_a_float64_pickle_is_not_rounded_where_x64_is_off(module):
         np.testing.assert_array_equal(module.interval(loaded), expected)
 
 
-def test_warnings_give_a_remedy_that_survives_stopping():
-    with pytest.warns(UserWarning, match="not symmetric.*differences") as seen:
-        anytime.path(np.float32(NOISE > 1.5))
-    assert seen[0].filename == __file__
-    with pytest.warns(UserWarning, match="Subtract a known offset"):
-        anytime.path(1e7 + NOISE.astype(float))
-    with warnings.catch_warnings(action="error"):
-        anytime.path(np.float32(NOISE > 0))
+CLICKS = np.float32(NOISE > 0.9)
+
+
+def row_by_row(y):
+    return functools.reduce(anytime.update, y, anytime.init())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: anytime.path(CLICKS),
+        lambda: anytime.update(anytime.init(), CLICKS, where=np.ones(N, bool)),
+        lambda: anytime.path(np.r_[np.nan, 5, CLICKS], where=np.arange(N + 2) > 1),
+        lambda: row_by_row(np.tile(CLICKS, 2)),
+    ],
+)
+def test_lopsided_zeros_and_ones_are_refused(call):
+    with pytest.raises(ValueError, match=r"not symmetric.*differences"):
+        call()
+
+
+def test_zeros_and_ones_that_may_be_symmetric_are_taken():
+    differences = np.zeros(N, np.float32)
+    differences[10::10] = 7 * [1] + 4 * [-1]
+    for y in (np.float32(NOISE > 0), 0 * NOISE, differences):
+        assert row_by_row(y).n == anytime.update(anytime.init(), y).n == N
+    assert anytime.update(anytime.init(), CLICKS, np.sign(PHI) / 2).n == N  # A coin picks the arm.
+
+
+def test_a_tiny_confidence_gives_an_interval_within_any_other():
+    tiny, half = at_once(Y, PHI, confidence=1e-9), at_once(Y, PHI, confidence=0.5)
+    assert half[0] < tiny[0] < tiny[1] < half[1]
 
 
 def test_a_state_keeps_its_type_and_survives_a_pickle():
@@ -489,9 +513,3 @@ def test_a_float64_state_is_refused_without_x64():
         state = anytime.init()
     with pytest.raises(TypeError, match="x64 flag is off"):
         anytime.update(state, 1.0)
-
-
-def test_digits_that_float32_loses_are_reported():
-    with pytest.warns(UserWarning, match="rounds these data to float32") as caught:
-        anytime.path(1e7 + NOISE.astype(float))
-    assert caught[0].filename == __file__

@@ -6,8 +6,6 @@ them.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +20,17 @@ from ..kernels.sharding import program, varying
 from ..kernels.sums import Sums
 from ..support import checks
 from ..support.checks import Data
-from ..support.labels import check_aligned
-from ..support.precision import warn_of_lost_digits
 from . import sign_buffer
 from .endpoints import interval_of, tie_marks
 from .perturbations import Ties, check_ties, draw_priority, draw_signs, wins_ties
 from .scalar import Interval
 from .sides import Side, check_side
+from .streaming import Rows, Stream, check_state, remembering, state_type, with_checked_digits
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class State:
+class State(Stream):
     """All that the interval needs of the rows so far: a pytree of about 9m numbers.
 
     Make one with `init`. Fields other than these are not part of the public API.
@@ -52,8 +49,10 @@ class State:
     signs: sign_buffer.SignBuffer  # At the latest row.
     sums: GrowingSums
 
-    def __getstate__(self) -> Any:
-        return jax.device_get(vars(self))  # A JAX array would load as float32 where x64 is off.
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type of the sums, to which data are converted."""
+        return self.sums.peaks.dtype
 
     def __repr__(self) -> str:
         return f"State(n={self.n}, m={self.m}, q={self.q})"
@@ -78,9 +77,7 @@ def init(
     """
     m, q = checks.level(m, q)
     check_ties(ties)
-    dtype = jnp.zeros((), dtype).dtype  # JAX warns if it cannot give the type.
-    if dtype not in (jnp.float32, jnp.float64):
-        raise TypeError(f"dtype is {dtype}, which cannot hold the sums. Use float32 or float64.")
+    dtype = state_type(dtype)
     if (size := 9 * m * dtype.itemsize) > checks.MAX_BYTES:
         raise ValueError(
             f"A state with m = {m:,} would take {checks.bytes_text(size)}, and the limit is "
@@ -118,6 +115,9 @@ def update(state: State, y: Data, phi: Data | None = 1.0, where: Data = True) ->
     Returns:
         The new state. After NaN or inf in a row, or 2³¹ rows, its interval is NaN.
 
+    Raises:
+        ValueError: If rounding these rows to a float32 state would matter.
+
     Example:
         >>> import jax
         >>> import sps_jax as sps
@@ -126,8 +126,15 @@ def update(state: State, y: Data, phi: Data | None = 1.0, where: Data = True) ->
         >>> sps.online.update(state, float("nan"), where=False)
         State(n=1, m=20, q=1)
     """
-    _check_state(state)
-    return _update(state, *_checked_rows(state, y, 1.0 if phi is None else phi, where))
+    check_state(state, State, "online")
+    rows = Rows.checked(y, phi, where)
+    if (size := 4 * word_count(np.size(rows.y)) * state.m) > checks.MAX_BYTES:
+        raise ValueError(
+            f"The signs for {np.size(rows.y):,} rows would take {checks.bytes_text(size)}. "
+            "Pass the rows in smaller batches."
+        )
+    seen = with_checked_digits(state.seen, rows, state.dtype)
+    return remembering(_update(state, *rows.arrays(state.dtype)), seen)
 
 
 @program
@@ -182,7 +189,7 @@ def interval(state: State, side: Side = "both") -> Interval:
         >>> [round(float(x), 1) for x in sps.online.interval(state, side="lower")]
         [-2.2, inf, 20.9]
     """
-    _check_state(state)
+    check_state(state, State, "online")
     check_side(side)
     return _interval(state, side=side)
 
@@ -194,42 +201,3 @@ def _interval(state: State, *, side: Side) -> Interval:
     sums = Sums(*zip(plus, minus, strict=True))  # type: ignore[arg-type]
     lower, upper = interval_of(sums, tie_marks(state.wins, plus.dtype), state.q, side)
     return Interval(*state.sums.to_theta(lower, upper, holds_estimate=side == "both"))
-
-
-def _check_state(state: State) -> None:
-    if not isinstance(state, State):
-        kind = f"{type(state).__module__}.{type(state).__name__}"
-        raise TypeError(f"state must be an online.State, not {kind}. Call online.init.")
-    if jnp.ndim(state.n) != 0:
-        raise ValueError(f"state is a batch of shape {state.n.shape}. Use jax.vmap for many.")
-    if state.sums.peaks.dtype == np.float64 and not checks.x64_is_on():
-        raise TypeError(
-            "state holds float64 sums, but JAX's x64 flag is off, so they would be rounded. Turn "
-            'on jax.config.update("jax_enable_x64", True), or start again with dtype="float32".'
-        )
-
-
-def _checked_rows(state: State, y: Data, phi: Data, where: Data) -> Sequence[Array]:
-    """(y, phi, where) in the shape of y, with the first two in the state's type."""
-    check_aligned(y=y, phi=phi, where=where)
-    dtype = state.sums.peaks.dtype
-    *data, _ = checks.floats(y=y, phi=phi, at_least_as_wide=np.zeros((), dtype))
-    outputs, regressors = (x.astype(dtype) for x in data)
-    mask = jnp.asarray(where if checks.is_traced(where) else np.asarray(where))
-    if mask.dtype != bool:
-        raise TypeError(f"where must be boolean, not {mask.dtype}. Pass a mask, not indices.")
-    if outputs.ndim > 1 or not {regressors.shape, mask.shape} <= {(), outputs.shape}:
-        raise ValueError(
-            f"y, phi and where have shapes {outputs.shape}, {regressors.shape} and {mask.shape}. "
-            "Pass a scalar or a vector as y, and for each of the others a scalar or y's shape. "
-            "Use jax.vmap for many series."
-        )
-    signs_bytes = 4 * word_count(outputs.size) * state.m
-    if signs_bytes > checks.MAX_BYTES:
-        raise ValueError(
-            f"The signs for {outputs.size:,} rows would take {checks.bytes_text(signs_bytes)}. "
-            "Pass the rows in smaller batches."
-        )
-    if outputs.size > 1 and where is True:
-        warn_of_lost_digits(y, phi if regressors.ndim else None, dtype)
-    return jnp.broadcast_arrays(outputs, regressors, mask)

@@ -19,7 +19,7 @@ from ..kernels.sums import Running, Terms
 from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
-from ..support.precision import warn_of_lost_digits
+from ..support.precision import check_digits
 from .endpoints import accepted, interval_of, negated_reaches, tie_marks
 from .perturbations import Perturbations
 from .sides import Side, check_side
@@ -70,7 +70,7 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
             f"phi has shape {regressors.shape}, but y has shape {outputs.shape}. "
             "Pass one regressor for each row, or use region for several parameters."
         )
-    warn_of_lost_digits(y, phi, outputs.dtype)
+    check_digits(y, phi, p.words, outputs.dtype, **others)
     return [outputs, regressors, *rest]
 
 

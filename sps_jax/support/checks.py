@@ -107,22 +107,30 @@ def sample_sizes(sizes: Sizes, least: int = 1) -> np.ndarray:
     return array.astype(np.int32)
 
 
-def floats(**named: Data) -> list[Array]:
-    """Real arrays in their common floating type, which is at least float32."""
-    arrays = []
-    for name, value in named.items():
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-        if not isinstance(value, Array | int | float):
-            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        kind = "f" if isinstance(value, int | float) else value.dtype.kind
-        if kind in "cOSUmM":
-            found = "complex" if kind == "c" else "not numeric"
-            raise TypeError(f"{name} is {found}, but SPS needs real numbers. Pass a real array.")
-        arrays.append(value)
-    inexact = [a for a in arrays if not isinstance(a, int | float) and a.dtype.kind not in "biu"]
+def real(name: str, value: Data) -> Any:
+    """`value` as a real number or array, in the type that it has. Masked entries become NaN."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    if not isinstance(value, Array | int | float):
+        value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    kind = "f" if isinstance(value, int | float) else value.dtype.kind
+    if kind in "cOSUmM":
+        found = "complex" if kind == "c" else "not numeric"
+        raise TypeError(f"{name} is {found}, but SPS needs real numbers. Pass a real array.")
+    return value
+
+
+def float_type(*reals: Any) -> np.dtype:
+    """The floating type that these have in common, which is at least float32."""
+    inexact = [a for a in reals if not isinstance(a, int | float) and a.dtype.kind not in "biu"]
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.promote_types(jnp.result_type(float, *inexact), jnp.float32)
+        return jnp.promote_types(jnp.result_type(float, *inexact), jnp.float32)
+
+
+def floats(**named: Data) -> list[Array]:
+    """Real arrays in their `float_type`."""
+    arrays = [real(name, value) for name, value in named.items()]
+    dtype = float_type(*arrays)
     # Integers go straight to the floating type: by way of int32 they could wrap around.
     return [jnp.asarray(a if isinstance(a, Array) else np.asarray(a, dtype), dtype) for a in arrays]
 

@@ -175,11 +175,6 @@ def test_the_state_keeps_its_type(dtype, y, x64):
     assert found.lower.dtype == np.dtype(dtype)
 
 
-def test_lost_digits_are_pointed_out():
-    with pytest.warns(UserWarning, match="rounds these data to float32"):
-        online.update(start(), 1e8 + NOISE[:35].astype(float))
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -17,10 +17,9 @@ from ...kernels.floats import contract, exponent, ratio, rescale, root
 from ...kernels.half_sums.products import split_products
 from ...kernels.loops import map_points
 from ...kernels.sharding import program
-from ...support import checks
+from ...support import checks, precision
 from ...support.checks import Data
 from ...support.labels import check_aligned
-from ...support.precision import warn_of_lost_digits
 from ..levels import p_values
 from ..perturbations import Perturbations
 from ..scalar import Interval, check_outputs
@@ -80,7 +79,7 @@ class Region:
         Returns:
             Whether each is in the region.
         """
-        return self._accepting(self._points("theta", theta)) >= self._q
+        return self._accepting(self._candidates(theta)) >= self._q
 
     def p_value(self, theta: Data) -> Float[Array, "..."]:
         """The exact p-value for the hypothesis that the parameters are `theta`.
@@ -92,7 +91,7 @@ class Region:
             For each, the share of the m sums that are at least the reference one. It is over q/m
             just in the region, and NaN where the region or the point is undefined.
         """
-        count = self._accepting(self._points("theta", theta))
+        count = self._accepting(self._candidates(theta))
         return p_values(count, m=len(self._wins) + 1, q=self._q, dtype=self.estimate.dtype)
 
     def ellipsoid(self) -> Ellipsoid:
@@ -166,6 +165,19 @@ class Region:
                 f"parameters. Pass an array of shape (..., {len(self.estimate)})."
             )
         return points.astype(self.estimate.dtype)
+
+    def _candidates(self, theta: Data) -> Array:
+        """Points to test, unless their rounding to float32 would matter."""
+        points = self._points("theta", theta)
+        known = (self.estimate, self._basis, self._units, self._halves.offset, self._halves.blur)
+        may_round = points.dtype == np.float32 and not checks.is_traced(known)
+        if may_round and precision.has_rounded_points(theta):
+            estimate, basis, units, offset, blur = map(np.asarray, known)
+            noise = (4 * np.mean(offset**2)) ** 0.5  # A half's sum has a quarter of the variance.
+            if noise > blur.max():  # An exact fit ties with every θ that is within its rounding.
+                factor = np.ldexp(basis.astype(float), units)
+                precision.check_points(np.asarray(theta, float), estimate, factor, noise)
+        return points
 
     def __repr__(self) -> str:
         return f"Region(estimate={self.estimate}, m={self._wins.shape[-1] + 1}, q={self._q})"
@@ -366,5 +378,5 @@ def region(
             "one instrument for each column; a regressor independent of the noise is its own."
         )
     check_size(p.m, regressors.shape[1], outputs.itemsize, max_bytes)
-    warn_of_lost_digits(y, phi, outputs.dtype, depth=1)
+    precision.check_digits(y, phi, p.words, outputs.dtype)
     return reduce_rows(p, outputs, regressors, psi[0] if psi else None, np.int32(p.n))

@@ -17,7 +17,6 @@ from ...kernels.half_sums.products import plus_sums
 from ...kernels.hints import shortcut
 from ...support import checks
 from ...support.checks import Data
-from ...support.precision import warn_of_lost_digits
 from ..linear.focus import focused_basis
 from ..perturbations import Perturbations
 from ..scalar import check_outputs
@@ -30,6 +29,7 @@ from .region import (
     as_partial,
     check_loss,
     checked_rows,
+    is_rounded,
     rows_accepting,
 )
 from .ties import least_excess
@@ -133,6 +133,9 @@ class CurveRegion(ModelRegion):
     def _checked(self, predict: Partial, theta: Array) -> Array:
         return checked_rows("predict", predict(theta), self._y)
 
+    def _residuals_at(self, theta: Array) -> Array:
+        return self._y - self._checked(self._predict, theta)
+
     def _current(self, theta: Array) -> Self:
         def probe(predict: Partial, theta: Array) -> Any:
             return with_slopes(functools.partial(self._checked, predict), theta)
@@ -180,5 +183,5 @@ def curve_region(
     check_loss(loss)
     (outputs,) = checks.floats(y=y)
     check_outputs(p, outputs)
-    warn_of_lost_digits(y, None, outputs.dtype, depth=1)
-    return CurveRegion(p, outputs, as_partial("predict", predict), Statistic(loss))
+    function = as_partial("predict", predict)
+    return CurveRegion(p, outputs, function, Statistic(loss), _y_is_rounded=is_rounded(y, outputs))

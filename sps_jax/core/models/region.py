@@ -6,7 +6,6 @@ the sums are exchangeable and the level is exact.
 """
 
 import dataclasses
-import functools
 from typing import Any, Literal, NamedTuple, Self
 
 import jax
@@ -17,9 +16,10 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int
 
 from ...kernels.devices import committed_device, is_eager
-from ...kernels.loops import interruptible, map_batches
+from ...kernels.floats import exponent, rescale
+from ...kernels.loops import interruptible, map_batches, map_points
 from ...kernels.sharding import bounded_program
-from ...support import checks
+from ...support import checks, precision
 from ...support.checks import Data
 from ..levels import p_values
 from ..perturbations import Perturbations
@@ -41,6 +41,14 @@ def checked_rows(name: str, values: Any, like: Array) -> Array:
             "for each row."
         )
     return checks.floats(**{name: values})[0].astype(like.dtype)
+
+
+def is_rounded(y: Data, outputs: Array) -> bool | None:
+    """Whether `outputs` has lost digits of `y`. Those that matter at any θ are refused at once."""
+    if outputs.dtype != np.float32 or checks.is_traced(y) or precision.is_float32(y):
+        return None
+    precision.check_digits(np.ravel(y), None, None, outputs.dtype)
+    return bool(precision.rounding_of(y).any())
 
 
 def as_partial(name: str, function: Any) -> Partial:
@@ -86,6 +94,10 @@ class ModelRegion:
 
     _p: Perturbations
     _y: Array
+    # None leaves the digits unchecked: the caller has chosen the precision.
+    _y_is_rounded: bool | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
 
     def contains(self, theta: Data) -> Bool[Array, "..."]:
         """Whether each θ is in the region.
@@ -125,9 +137,21 @@ class ModelRegion:
             raise ValueError("This is a batch of regions. Call its methods under jax.vmap.")
         if points.shape[-1:] in ((), (0,)):
             raise ValueError(f"theta has shape {points.shape}. Pass an array of shape (..., d).")
-        d = points.shape[-1]
-        current = self._current(jax.ShapeDtypeStruct((d,), points.dtype))
-        count = functools.partial(ModelRegion._count_in_batches, current)
+        current = self._current(jax.ShapeDtypeStruct(points.shape[-1:], points.dtype))
+        counts = ModelRegion._count_interruptibly(current, points)
+        if self._y_is_rounded is None or checks.is_traced(counts):
+            return counts
+        if not (self._y_is_rounded or precision.has_rounded_points(theta)):
+            return counts
+        misfits, blurs = map(np.asarray, ModelRegion._misfits(current, points))
+        fits_exactly = precision.check_misfits(misfits, blurs, self._p.n)
+        if not fits_exactly.any():
+            return counts
+        # Residuals that are all rounding say nothing against θ, so every row ties.
+        return jnp.where(fits_exactly, jnp.maximum(counts, self._p.wins.sum(dtype="int32")), counts)
+
+    def _count_interruptibly(self, points: Array) -> Int[Array, "..."]:
+        count, d = self._count_in_batches, points.shape[-1]
         most = self.points_at_once(d)
         if points.size <= most * d or not is_eager(self, points):
             return count(points)
@@ -136,6 +160,22 @@ class ModelRegion:
             return count(points)
         counts = interruptible(count, most, flat).reshape(points.shape[:-1])
         return jax.device_put(counts, committed_device(self, points))
+
+    @bounded_program
+    def _misfits(self, points: Array) -> tuple[Array, Array]:
+        """At each point, the size of the residuals, and of what rounding y or θ does to them."""
+        eps, units = jnp.finfo(points.dtype).eps, exponent(self._y)
+
+        def size(values: Array) -> Array:
+            return rescale(jnp.sqrt(jnp.mean(rescale(values, -units) ** 2, -1)), units)
+
+        def at(theta: Array) -> tuple[Array, Array]:
+            steps = jnp.pad(jnp.diag(16 * eps * theta), [(1, 0), (0, 0)])
+            residuals = jax.vmap(self._residuals_at)(theta[None] + steps)
+            of_theta = size(residuals[1:] - residuals[:1]).max() / 16
+            return size(residuals[0]), jnp.maximum(of_theta, eps * size(self._y.ravel()))
+
+        return map_points(at, points, cost=(points.shape[-1] + 1) * self._y.size)
 
     @bounded_program
     def _count_in_batches(self, points: Array, focus: Focus | None = None) -> Int[Array, "..."]:
@@ -151,6 +191,9 @@ class ModelRegion:
         return jnp.where(jnp.isfinite(points).all(-1), counts, -1)
 
     def _cost(self, d: int) -> Cost:
+        raise NotImplementedError
+
+    def _residuals_at(self, theta: Array) -> Array:
         raise NotImplementedError
 
     def _current(self, theta: Any) -> Self:

@@ -16,11 +16,10 @@ from ...kernels.loops import map_points
 from ...kernels.packed_signs import unpack, with_reference_row
 from ...support import checks
 from ...support.checks import Data
-from ...support.precision import warn_of_lost_digits
 from ..perturbations import Perturbations
 from ..scalar import check_outputs
 from .jacobians import whiten, with_slopes
-from .region import Cost, Focus, ModelRegion, as_partial, checked_rows, rows_accepting
+from .region import Cost, Focus, ModelRegion, as_partial, checked_rows, is_rounded, rows_accepting
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +33,10 @@ class SystemRegion(ModelRegion):
     def _cost(self, d: int) -> Cost:
         numbers = (d + 1) * self._y.size * self._p.m
         return Cost(memory=numbers, work=30 * numbers)
+
+    def _residuals_at(self, theta: Array, outputs: Array | None = None) -> Array:
+        found = self._residuals(theta, self._y if outputs is None else outputs)
+        return checked_rows("residuals", found, jnp.zeros(self._p.n, self._y.dtype))
 
     def _current(self, theta: Array) -> Self:
         def slopes(residuals: Partial, theta: Array, y: Array) -> Any:
@@ -53,10 +56,7 @@ class SystemRegion(ModelRegion):
     def _count_at(self, theta: Array) -> Array:
         p, y = self._p, self._y
 
-        def residuals_of(outputs: Array, at: Array) -> Array:
-            return checked_rows("residuals", self._residuals(at, outputs), jnp.zeros(p.n, y.dtype))
-
-        residuals = residuals_of(y, theta)
+        residuals = self._residuals_at(theta)
         units = -exponent(residuals)
 
         def length(words: Array) -> tuple[Array, Array]:
@@ -65,7 +65,9 @@ class SystemRegion(ModelRegion):
             outputs = checked_rows("simulate", self._simulate(theta, noise), y)
             # Unflipped noise gives back y. An unstable model would blow its rounding up instead.
             defined, outputs = jnp.isfinite(outputs).all(), jnp.where(plus.all(), y, outputs)
-            jacobian = with_slopes(lambda x: rescale(residuals_of(outputs, x), units), theta)[1]
+            jacobian = with_slopes(lambda x: rescale(self._residuals_at(x, outputs), units), theta)[
+                1
+            ]
             # Each row at its own scale, whatever θ's units.
             jacobian = rescale(jacobian, -exponent(jacobian, axis=1)[:, None])
             jacobian = jnp.where(jacobian.any(), jacobian, 1)  # As in `orthonormal_span`.
@@ -119,8 +121,5 @@ def system_region(
     """
     (outputs,) = checks.floats(y=y)
     check_outputs(p, jnp.zeros(getattr(p, "n", 0)))
-    if outputs.ndim == 1 and outputs.size:
-        warn_of_lost_digits(y, None, outputs.dtype, depth=1)
-    return SystemRegion(
-        p, outputs, as_partial("residuals", residuals), as_partial("simulate", simulate)
-    )
+    functions = as_partial("residuals", residuals), as_partial("simulate", simulate)
+    return SystemRegion(p, outputs, *functions, _y_is_rounded=is_rounded(y, outputs))
