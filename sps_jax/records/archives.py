@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Callable
 from typing import Any, BinaryIO, TypeVar
 
@@ -12,7 +13,7 @@ from ..support import checks
 
 T = TypeVar("T")
 
-MAX_BYTES = 2**30
+MAX_BYTES = 2**30  # For a compressed file. What sps-jax writes is not, and opens at any size.
 
 
 def read_arrays(stream: BinaryIO, max_bytes: float = math.inf) -> dict[str, np.ndarray]:
@@ -40,7 +41,7 @@ def read_versioned(
     """`build(header, arrays)` of a file whose header names the format `form`, up to `version`."""
     with open(path, "rb") as stream:
         try:
-            arrays = read_arrays(stream, MAX_BYTES)
+            arrays = read_arrays(stream, max(MAX_BYTES, os.path.getsize(path)))
             header = json.loads(arrays["header"].item()) if "header" in arrays else {}
             if header.get("format") != form or not header["version"] >= 1:
                 raise ValueError("it has no such header")
