@@ -1,5 +1,6 @@
 """The arguments of `fit` that come from a file."""
 
+import dataclasses
 import re
 import sys
 from argparse import Namespace
@@ -8,7 +9,7 @@ from typing import Any
 from ..inputs import formulas
 from ..inputs.formulas import Formula
 from ..optional import library
-from ..reading.opening import Options
+from ..reading.options import Options
 from ..reading.reader import Table, read_table
 
 
@@ -58,7 +59,7 @@ def read_columns_of(
     arguments: Namespace, wanted: list[str], label: str | None = None, words: Any = None
 ) -> Table:
     """The `wanted` columns of the command's file. Notes on it go to standard error."""
-    options = Options(**{name: getattr(arguments, name) for name in Options._fields})
+    options = Options(**{x.name: getattr(arguments, x.name) for x in dataclasses.fields(Options)})
     table = read_table(arguments.file, wanted, label, options, words or {})
     for note in table.notes:
         print(f"sps-jax: note: {note}", file=sys.stderr)

@@ -5,8 +5,9 @@ import shlex
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from .columns import fold
 from .numerals import Column, is_missing
-from .opening import Options
+from .options import Options
 
 
 def _keeping(labels: Iterable[str]) -> str:
@@ -18,7 +19,7 @@ def _other_spellings(labels: Iterable[str]) -> dict[str, str]:
     commonest: dict[str, str] = {}
     others = {}
     for label, _ in collections.Counter(labels).most_common():
-        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        plain = fold(label).rstrip(".")
         if commonest.setdefault(plain, label) != label:
             others[label] = commonest[plain]
     return others

@@ -1,18 +1,18 @@
-"""Where the table is in a file: its delimiter, its header and its first row."""
+"""Where the table is in a file: its header and its first row. Only the file's top is searched."""
 
 import csv
 import itertools
 import re
-import statistics
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from . import headers
+from .columns import matches, position
+from .delimiters import find_delimiter
 from .numerals import is_number, is_value
+from .options import Options
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_SAMPLE = 1000
+_TOP = 1000  # Lines that are not empty. An instrument may write hundreds above its table.
 
 Rows = dict[int, list[str]]
 
@@ -49,39 +49,8 @@ def _filled(cells: Sequence[str]) -> int:
     return max((i for i, cell in enumerate(cells, 1) if cell), default=0)
 
 
-def _fold(name: str) -> str:
-    name = name.encode(errors="surrogateescape").decode(errors="replace")  # From an ASCII locale.
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def position(wanted: str) -> int | None:
-    """The index meant by a column number, written 3 or @3."""
-    return int(wanted.lstrip("@")) - 1 if re.fullmatch(r"@?[0-9]{1,9}", wanted) else None
-
-
-def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """The places of a name, in any letter case if it is not there as written."""
-    exact = [i for i, name in enumerate(names) if name == wanted.strip()]
-    return exact or [i for i, name in enumerate(names) if _fold(name) == _fold(wanted)]
-
-
-def find_column(wanted: str, layout: Layout) -> int:
-    """The index of the column that the user named or numbered."""
-    found, number = matches(wanted, layout.names or []), position(wanted)
-    if number is not None and 0 <= number < layout.width:
-        found = sorted({*found, number})
-    if len(found) == 1:
-        return found[0]
-    if found:
-        choices = " or ".join(f"@{i + 1}" for i in found)
-        raise ValueError(f"{wanted!r} could be more than one column. Choose with {choices}.")
-    if layout.names is None:
-        raise ValueError(
-            f"There is no column {wanted!r}: no header was found. Give a column's number, from 1 "
-            f"to {layout.width}, or the header's line with --header-line."
-        )
-    names = ", ".join(map(repr, layout.names[:30]))
-    raise ValueError(f"There is no column {wanted!r}. The columns are {names}.")
+def _is_comment(line: str, mark: str) -> bool:
+    return bool(mark) and line.lstrip().startswith(mark)
 
 
 def _is_data(cells: Sequence[str]) -> bool:
@@ -106,21 +75,17 @@ def _by_names(rows: Rows, named: Sequence[str]) -> int | None:
 
 def _after_preamble(rows: Rows) -> Rows:
     """The rows less any settings, like `Version 2`, above a longer table that has a header."""
-    items = list(rows.items())
-    for place, ((_, cells), (_, below)) in enumerate(itertools.pairwise(items)):
-        if is_number(cells[0]):
+    settings: list[int] = []  # The width of each.
+    for place, (cells, below) in enumerate(itertools.pairwise(rows.values())):
+        if is_number(cells[0]) or len(settings) >= len(rows) - place:
             break
-        settings = [x for _, x in items[:place] if _is_data(x)]
-        words = not any(map(is_value, cells[: _filled(cells)])) and _filled(cells) == _filled(below)
-        differs = is_number(below[0]) or all(_filled(x) != _filled(below) for x in settings)
-        if (
-            settings
-            and words
-            and _is_data(below)
-            and differs
-            and len(items) - place > len(settings)
-        ):
-            return dict(items[place:])
+        width = _filled(cells)
+        if _is_data(cells):
+            settings.append(width)
+        elif settings and not any(map(is_value, cells[:width])):
+            heads_rows = _is_data(below) and _filled(below) == width
+            if heads_rows and (is_number(below[0]) or width not in settings):
+                return dict(itertools.islice(rows.items(), place, None))
     return rows
 
 
@@ -169,65 +134,50 @@ def _find_header(
     sample: dict[int, str], plain: Rows, delimiter: str, named: Sequence[str], comment: str
 ) -> tuple[int, list[str]] | None:
     """The line with the named columns, and its cells. It may be a comment, as NumPy writes it."""
-    written = {i: _cells(line, delimiter) for i, line in sample.items()}
-    bare = {i: _cells(line.lstrip().lstrip(comment), delimiter) for i, line in sample.items()}
-    found = [
-        (i, rows[i]) for rows in (plain, bare, written) if (i := _by_names(rows, named)) is not None
-    ]
+    written = {i: _cells(line, delimiter) for i, line in sample.items() if i not in plain}
+    bare = {i: _cells(sample[i].lstrip().lstrip(comment), delimiter) for i in written}
+    readings = (dict(sorted((plain | comments).items())) for comments in ({}, bare, written))
+    found = [(i, rows[i]) for rows in readings if (i := _by_names(rows, named)) is not None]
     for header, names in found:
         if len(names) == len(next((cells for i, cells in plain.items() if i > header), [])):
             return header, names
     return found[0] if found else None
 
 
-def _candidate(
-    sample: dict[int, str],
-    delimiter: str,
-    named: Sequence[str],
-    header_line: int | None,
-    comment: str,
-) -> tuple[tuple[Any, ...], Layout]:
-    """How well one delimiter explains the sample, and the layout under it."""
-    lines = {i: x for i, x in sample.items() if not (comment and x.lstrip().startswith(comment))}
+def _layout(
+    sample: dict[int, str], delimiter: str, named: Sequence[str], options: Options
+) -> Layout:
+    comment = options.comment_mark
+    lines = {i: x for i, x in sample.items() if not _is_comment(x, comment)}
     rows = {i: cells for i, line in lines.items() if any(cells := _cells(line, delimiter))}
-    search = named and header_line is None
-    found = _find_header(sample, rows, delimiter, named, comment) if search else None
-    names: list[str] | None = None
-    if found:
-        start, names = found[0] + 1, found[1]
-    elif header_line is not None:
-        start = header_line
-        names = _cells(sample[start - 1].lstrip(comment), delimiter) if start else None
+    if options.header_line:
+        header: int | None = options.header_line - 1
+        names = _cells(sample[options.header_line - 1].lstrip(comment), delimiter)
+    elif options.header_line == 0:
+        return Layout(delimiter, 0, None, len(next(iter(rows.values()), [])))
+    elif named and (found := _find_header(sample, rows, delimiter, named, comment)):
+        header, names = found
     elif (header := _by_shape(rows)) is not None:
-        start, names = header + 1, rows[header]
-    else:
-        starts = (i for i, cells in rows.items() if _is_data(cells) or all(map(is_value, cells)))
-        start = next(starts, max(sample) + 1)
-
-    header = None if names is None else start - 1
-    layout = _fitted(Layout(delimiter, start, names, len(names or ()), header), sample, rows)
-    body = [cells for i, cells in rows.items() if i >= layout.start][:200] or [[]]
-    top = body[0] if layout.names is None else layout.names
-    least = layout.needed or _filled(top)
-    fitting = [x for x in body if len(x) >= least and _filled(x) <= len(top) and _is_data(x)]
-    numeric = statistics.fmean([is_value(cell) for cells in body for cell in cells] or [0])
-    score = (bool(found), round(len(fitting) / len(body), 1), len(top) > 1, numeric)
-    return score, layout._replace(width=len(top))
+        names = rows[header]
+    if header is not None:
+        return _fitted(Layout(delimiter, header + 1, names, len(names), header), sample, rows)
+    starts = (i for i, cells in rows.items() if _is_data(cells) or all(map(is_value, cells)))
+    start = next(starts, max(sample) + 1)
+    return Layout(delimiter, start, None, len(rows.get(start, [])))
 
 
 def _check_top(sample: dict[int, str], layout: Layout) -> None:
     """Refuse to guess where data may be taken for a title, or a title for data."""
     rows = {i: _cells(line, layout.delimiter) for i, line in sample.items()}
     for i, cells in rows.items():
-        numbers = sum(map(is_number, cells))
-        if i < (layout.header or 0) and numbers == _filled(cells) == layout.width > 1:
+        is_row = sum(map(is_number, cells)) == _filled(cells) == layout.width > 1
+        if is_row and i < (layout.header or 0):
             raise ValueError(
                 f"Line {i + 1} looks like data, but is above the header. "
                 f"Move it, or skip it with --skip {layout.header}."
             )
-    if layout.names is None and (
-        second := next((x for i, x in rows.items() if i > layout.start), None)
-    ):
+    second = next((x for i, x in rows.items() if i > layout.start), None)
+    if layout.names is None and second:
         for column, (cell, below) in enumerate(zip(rows[layout.start], second, strict=False), 1):
             if is_number(below) and not is_value(cell):
                 raise ValueError(
@@ -239,12 +189,10 @@ def _check_top(sample: dict[int, str], layout: Layout) -> None:
 
 def _vetted(sample: dict[int, str], layout: Layout, comment: str, trusted: bool) -> Layout:
     """Accept a header inside a comment only on good evidence, and say so."""
-    if layout.header is None or not (
-        comment and sample[layout.header].lstrip().startswith(comment)
-    ):
+    if layout.header is None or not _is_comment(sample[layout.header], comment):
         return layout
     below = [line for i, line in sample.items() if i > layout.header]
-    later = list(itertools.takewhile(lambda line: line.lstrip().startswith(comment), below))
+    later = list(itertools.takewhile(lambda line: _is_comment(line, comment), below))
     row = next(iter(below[len(later) :]), None)
     if row and layout.delimiter == " " and not trusted:
         cells = _cells(row, " ")
@@ -261,20 +209,20 @@ def _vetted(sample: dict[int, str], layout: Layout, comment: str, trusted: bool)
     return layout._replace(remarks=(remark, *layout.remarks))
 
 
-def _sample(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
-    return itertools.islice(((i, x) for i, x in enumerate(lines) if x.strip()), _SAMPLE)
+def _may_split_numbers(layout: Layout, data: Sequence[str], wanted: Sequence[str]) -> bool:
+    """Whether, without a header to tell, the delimiter may be a mark inside numbers."""
+    if layout.names is not None or layout.width < 2:
+        return False
+    if all(map(is_number, data)):
+        return all(position(name) == 0 for name in wanted)
+    words = [word for line in data for word in line.split() if "," in word]
+    return layout.delimiter == "," and all(is_number(x) and x[-1] != "," for x in words)
 
 
-def find_layout(
-    lines: Sequence[str],
-    wanted: Sequence[str],
-    delimiter: str | None,
-    decimal: str | None,
-    header_line: int | None,
-    comment: str,
-) -> Layout:
-    """The layout that best explains the top of the file."""
-    sample = dict(_sample(lines))
+def find_layout(lines: Sequence[str], wanted: Sequence[str], options: Options) -> Layout:
+    """The layout of the table that has the `wanted` columns."""
+    sample = dict(itertools.islice(((i, x) for i, x in enumerate(lines) if x.strip()), _TOP))
+    delimiter, header_line, comment = options.delimiter, options.header_line, options.comment_mark
     if sample and (hint := re.fullmatch(r'"?sep=(.)"?', sample[first := min(sample)], re.I)):
         delimiter = delimiter or hint[1]  # Excel's own marker.
         del sample[first]
@@ -283,19 +231,20 @@ def find_layout(
     if header_line and header_line - 1 not in sample:
         raise ValueError(f"--header-line {header_line} is empty or not near the top of the file.")
     named = [name for name in wanted if position(name) is None or int(name.lstrip("@")) > 999]
-    options = [delimiter] if delimiter else _DELIMITERS
-    scored = [_candidate(sample, x, named, header_line, comment) for x in options]
-    layout = max(scored, key=lambda pair: pair[0])[1]
+    top = [line for i, line in sample.items() if i + 1 >= (header_line or 0)]
+    layout = _layout(sample, delimiter or find_delimiter(top, named, comment), named, options)
 
     data = [line.strip() for i, line in sample.items() if i >= layout.start]
-    splits_numbers = layout.names is None and layout.width > 1 and all(map(is_number, data))
-    if delimiter is None and splits_numbers and all(position(x) == 0 for x in wanted):
-        if decimal is None:
+    if delimiter is None and _may_split_numbers(layout, data, wanted):
+        if options.decimal is None:
             raise ValueError(
-                f"Line {layout.start + 1}: {data[0]!r} is ambiguous, as one number or as two "
-                "columns. Settle it with --delimiter for columns or --decimal for numbers."
+                f"Line {layout.start + 1}: {data[0]!r} is ambiguous: its {layout.delimiter!r} may "
+                "be inside a number. Give --delimiter for columns, or --decimal for numbers."
             )
-        layout = _candidate(sample, "\t", named, header_line, comment)[1]
+        if all(map(is_number, data)):
+            layout = _layout(sample, "\t", named, options)
+        elif options.decimal == ",":
+            layout = _layout(sample, " ", named, options)
     if header_line is None:
         _check_top(sample, layout)
     return _vetted(sample, layout, comment, trusted=header_line is not None)

@@ -1,22 +1,21 @@
-"""The wanted columns of a table in a file. No row is dropped without a word."""
+"""The wanted columns of a table in a file."""
 
 import collections
-import csv
+import dataclasses
 import itertools
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from . import codes, numerals, summaries
+from . import codes, numerals, parquet, summaries, workbooks
+from .columns import find_column, position
 from .labels import read_labels
-from .layout import Layout, find_column, find_layout, position, reader
+from .layout import Layout, find_layout
+from .lines import read_bytes, text_lines
 from .numerals import Column
-from .opening import Options, open_lines
-from .summaries import Row
-
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+from .options import Options
+from .rows import Row, blank_out_comments, read_rows
 
 
 class Table(NamedTuple):
@@ -40,106 +39,56 @@ class Table(NamedTuple):
     orders: dict[str, list[str]]
 
 
-def _without_comments(
-    lines: list[str], layout: Layout, comment: str | None, notes: list[str]
-) -> None:
-    """Blank out the comments among the data."""
-    mark, skipped = "#" if comment is None else comment, []
-    for i in range(layout.start, len(lines) if mark else 0):
-        if mark not in lines[i] or not (line := lines[i].lstrip()).startswith(mark):
-            continue
-        if comment is None:
-            if _SPREADSHEET_ERROR.match(line):
-                continue
-            cells = next(reader([line], layout.delimiter))
-            if (
-                line[1:2] not in " #"
-                and len(cells) == layout.width
-                and any(map(numerals.is_number, cells))
-            ):
-                raise ValueError(
-                    f"Line {i + 1} starts with # but looks like data. Pass --comment '#' to skip "
-                    "such lines, or --comment '' to read them."
-                )
-        lines[i] = ""
-        skipped.append(i + 1)
-    if skipped:
-        notes.append(
-            f"Skipped {len(skipped)} comment line(s) among the data, from line {skipped[0]}."
-        )
+class _Cells(NamedTuple):
+    """The wanted columns as text, their places in a row, and the rows at each end of the table."""
+
+    columns: list[Column]
+    places: list[int]
+    lines: list[int]
+    first_rows: list[Row]
+    last_rows: list[Row]
 
 
-def _rows(lines: list[str], layout: Layout, least: int) -> Iterator[Row]:
-    """Each row that is not empty, with the number of its line."""
-    rows, done = reader(itertools.islice(lines, layout.start, None), layout.delimiter), layout.start
-    try:
-        for cells in rows:
-            line, done = done + 1, layout.start + rows.line_num
-            if done > line:
-                _check_quotes(lines, layout, line, done)
-            if not (cells and cells[0].strip()) and not "".join(cells).strip():
-                continue
-            if len(cells) != layout.width and (
-                len(cells) < least or "".join(cells[layout.width :]).strip()
-            ):
-                raise ValueError(
-                    f"Line {line} has {len(cells)} cell(s), but the table has {least} column(s): "
-                    f"{lines[line - 1][:60]!r}. Correct it, or start it with '# ' to skip it."
-                    + (
-                        " A number with a comma needs quotes here."
-                        if layout.delimiter == ","
-                        else ""
-                    )
-                )
-            yield Row(line, cells + [""] * (layout.width - len(cells)))
-    except csv.Error as error:
-        raise ValueError(f"Line {done + 1} cannot be read ({error}). Check its quotes.") from None
-
-
-def _check_quotes(lines: list[str], layout: Layout, first: int, last: int) -> None:
-    """A cell may span lines, but a stray quote must not swallow rows."""
-    for line in lines[first:last]:
-        cells = line.replace('"', "").split(layout.delimiter)
-        opening = lines[first - 1].split(layout.delimiter)
-        if min(len(cells), len(opening)) >= layout.width and any(map(numerals.is_number, cells)):
-            raise ValueError(
-                f"Line {first} opens a quote that runs on to line {last}, over what looks like "
-                "data. Close or remove the quote."
-            )
-
-
-def _locate(wanted: Sequence[str], layout: Layout, notes: list[str]) -> tuple[list[int], list[str]]:
-    """The place of each wanted column, and its name."""
-    try:
-        places = [find_column(name, layout) for name in wanted]
-    except ValueError as error:  # A note on the sheet or the encoding may be the reason.
-        raise ValueError(" ".join([str(error), *notes])) from None
+def _collect(lines: list[str], layout: Layout, wanted: Sequence[str]) -> _Cells:
+    places = [find_column(name, layout.names, layout.width) for name in wanted]
     header = layout.names or [""] * layout.width
-    return places, [
-        header[i] if header[i] and header.count(header[i]) == 1 else f"column {i + 1}"
-        for i in places
+    is_named = [bool(name) and header.count(name) == 1 for name in (header[i] for i in places)]
+    columns = [
+        Column(header[i] if named else f"column {i + 1}", [])
+        for i, named in zip(places, is_named, strict=True)
     ]
-
-
-def _collect(
-    lines: list[str], layout: Layout, places: list[int]
-) -> tuple[list[list[str]], list[int], list[Row], list[Row]]:
-    """The cells at each of the `places`, each row's line, and the first and last few rows."""
-    named = [i for i in range(layout.width) if not layout.names or layout.names[i]]
-    least = layout.needed or 1 + max(places + named)
-    columns: list[list[str]] = [[] for _ in places]
-    numbers: list[int] = []
-    last_rows: collections.deque[Row] = collections.deque(maxlen=4 * summaries.TAIL)
-    appends = [(place, column.append) for place, column in zip(places, columns, strict=True)]
-    for row in _rows(lines, layout, least):
+    filled = [i for i in range(layout.width) if not layout.names or layout.names[i]]
+    rows = read_rows(lines, layout, least=layout.needed or 1 + max(places + filled))
+    first_rows = list(itertools.islice(rows, 4 * summaries.TAIL))
+    if not first_rows:
+        raise ValueError("The file has no rows of data. Give one row for each observation.")
+    last_rows: collections.deque[Row] = collections.deque(maxlen=len(first_rows))
+    numbers = []
+    appends = [(i, column.cells.append) for i, column in zip(places, columns, strict=True)]
+    for row in itertools.chain(first_rows, rows):
         numbers.append(row.line)
         last_rows.append(row)
         for place, append in appends:
             append(row.cells[place])
-    if not numbers:
-        raise ValueError("The file has no rows of data. Give one row for each observation.")
-    first_rows = itertools.islice(_rows(lines, layout, least), last_rows.maxlen)
-    return columns, numbers, list(first_rows), list(last_rows)
+    return _Cells(columns, places, numbers, first_rows, list(last_rows))
+
+
+def _notes_on_header(
+    layout: Layout, cells: _Cells, wanted: Sequence[str], options: Options
+) -> list[str]:
+    notes = []
+    if options.header_line is None:
+        if layout.header is None:
+            notes.append(f"No header found, so the data start on line {layout.start + 1}.")
+        elif all(position(name) is not None for name in wanted):
+            notes.append(f"Line {layout.header + 1} is taken as the header.")
+    if layout.remarks:
+        firsts = (
+            f"{x.name!r} is column {i + 1} (first value {x.cells[0].strip()!r})"
+            for i, x in zip(cells.places, cells.columns, strict=True)
+        )
+        notes.append(f"{' '.join(layout.remarks)} So {', '.join(firsts)}.")
+    return notes
 
 
 def _holds_text(column: Column, categorical: bool, keep: Sequence[str]) -> bool:
@@ -148,6 +97,78 @@ def _holds_text(column: Column, categorical: bool, keep: Sequence[str]) -> bool:
     if all(map(numerals.is_value, cells)) and not any(map(numerals.is_missing, cells & set(keep))):
         return False
     return categorical or not any(map(numerals.is_number, cells))
+
+
+def _values(
+    columns: Sequence[Column],
+    lines: list[int],
+    delimiter: str,
+    may_be_text: Mapping[str, bool],
+    options: Options,
+    notes: list[str],
+) -> tuple[dict[str, np.ndarray], dict[str, list[str | None]]]:
+    """The `columns` and the `levels` of a `Table`."""
+    texts = {
+        x.name
+        for x in columns
+        if x.name in may_be_text and _holds_text(x, may_be_text[x.name], options.keep)
+    }
+    figures = [x for x in columns if x.name not in texts]
+    mark = options.decimal or numerals.decimal_mark(figures, lines, delimiter)
+    for column in figures:
+        codes.blank_out(column, options.na, mark)
+    values, levels = {}, {}
+    for column in columns:
+        if column.name in texts or may_be_text.get(column.name):
+            levels[column.name] = read_labels(column, lines, options, notes)
+        if column.name in texts:
+            values[column.name] = np.array(levels[column.name], object)
+        else:
+            values[column.name] = numerals.to_numbers(
+                column, lines, mark, options.missing == "drop"
+            )
+    return values, levels
+
+
+def _table(
+    lines: list[str],
+    wanted: Sequence[str],
+    words: Sequence[bool | None],
+    options: Options,
+    notes: list[str],
+) -> Table:
+    """`words` has an entry for each of the `wanted` columns but a last one of labels."""
+    layout = find_layout(lines, wanted, options)
+    layout = layout._replace(start=max(layout.start, (options.first_line or 1) - 1))
+    notes += blank_out_comments(lines, layout, options)
+    cells = _collect(lines, layout, wanted)
+    notes += _notes_on_header(layout, cells, wanted, options)
+    columns, places = cells.columns[: len(words)], cells.places[: len(words)]
+    for i, place in enumerate(places):
+        if place in places[:i]:
+            raise ValueError(f"Column {columns[i].name!r} is given twice. Use each column once.")
+
+    def check_no_summary(measured: summaries.Measured) -> None:
+        if options.last_line is None:
+            summaries.check_under(cells.last_rows, measured, lines, layout.start)
+        if options.first_line is None:
+            summaries.check_above(cells.first_rows, measured, lines)
+
+    check_no_summary([])  # By its labels, before its cells are refused for being no numbers.
+    for column in cells.columns:
+        codes.blank_out(column, options.na, None)
+    labels = None
+    if len(wanted) > len(words):
+        labels = read_labels(cells.columns[-1], cells.lines, options, notes, may_merge=True)
+    may_be_text = {x.name: y for x, y in zip(columns, words, strict=True) if y is not None}
+    values, levels = _values(columns, cells.lines, layout.delimiter, may_be_text, options, notes)
+    check_no_summary(
+        [(i, x) for i, x in zip(places, values.values(), strict=True) if x.dtype == float]
+    )
+    for name, numbers in values.items():
+        if name not in levels:
+            codes.check_no_codes(name, numbers, cells.lines, options.keep)
+    return Table(values, labels, notes, cells.lines, levels, {})
 
 
 def read_table(
@@ -173,68 +194,27 @@ def read_table(
     Raises:
         ValueError: The file is ambiguous or damaged. The message gives the line and the remedy.
     """
-    wanted: Sequence[str] = [*numeric, *([] if label is None else [label])]
-    lines, notes, options, orders, wanted = open_lines(path, wanted, options)
-    comment = "#" if options.comment is None else options.comment
-    layout = find_layout(
-        lines, wanted, options.delimiter, options.decimal, options.header_line, comment
-    )
-    places, names = _locate(wanted, layout, notes)
-    for i, place in enumerate(places[: len(numeric)]):
-        if place in places[:i]:
-            raise ValueError(f"Column {names[i]!r} is given twice. Use each column once.")
-    if layout.names is None and options.header_line is None:
-        notes.append(f"No header found, so the data start on line {layout.start + 1}.")
-    elif options.header_line is None and all(position(name) is not None for name in wanted):
-        notes.append(f"Line {(layout.header or 0) + 1} is taken as the header.")
-
-    layout = layout._replace(start=max(layout.start, (options.first_line or 1) - 1))
-    _without_comments(lines, layout, options.comment, notes)
-    cells, numbers, first_rows, last_rows = _collect(lines, layout, places)
-    columns = [Column(name, x) for name, x in zip(names, cells, strict=True)]
-
-    def check_no_summary(measured: summaries.Measured) -> None:
-        if options.last_line is None:
-            summaries.check_under(last_rows, measured, lines, layout.start)
-        if options.first_line is None:
-            summaries.check_above(first_rows, measured, lines)
-
-    check_no_summary([])  # By its labels, before its cells are refused for being no numbers.
-    if layout.remarks:
-        firsts = (
-            f"{x.name!r} is column {i + 1} (first value {x.cells[0].strip()!r})"
-            for i, x in zip(places, columns, strict=True)
+    wanted = [*numeric, *([] if label is None else [label])]
+    data = read_bytes(path)
+    orders: dict[str, list[str]] = {}
+    if workbooks.is_workbook(data):
+        lines, notes = workbooks.workbook_lines(data, options.sheet)
+        options = dataclasses.replace(options, delimiter="\t")
+    elif options.sheet is not None:
+        raise ValueError("--sheet is for a workbook, and this file is not one. Leave it out.")
+    elif parquet.is_parquet(data):
+        (lines, wanted, orders), notes = parquet.excerpt(data, wanted), []
+        decimal = options.decimal or "."
+        options = dataclasses.replace(
+            options, delimiter="\t", header_line=1, comment="", decimal=decimal
         )
-        notes.append(f"{' '.join(layout.remarks)} So {', '.join(firsts)}.")
-
-    for column in columns:
-        codes.blank_out(column, options.na, None)
-    labels = None
-    if label is not None:
-        labels = read_labels(columns.pop(), numbers, options, notes, may_merge=True)
-    texts = {
-        x.name
-        for name, x in zip(numeric, columns, strict=True)
-        if name in words and _holds_text(x, words[name], options.keep)
-    }
-    figures = [x for x in columns if x.name not in texts]
-    mark = options.decimal or numerals.decimal_mark(figures, numbers, layout.delimiter)
-    found, levels = {}, {}
-    for name, column in zip(numeric, columns, strict=True):
-        if column.name not in texts:
-            codes.blank_out(column, options.na, mark)
-        if column.name in texts or words.get(name):
-            levels[column.name] = read_labels(column, numbers, options, notes)
-        if column.name in texts:
-            found[column.name] = np.array(levels[column.name], object)
-        else:
-            values = numerals.to_numbers(column, numbers, mark, options.missing == "drop")
-            found[column.name] = values
-
-    check_no_summary(
-        [(i, x) for i, x in zip(places, found.values(), strict=False) if x.dtype == float]
-    )
-    for name, values in found.items():
-        if name not in levels:
-            codes.check_no_codes(name, values, numbers, options.keep)
-    return Table(found, labels, notes, numbers, levels, orders)
+    else:
+        lines, notes = text_lines(data, options.encoding)
+    del data
+    lines = lines[: options.last_line]
+    lines[: options.skip] = [""] * min(options.skip, len(lines))  # The others keep their numbers.
+    try:
+        table = _table(lines, wanted, [words.get(name) for name in numeric], options, [*notes])
+    except ValueError as error:  # The choice of the sheet or of the encoding may be the cause.
+        raise ValueError(" ".join([str(error), *notes])) from None
+    return table._replace(orders=orders)

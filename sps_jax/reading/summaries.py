@@ -9,11 +9,11 @@ found by the same steps, with the rows in reverse.
 import itertools
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .numerals import is_value
+from .rows import Row
 
 TAIL = 12  # The most rows that a summary is taken to have.
 
@@ -27,13 +27,6 @@ _LIKELY_LABEL = re.compile(
 _BY_NUMBERS_ALONE, _WITH_SUPPORT = 1e-6, 0.02
 
 Measured = Sequence[tuple[int, np.ndarray]]  # Each column of numbers, with its place in a row.
-
-
-class Row(NamedTuple):
-    """A row's line in the file, and all of its cells."""
-
-    line: int
-    cells: list[str]
 
 
 def _statistics(values: np.ndarray) -> list[float]:

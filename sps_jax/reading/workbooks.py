@@ -9,8 +9,8 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..optional import library
-from . import containers
-from .layout import matches, position
+from .columns import matches, position
+from .lines import check_unpacked, tabbed_lines
 from .numerals import is_missing
 
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -32,7 +32,7 @@ def _repacked(data: bytes) -> tuple[bytes, dict[str, bytes]]:
     """A zipped workbook with #N/A for each formula without a value, and each .xlsx sheet's XML."""
     packed = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(packed, "w") as new:
-        containers.check_unpacked(sum(entry.file_size for entry in old.infolist()))
+        check_unpacked(sum(entry.file_size for entry in old.infolist()))
         members = {x.filename: old.open(x).read(x.file_size + 1) for x in old.infolist()}
         for name, content in members.items():
             new.writestr(name, _UNCALCULATED.sub(rb'<c \1 t="e"><v>#N/A</v></c>', content))
@@ -103,7 +103,7 @@ def workbook_lines(data: bytes, sheet: str | None) -> tuple[list[str], list[str]
         return cell
 
     last_row, last_column = cells.end
-    containers.check_unpacked(8 * (last_row + 1) * (last_column + 1))
+    check_unpacked(8 * (last_row + 1) * (last_column + 1))
     rows = cells.to_python(skip_empty_area=False, preserve_errors=True)
     notes = []
     if sheet is None and len(book.sheet_names) > 1:
@@ -112,4 +112,4 @@ def workbook_lines(data: bytes, sheet: str | None) -> tuple[list[str], list[str]
         )
     if hidden := len(_HIDDEN_ROW.findall(xml.get(name, b""))):
         notes.append(f"The sheet has {hidden} hidden or filtered row(s), which are read too.")
-    return containers.as_lines(list(map(shown, row)) for row in rows), notes
+    return tabbed_lines(map(shown, row) for row in rows), notes

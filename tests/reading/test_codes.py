@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from sps_jax.reading.opening import Options
+from sps_jax.reading.options import Options
 from sps_jax.reading.reader import read_table
 
 HONEST = {

@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from sps_jax.reading import containers
-from sps_jax.reading.opening import Options
+from sps_jax.reading import lines as limits
+from sps_jax.reading.options import Options
 from sps_jax.reading.reader import read_table
 
 EXPORTS = Path(__file__).parent / "exports"
@@ -155,7 +155,7 @@ def test_a_slip_of_the_hand_makes_no_category(run, tmp_path):
 
 
 def test_the_size_limit_holds_after_unpacking(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(containers, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     text, archive = b"y\n" + b"1\n" * 10_000, io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/worksheets/sheet1.xml", text)

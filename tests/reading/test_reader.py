@@ -1,10 +1,13 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sps_jax.reading import text
-from sps_jax.reading.opening import Options
+from sps_jax.reading import layout
+from sps_jax.reading import lines as limits
+from sps_jax.reading.options import Options
 from sps_jax.reading.reader import read_table
 
 X, Y = [0.5, -1.25, 3.0], [1234.5, 20.0, -7.0]
@@ -68,6 +71,7 @@ def test_spellings(read, content):
         ("x\ty\n1\t1.090\n2\t920", "y", "--decimal", {"decimal": ","}, [1090, 920]),
         ("1,5\n2,5", "1", "--delimiter", {"decimal": ","}, [1.5, 2.5]),
         ("1,5\n2,5", "1", "--delimiter", {"delimiter": ","}, [1, 2]),
+        ("1,5 a\n2,5 b", "1", "--delimiter", {"decimal": ","}, [1.5, 2.5]),
         ("x,y\n1,2\n#3,4", "y", "Line 3.*--comment", {"comment": "#"}, [2]),
         ("x,y\n1,2\n3,\n4,5", "y", "Line 3.*--missing drop", {"missing": "drop"}, [2, np.nan, 5]),
         ("1,2\nx,y\n3,4", "y", "Line 1.*--skip 1", {"skip": 1}, [4]),
@@ -120,12 +124,40 @@ def test_labels_and_notes(read):
     assert table.notes == ["Skipped 1 comment line(s) among the data, from line 3."]
 
 
-def test_a_stray_byte_does_not_change_the_encoding(read):
-    assert read("größe,note\n1,é".encode() + b"\xff", ["größe"]).columns["größe"] == [1]
+def test_an_error_names_the_encoding_that_a_stray_byte_led_to(read):
+    with pytest.raises(ValueError, match=r"no column.*1252.*--encoding"):
+        read("größe,note\n1,é".encode() + b"\xff", ["größe"])
+
+
+def test_the_search_for_a_header_grows_no_faster_than_the_top_of_the_file(read, monkeypatch):
+    def cells_looked_at(rows):
+        monkeypatch.setattr(layout, "is_number", counted := mock.Mock(wraps=layout.is_number))
+        read("".join(f"2020-01-01 00:{i % 60:02},site {i},{i % 7}.5\n" for i in range(rows)), ["3"])
+        return counted.call_count
+
+    assert cells_looked_at(300) < 4 * cells_looked_at(100)
+    assert cells_looked_at(1001) == cells_looked_at(2000)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("body mass\n1,5\n2,5", "body mass"),
+        ('y\n"1,5"\n"2,5"', "y"),
+        ("Results for y, run A\nx y\n0,5 1,5\n1,5 2,5", "y"),
+        ("month,y\nJan 2020,1.5\nFeb 2020,2.5", "y"),
+        ("# x y\n1\t1.5\n2\t2.5", "y"),
+        ("# x,y\n# y in mm\n1,1.5\n2,2.5", "y"),
+        ("x;mass, dry\n0,5;1,5\n1,5;2,5", "mass, dry"),
+        ("    x      y\n  100    1.5\n    2    2.5", "y"),
+    ],
+)
+def test_the_header_tells_a_delimiter_from_a_mark(read, content, name):
+    assert read(content, [name]).columns[name].tolist() == [1.5, 2.5]
 
 
 def test_a_file_past_the_limit_is_not_read(tmp_path):
     with open(tmp_path / "huge", "wb") as stream:
-        stream.truncate(text.MAX_FILE_BYTES + 1)
+        stream.truncate(limits.MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="1 GiB"):
         read_table(str(tmp_path / "huge"), ["y"], None, Options())

@@ -14,8 +14,8 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sps_jax.reading import containers
-from sps_jax.reading.opening import Options
+from sps_jax.reading import lines as limits
+from sps_jax.reading.options import Options
 from sps_jax.reading.reader import read_table
 
 EXPORTS = Path(__file__).with_name("exports")
@@ -264,7 +264,7 @@ def test_a_level_called_none_can_be_kept(run):
 def test_unwanted_columns_of_parquet_take_no_room(tmp_path, monkeypatch):
     values = np.random.default_rng(0).normal(size=(50, 400))
     pd.DataFrame(values).add_prefix("c").to_parquet(path := tmp_path / "f")
-    monkeypatch.setattr(containers, "MAX_BYTES", 5000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 5000)
     table = read_table(str(path), ["C399", "8"], "c7", Options())
     np.testing.assert_equal(table.columns, {"c399": values[:, 399], "c7": values[:, 7]})
     with pytest.raises(ValueError, match="The columns are 'c0', 'c1'"):
