@@ -12,37 +12,24 @@ from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 
-_DRAFTS = ".sps-*.part"
-
-
-def _open_draft(path: PathLike) -> tuple[Path, Path, BinaryIO]:
-    target = Path(path).resolve()
-    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-        raise OSError(
-            f"Cannot write {path}: it is not a file that may be replaced. Choose another."
-        )
-    draft = target.with_name(_DRAFTS.replace("*", secrets.token_hex(6)))
-    try:
-        return target, draft, draft.open("xb")
-    except OSError as error:
-        raise OSError(
-            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
-        ) from error
-
 
 def check_writable(path: PathLike) -> None:
     """Fail now, rather than after the work."""
-    _, draft, stream = _open_draft(path)
-    stream.close()
-    draft.unlink()
+    target = Path(path).resolve()
+    if not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
+        raise OSError(f"Cannot write {path}. Choose a folder that exists and is writable.")
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise OSError(f"Cannot write {path}: it may not be replaced. Choose another file.")
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A stream whose content takes the place of `path` only once it is complete."""
-    target, draft, stream = _open_draft(path)
+    check_writable(path)
+    target = Path(path).resolve()
+    draft = target.with_name(f".sps-{secrets.token_hex(6)}.part")  # tempfile's would be private.
     try:
-        with stream:
+        with draft.open("xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

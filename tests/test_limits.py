@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -105,13 +106,11 @@ def test_short_legs_change_no_bit_of_a_tail(monkeypatch):
     ],
 )
 def test_a_plugin_of_another_version(installed, remedy, monkeypatch):
-    def version(name):
-        if name not in (versions := installed | {"jaxlib": "0.12.1"}):
-            raise plugins.metadata.PackageNotFoundError(name)
-        return versions[name]
+    def distributions(name):
+        return [SimpleNamespace(version=installed[name])] if name in installed else []
 
-    monkeypatch.setattr(plugins.metadata, "version", version)
-    monkeypatch.setattr(plugins, "_is_kept_to_the_cpu", lambda: False)
+    monkeypatch.setattr(plugins.metadata, "distributions", distributions)
+    monkeypatch.setattr(plugins.jaxlib, "__version__", "0.12.1")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     plugins.check_plugins.cache_clear()
     if remedy is None:

@@ -184,8 +184,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from . import cache, commands
 
-        with cache.compiled_programs(not arguments.no_cache):
-            status: int = getattr(commands, arguments.command)(arguments)
+        if not arguments.no_cache:
+            cache.keep_compiled_programs()
+        status: int = getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:
