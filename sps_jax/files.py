@@ -6,7 +6,7 @@ import io
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -45,7 +45,7 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
 
 
-def write_csv(path: PathLike, columns: dict[str, Iterable[Any]]) -> None:
+def write_csv(path: PathLike, columns: Mapping[str, Iterable[Any]]) -> None:
     """Write named columns as UTF-8."""
     text = io.StringIO()
     rows: list[Sequence[Any]] = [list(columns), *zip(*columns.values(), strict=True)]

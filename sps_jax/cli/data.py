@@ -9,8 +9,8 @@ from typing import Any
 from ..inputs import formulas
 from ..inputs.formulas import Formula
 from ..optional import library
-from ..reading.options import Options
-from ..reading.reader import Table, read_table
+from .reading.options import Options
+from .reading.reader import Table, read_table
 
 
 def _categories(table: Table, name: str, *, as_written: bool) -> Any:

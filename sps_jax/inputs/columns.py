@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.exceptions import DuplicateError
 
-from ..reading import numerals
+from ..support import cells as text_cells
 from ..support import checks
 from ..support.labels import row_index
 
@@ -157,10 +157,10 @@ def date_message(name: str, cell: Any) -> str:
     """
     fault = f"Column {name!r} holds dates or times"
     if isinstance(cell, str):
-        remedy = numerals.date_remedy(name, cell)
+        remedy = text_cells.date_remedy(name, cell)
         return f"{fault}, such as {cell!r}, which have no unit as numbers. {remedy}."
     return (
-        f"{fault} (datetime), which have no unit as numbers. {numerals.date_remedy(name)}. For a "
+        f"{fault} (datetime), which have no unit as numbers. {text_cells.date_remedy(name)}. For a "
         "pandas column t, pass (t - t.min()) / np.timedelta64(1, 'D')."
     )
 
@@ -168,7 +168,7 @@ def date_message(name: str, cell: Any) -> str:
 def is_date(cell: Any) -> bool:
     """Whether a cell is a point in time or a length of time, or is text that reads as one."""
     if isinstance(cell, str):
-        return numerals.is_date(cell)
+        return text_cells.is_date(cell)
     return isinstance(cell, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
 
 

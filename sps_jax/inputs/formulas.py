@@ -13,7 +13,7 @@ import numpy as np
 
 from ..callables import snapshot
 from ..optional import library
-from ..reading import numerals
+from ..support.cells import WRITE_DATES, is_number
 from ..support.pickling import by_value
 from ..support.warning_filters import filtered
 from . import columns
@@ -42,7 +42,7 @@ def days(dates: Any) -> Any:
     unread = np.asarray(pandas.isna(moments) & pandas.notna(dates))
     if unread.any():
         cell = np.asarray(dates, object)[unread.argmax()]
-        raise _NotDatesError(f"{fault} has {cell!r}. {numerals.WRITE_DATES}.")
+        raise _NotDatesError(f"{fault} has {cell!r}. {WRITE_DATES}.")
     return (moments - pandas.Timestamp(0, tz="UTC")) / np.timedelta64(1, "D")
 
 
@@ -169,7 +169,7 @@ def _series(name: str, cells: Cells, bare: bool, label: bool) -> Any:
     for cell in dict.fromkeys(sample) if bare else ():
         if columns.is_date(cell):
             raise ValueError(columns.date_message(name, cell))
-        if values.dtype.kind != "b" and (not isinstance(cell, str) or numerals.is_number(cell)):
+        if values.dtype.kind != "b" and (not isinstance(cell, str) or is_number(cell)):
             raise ValueError(
                 f"Column {name!r} is not numeric, but holds {cell!r}. Convert it to real numbers "
                 f"or, if it holds categories, write C({name})."

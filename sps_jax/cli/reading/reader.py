@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...support.cells import is_missing, is_number, is_value
 from . import codes, numerals, parquet, summaries, workbooks
 from .columns import find_column, position
 from .labels import read_labels
@@ -94,9 +95,9 @@ def _notes_on_header(
 def _holds_text(column: Column, categorical: bool, keep: Sequence[str]) -> bool:
     """Unless it is declared `categorical`, it must have no number: a slip makes no category."""
     cells = {x.strip() for x in set(column.cells)}
-    if all(map(numerals.is_value, cells)) and not any(map(numerals.is_missing, cells & set(keep))):
+    if all(map(is_value, cells)) and not any(map(is_missing, cells & set(keep))):
         return False
-    return categorical or not any(map(numerals.is_number, cells))
+    return categorical or not any(map(is_number, cells))
 
 
 def _values(

@@ -5,8 +5,9 @@ import shlex
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from ...support.cells import is_missing
 from .columns import fold
-from .numerals import Column, is_missing
+from .numerals import Column
 from .options import Options
 
 

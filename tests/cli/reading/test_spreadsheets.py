@@ -14,9 +14,9 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sps_jax.reading import lines as limits
-from sps_jax.reading.options import Options
-from sps_jax.reading.reader import read_table
+from sps_jax.cli.reading import lines as limits
+from sps_jax.cli.reading.options import Options
+from sps_jax.cli.reading.reader import read_table
 
 EXPORTS = Path(__file__).with_name("exports")
 TABLE = pd.read_csv(EXPORTS / "summary_rows.csv")[:12]

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from ...support.cells import is_number, is_value
 from . import headers
 from .columns import matches, position
 from .delimiters import find_delimiter
-from .numerals import is_number, is_value
 from .options import Options
 
 _TOP = 1000  # Lines that are not empty. An instrument may write hundreds above its table.

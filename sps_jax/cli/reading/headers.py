@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from .numerals import is_number, is_value
+from ...support.cells import is_number, is_value
 
 _PROSE = re.compile(
     r"of|the|and|in|on|per|for|vs\.?|versus|against|from|with|is|are|by|[(\[].*|.*[,:]", re.I

@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ..optional import library
+from ...optional import library
 from .columns import find_column
 from .lines import cell_text, check_unpacked, tabbed_lines
 

@@ -8,10 +8,10 @@ import zlib
 from typing import Any
 from xml.etree import ElementTree
 
-from ..optional import library
+from ...optional import library
+from ...support.cells import is_missing
 from .columns import matches, position
 from .lines import check_unpacked, tabbed_lines
-from .numerals import is_missing
 
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ElementTree.ParseError)

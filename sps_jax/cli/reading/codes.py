@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .numerals import Column, parse
+from ...support.cells import parse
+from .numerals import Column
 
 _USUAL = re.compile(
     r"-?(9[9.]*90?|9\.9+e\+\d+|1e\+[23]\d|9\.96921e\+36|8888*|7777*|3276[78]|65535)|-9|-1"
@@ -65,7 +66,7 @@ def check_no_codes(
         for i in range(min(depth, len(distinct))):
             if _is_code(distinct[i:], counts[i:]):
                 code = repr(float(distinct[i])).removesuffix(".0")
-                line = lines[np.argmax(values == distinct[i])]
+                line = lines[int(np.argmax(values == distinct[i]))]
                 raise ValueError(
                     f"Column {name!r} has {code} in {counts[i]} row(s), from line {line}, far from "
                     f"its other values. If that is a measurement, pass --keep {code}. If it is a "

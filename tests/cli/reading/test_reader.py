@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sps_jax.reading import layout
-from sps_jax.reading import lines as limits
-from sps_jax.reading.options import Options
-from sps_jax.reading.reader import read_table
+from sps_jax.cli.reading import layout
+from sps_jax.cli.reading import lines as limits
+from sps_jax.cli.reading.options import Options
+from sps_jax.cli.reading.reader import read_table
 
 X, Y = [0.5, -1.25, 3.0], [1234.5, 20.0, -7.0]
 

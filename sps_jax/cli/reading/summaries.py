@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .numerals import is_value
+from ...support.cells import is_value
 from .rows import Row
 
 TAIL = 12  # The most rows that a summary is taken to have.

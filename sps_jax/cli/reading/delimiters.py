@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from ...support.cells import is_number
 from .columns import fold
-from .numerals import is_number
 
 _DELIMITERS = "\t;,| "
 _ROWS = 20

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from sps_jax.reading.options import Options
-from sps_jax.reading.reader import read_table
+from sps_jax.cli.reading.options import Options
+from sps_jax.cli.reading.reader import read_table
 
 HONEST = {
     "gas": lambda g, n: g.gamma(2, 1, n).round(1),

@@ -7,25 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
-_MISSING = {"", "na", "n/a", "nan", "null", "none"} | _ERRORS
-_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(_MISSING, np.nan)
-_WORDS |= {sign + word: np.inf for sign in ("", "+", "-") for word in ("inf", "infinity")}
-_SPACES = " \u00a0\u202f\u2009'’"
-_TO_ASCII = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
+from ...support.cells import clean, date_remedy, is_date, is_missing, is_number, parse
 
-
-def _pattern(mark: str, groups: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{groups}])\d{{3}}(?:\1\d{{3}})*)"
-    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
-
-
-_PATTERNS = {".": _pattern(".", "," + _SPACES), ",": _pattern(",", "." + _SPACES)}
 _PLAIN = {mark: re.compile(rf"[0-9eE+\- {mark}]*") for mark in ".,"}
-_DATE = re.compile(
-    r"(\d{4}-\d\d(-\d\d)?|\d{1,4}([/.-])\w{1,3}\3\d{2,4}|\d\d?:\d\d(:[\d.]+)?)([T ]|$)"
-)
-WRITE_DATES = "Write dates year first, as 2024-03-10 or 2024-03-10 14:30"
 _DEBIT = re.compile(r"\((\d.*)\)|(\d.*)-")  # As accounts write a negative number.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -37,53 +21,11 @@ class Column(NamedTuple):
     cells: list[str]
 
 
-def _clean(cell: str) -> str:
-    return (cell if cell.isascii() else cell.translate(_TO_ASCII)).strip()
-
-
-def parse(cell: str, mark: str) -> float | None:
-    """The number in a cell: NaN if it is missing, and None if it is something else."""
-    text = _clean(cell)
-    match = _PATTERNS[mark].fullmatch(text)
-    if not match:
-        return _WORDS.get(text.lower())
-    if match[1]:
-        text = text.replace(match[1], "")
-    return float(text.replace(mark, ".").lower().replace("d", "e"))
-
-
-def is_number(cell: str) -> bool:
-    """Whether a cell is a numeral under either decimal mark."""
-    return any(pattern.fullmatch(_clean(cell)) for pattern in _PATTERNS.values())
-
-
-def is_value(cell: str) -> bool:
-    """Whether a cell can stand in a column of numbers."""
-    return is_number(cell) or _clean(cell).lower() in _WORDS
-
-
-def is_date(cell: str) -> bool:
-    """Whether a cell starts like a date or a time of day, in any usual order."""
-    return bool(_DATE.match(cell.strip()))
-
-
-def date_remedy(name: str, cell: str = "2024-03-10") -> str:
-    """How to get numbers from the column `name`, whose dates are written as this `cell` is."""
-    use = f"a formula, write days({name if name.isidentifier() else f'`{name}`'})"
-    is_iso = re.match(r"\d{4}-\d\d", cell.strip())
-    return f"In {use}" if is_iso else f"{WRITE_DATES}. Then, in {use}"
-
-
-def is_missing(cell: str) -> bool:
-    """Whether a cell is empty, or says that it is."""
-    return cell.strip().lower() in _MISSING
-
-
 def _shown_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first cell that can be read in only one way."""
     for cell in cells:
         if "." in cell or "," in cell:
-            marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(_clean(cell))]
+            marks = [mark for mark in ".," if parse(cell, mark) is not None]
             if len(marks) == 1:
                 return marks[0]
     return None
@@ -95,7 +37,7 @@ def decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: str
         if mark := _shown_mark(column.cells):
             return mark
     for name, cells in columns:
-        marked = [i for i, cell in enumerate(cells) if _GROUPED.fullmatch(_clean(cell))]
+        marked = [i for i, cell in enumerate(cells) if _GROUPED.fullmatch(clean(cell))]
         # 1.234 is a decimal, unless the file looks continental or whole numbers stand beside it.
         doubtful = delimiter == ";" or (
             delimiter != "," and len(marked) < sum(map(is_number, cells))

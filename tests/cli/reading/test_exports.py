@@ -15,9 +15,9 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from sps_jax.reading import lines as limits
-from sps_jax.reading.options import Options
-from sps_jax.reading.reader import read_table
+from sps_jax.cli.reading import lines as limits
+from sps_jax.cli.reading.options import Options
+from sps_jax.cli.reading.reader import read_table
 
 EXPORTS = Path(__file__).parent / "exports"
 FIELDS = pd.read_csv(EXPORTS / "small.csv.gz")
