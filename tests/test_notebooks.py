@@ -2,6 +2,7 @@
 
 import array
 import copy
+import functools
 import pickle
 import subprocess
 import sys
@@ -76,6 +77,34 @@ def test_a_change_that_could_not_be_copied_is_refused():
     powers[0] = 4
     with pytest.raises(RuntimeError, match="no longer computes what was fitted"):
         f.predict([1.0, 2.0])
+
+
+@pytest.mark.slow
+def test_a_change_that_a_callback_reads_is_refused():
+    powers = array.array("i", [2])
+
+    @functools.cache  # A cache that fills is no change.
+    def power():
+        return 1
+
+    def model(x, a):
+        return a * jax.pure_callback(lambda x: x ** (power() * powers[0]), x, x)
+
+    f = sps.fit_curve(model, X, Y, m=20, search=False)
+    np.testing.assert_allclose(f.predict().estimate, f.estimate * X**2)
+    powers[0] = 4
+    with pytest.raises(RuntimeError, match="no longer computes what was fitted"):
+        f.predict([1.0, 2.0])
+
+
+@pytest.mark.slow
+def test_a_fit_sees_an_array_of_which_jax_holds_an_old_copy():
+    power = np.ones(1)
+    model = jax.jit(lambda x, a: a * x**power)
+    model(X, 1.0)
+    power *= 2
+    f = sps.fit_curve(model, X, Y, m=20, search=False)
+    np.testing.assert_allclose(f.estimate, through_origin(X**2))
 
 
 @pytest.mark.slow

@@ -3,7 +3,8 @@
 from .copies import snapshot
 from .digests import Digest
 from .fingerprints import Fingerprint, Traced, as_it_is_now, fingerprint, keyed, settled
-from .freshness import EditedArrayError, afresh, apart
+from .freshness import EditedArrayError, afresh, apart, up_to_date
+from .reach import is_callers
 
 __all__ = [
     "Digest",
@@ -14,7 +15,9 @@ __all__ = [
     "apart",
     "as_it_is_now",
     "fingerprint",
+    "is_callers",
     "keyed",
     "settled",
     "snapshot",
+    "up_to_date",
 ]

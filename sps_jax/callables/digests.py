@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..support.precision import full_products
+from .reach import is_callers_own, state_of
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic)
 # JAX's own descriptions of shapes and placements, whose text says all that they hold.
@@ -133,6 +134,8 @@ class Digest:
             self._text(len(value))
             for each in sorted(items, key=repr) if isinstance(value, set | frozenset) else items:
                 self._parameter(each, primitive)
+        elif hasattr(value, "callback_func"):  # JAX's wrapper around a function on the host.
+            self._text(state_of(value.callback_func, is_callers_own))  # Without libraries' caches.
         elif _is_description(value):
             self._text(_ADDRESS.sub("", repr(value)))
         else:  # It may hold a whole operation, and with that a helper of the caller's.

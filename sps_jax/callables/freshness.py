@@ -4,6 +4,7 @@ JAX remembers two things by their identity alone: its trace of a helper that is 
 `checkpoint`, `jit` and the like, and its 32-bit copy of a NumPy array.
 """
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
@@ -64,13 +65,22 @@ def _with_new_arrays(start: Any) -> Any:
     return copied
 
 
-def afresh(function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
-    """Call `function` as it is now.
+def up_to_date(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` as it is now, to be called before the next edit.
 
     JAX never forgets a context, which takes about 0.1 MiB. So there is one for each state of what
     the function can read, and not one for each call.
     """
-    call = (function, arguments, options)
-    with apart(state_of(call)), full_products():
-        function, arguments, options = _with_new_arrays(call)
-        return function(*arguments, **options)
+    state, current = state_of(function), _with_new_arrays(function)
+    name = state.digest if state.is_whole else object()
+
+    def call(*arguments: Any) -> T:
+        with apart(name), full_products():
+            return current(*arguments)
+
+    return call
+
+
+def afresh(function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
+    """Call `function` as it is now, and so too any code of the caller's in its arguments."""
+    return up_to_date(functools.partial(function, *arguments, **options))()

@@ -1,16 +1,18 @@
 """What a caller's function can read: its globals and closure, and all that those hold."""
 
-import contextlib
+import collections
+import functools
 import gc
 import hashlib
 import marshal
+import mmap
 import pickle
 import site
 import sys
 import sysconfig
 import types
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +20,12 @@ import numpy as np
 JITTED = type(jax.jit(abs))
 _INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 _NAMED = (type, types.ModuleType, types.BuiltinFunctionType, np.ufunc)
+_CONTAINERS = (
+    *(list, tuple, dict, set, collections.deque, types.SimpleNamespace),
+    *(types.MethodType, types.CellType, functools.partial, classmethod, staticmethod, property),
+)
+_PLAIN = {type(None), bool, int, float, complex, str, bytes}
+_BY_VALUE = 2  # The last format of `marshal` in which equal values give equal bytes.
 _MOST_HASHED_BYTES = 2**24  # Past this, hashing an array takes longer than tracing again.
 
 
@@ -29,6 +37,22 @@ def is_callers(module_name: str | None) -> bool:
         return False
     file = getattr(sys.modules.get(module_name or ""), "__file__", None)
     return not (file or "").startswith(_INSTALLED)
+
+
+def is_callers_own(value: Any) -> bool:
+    """The caller's code and data are; libraries, their objects and memory maps are not."""
+    if isinstance(value, np.ndarray):
+        while (base := getattr(value, "base", None)) is not None:
+            value = base
+        return not isinstance(getattr(value, "obj", value), mmap.mmap)
+    if isinstance(value, types.ModuleType):
+        return is_callers(value.__name__)
+    if isinstance(value, types.FunctionType):  # A library's closure may hold the caller's function.
+        return is_callers(value.__module__) or "<locals>" in value.__qualname__
+    if isinstance(value, type | JITTED):
+        return is_callers(getattr(value, "__module__", None))
+    module = type(value).__module__
+    return isinstance(value, _CONTAINERS) or module.startswith("pandas") or is_callers(module)
 
 
 def names_in(code: types.CodeType) -> set[str]:
@@ -70,16 +94,21 @@ def _held_by(value: Any) -> list[Any]:
     return [*held, kind] if is_callers(kind.__module__) else held
 
 
-def within_reach(start: Any) -> Iterator[tuple[Any, list[Any]]]:
-    """Each object that `start` can reach, once and in a fixed order, with those that it holds."""
+def within_reach(
+    start: Any, is_opened: Callable[[Any], bool] | None = None
+) -> Iterator[tuple[Any, list[Any]]]:
+    """Each object that `start` can reach, once and in a fixed order, with those that it holds.
+
+    Numbers and text appear only as what is held. By default every object is opened.
+    """
     seen, waiting = {}, [start]
     while waiting:
         value = waiting.pop()
         if id(value) not in seen:
             seen[id(value)] = value
-            held = _held_by(value)
+            held = _held_by(value) if is_opened is None or is_opened(value) else []
             yield value, held
-            waiting.extend(held)
+            waiting += [x for x in held if type(x) not in _PLAIN]
 
 
 def _content(value: Any, held: list[Any]) -> bytes:
@@ -91,15 +120,27 @@ def _content(value: Any, held: list[Any]) -> bytes:
         return repr(kind).encode()
     if issubclass(kind, np.ndarray | jax.Array) and value.nbytes > _MOST_HASHED_BYTES:
         raise OverflowError
-    return marshal.dumps(value, 2) if kind is types.CodeType else pickle.dumps(value)
+    return marshal.dumps(value, _BY_VALUE) if kind is types.CodeType else pickle.dumps(value)
 
 
-def state_of(start: Any) -> Hashable:
-    """Equal for two calls only if all that `start` can reach has the same values in both."""
-    state, numbers = hashlib.sha256(), dict[int, int]()
-    with contextlib.suppress(Exception):
-        for value, held in within_reach(start):
-            links = [numbers.setdefault(id(x), len(numbers)) for x in held]
-            state.update(_content(value, held) + repr(links).encode())
-        return state.digest()
-    return object()
+class State(NamedTuple):
+    """A hash of some objects' values. It is not whole if one, such as a lock, has none to give."""
+
+    digest: bytes
+    is_whole: bool
+
+
+def state_of(start: Any, is_opened: Callable[[Any], bool] | None = None) -> State:
+    """That of all that `start` can reach."""
+    state, numbers, is_whole = hashlib.sha256(), dict[int, int](), True
+
+    def link(part: Any) -> Any:
+        return part if type(part) in _PLAIN else [numbers.setdefault(id(part), len(numbers))]
+
+    for value, held in within_reach(start, is_opened):
+        try:
+            state.update(_content(value, held))
+        except Exception:  # An object can refuse to be pickled in any way.
+            is_whole = False
+        state.update(marshal.dumps([link(x) for x in held], _BY_VALUE))
+    return State(state.digest(), is_whole)

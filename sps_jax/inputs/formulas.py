@@ -3,7 +3,6 @@
 import ast
 import contextlib
 import dataclasses
-import pickle
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +13,7 @@ import numpy as np
 from ..callables import snapshot
 from ..optional import library
 from ..support.cells import WRITE_DATES, is_number
-from ..support.pickling import by_value
+from ..support.pickling import PickledByValue
 from ..support.warning_filters import filtered
 from . import columns
 from .columns import Cells, Columns
@@ -178,7 +177,7 @@ def _series(name: str, cells: Cells, bare: bool, label: bool) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Encoder:
+class Encoder(PickledByValue):
     """A formula on its data, with the state that turns new data into the same columns."""
 
     formula: Formula
@@ -186,11 +185,7 @@ class Encoder:
     scope: dict[str, Any]
     fitted: np.ndarray | None = None
 
-    def __getstate__(self) -> bytes:
-        return by_value(vars(self), "a function or a constant in its formula")
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(pickle.loads(state))
+    _callers_part = "a function or a constant in its formula"
 
     def is_label(self, name: str) -> bool:
         """Whether a column holds whole numbers that stand only in C(), to be named as such."""

@@ -14,7 +14,6 @@ from ..core.linear.bases import Stretches
 from ..core.linear.region import Ellipsoid
 from ..core.scalar import Interval
 from ..kernels import streams
-from ..support.pytrees import register_pytree
 from .blocks import Blocks
 from .process import (
     Process,
@@ -30,7 +29,7 @@ from .units import Typical
 Source = Scenario | TracedProcess
 
 
-@register_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RivalFunction:
     """A caller's own interval, and the `tracers` that it closes over."""

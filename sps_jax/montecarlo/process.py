@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from ..callables import Digest, EditedArrayError, Traced, apart, keyed
 from ..support import checks
-from ..support.pytrees import register_pytree
 
 
 @jax.tree_util.register_static
@@ -85,7 +84,7 @@ class Trajectory(NamedTuple):
     instruments: Any = None
 
 
-@register_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TracedProcess:
     """A `Process` whose shapes have been checked, keyed on what it now computes."""

@@ -2,7 +2,6 @@
 
 import bisect
 import dataclasses
-import pickle
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from ..montecarlo.process import Process
 from ..montecarlo.scenario import Scenario
 from ..montecarlo.statistics import quantile_rank
 from ..montecarlo.sweep import Sweep
-from ..support.pickling import by_value, key_from_plain, plain_key
+from ..support.pickling import PickledByValue
 
 
 class BandRanks(NamedTuple):
@@ -100,7 +99,7 @@ def mean_with_band(total: Any, norm: Any, count: Any, band: float) -> np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SweepRecord:
+class SweepRecord(PickledByValue):
     """A sweep as NumPy arrays, with its settings. Make one with `record_sweep` or `load`.
 
     Attributes:
@@ -136,13 +135,7 @@ class SweepRecord:
     environment: dict[str, str]
     blocks: int | np.ndarray | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        scenario = by_value(self.scenario, "one of its distributions")
-        return vars(self) | {"key": plain_key(self.key), "scenario": scenario}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        key, scenario = key_from_plain(*state["key"]), pickle.loads(state["scenario"])
-        vars(self).update(state, key=key, scenario=scenario)
+    _callers_part = "one of its distributions"
 
     def columns(self, *, long: bool = False) -> dict[str, np.ndarray]:
         """The results by name, as `width`, `width_lower`, `width_upper` and so on.

@@ -1,7 +1,6 @@
 """The results of a study, as a long table, a Dataset, or one record for each cell."""
 
 import dataclasses
-import pickle
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from .. import files
 from ..montecarlo.process import Process
 from ..montecarlo.scenario import Scenario, parameter_count
 from ..montecarlo.sweep import Sweep
-from ..support.pickling import by_value, key_from_plain, plain_key
+from ..support.pickling import PickledByValue
 from .bands import SweepRecord, by_digits
 
 SPS = "sps"
@@ -49,7 +48,7 @@ Results = dict[str, Float[np.ndarray, "3 at sizes parameters"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(PickledByValue):
     """The results of `study`, with its settings. `load_study` gives one too.
 
     Attributes:
@@ -93,13 +92,7 @@ class Study:
     ties: str = "random"
     on_failure: str = "nan"
 
-    def __getstate__(self) -> dict[str, Any]:
-        scenarios = by_value(self.scenarios, "one of its scenarios")
-        return vars(self) | {"key": plain_key(self.key), "scenarios": scenarios}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        key, scenarios = key_from_plain(*state["key"]), pickle.loads(state["scenarios"])
-        vars(self).update(state, key=key, scenarios=scenarios)
+    _callers_part = "one of its scenarios"
 
     def __repr__(self) -> str:
         sizes = np.unique(self.sample_sizes)

@@ -1,14 +1,10 @@
-"""Pickles that hold a caller's functions and classes, or a key, and load in a new process."""
+"""Pickles that hold a caller's functions and classes, and load in a new process."""
 
 import io
 import pickle
-from typing import Any
+from typing import Any, ClassVar
 
 import cloudpickle
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 
 def as_new_class(reduced: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -43,10 +39,13 @@ def by_value(value: Any, what: str) -> bytes:
     return file.getvalue()
 
 
-def plain_key(key: Array) -> tuple[np.ndarray, str]:
-    """A key's data, and the name of its generator."""
-    return np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
+class PickledByValue:
+    """A base for what holds a caller's code, which `_callers_part` names for an error."""
 
+    _callers_part: ClassVar[str]
 
-def key_from_plain(data: np.ndarray, generator: str) -> Array:
-    return jax.random.wrap_key_data(jnp.asarray(data), impl=generator)
+    def __getstate__(self) -> bytes:
+        return by_value(vars(self), self._callers_part)
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
+import sps_jax as sps
 from sps_jax.callables import fingerprint, keyed
 
 X = np.ones(3, np.float32)
@@ -107,6 +108,8 @@ READERS = {
     "scan": "g = lambda c, _: (c * weights, None)\nf = lambda x: jax.lax.scan(g, x, length=1)[0]",
     "Partial": "f = jax.tree_util.Partial(jnp.multiply, weights)",
     "default": "def f(x, w=weights): return x * w",
+    "module": "import sys\nm = type(sys)('mine')\nm.w, m.k = weights, 1\n"
+    "g = lambda: getattr(m, 'w')\nf = lambda x: m.k * x * g()",
     "class": "class C:\n w = weights\n def f(self, x): return x * self.w\nf = C().f",
     "library's object": "import argparse\nbox = argparse.Namespace(w=weights)\n"
     "f = lambda x: x * box.w",
@@ -137,6 +140,16 @@ def test_an_edited_array_whose_holder_cannot_be_copied_is_refused():
         run(names["f"])
 
 
+def test_a_helper_with_randomness_of_its_own_is_refused_at_every_call():
+    names = notebook(
+        "step = lambda last, _: (last, np.random.normal())\n"
+        "draw = lambda key, n: (jax.lax.scan(step, 0.0, length=n)[1], jnp.ones(n))"
+    )
+    for _ in range(2):
+        with pytest.raises(ValueError, match="randomness or state of its own"):
+            sps.draw(jax.random.key(0), sps.Process(0.0, names["draw"]), 5, m=2, q=1)
+
+
 def test_the_loops_of_jax_itself_are_never_taken_for_edits():
     def draw(key):
         values = jax.random.t(key, 3.0, (4,)) + jax.random.poisson(key, 2.0, (4,))
@@ -156,8 +169,9 @@ def test_one_entry_of_a_large_constant_counts(wrap):
 
 def test_a_callback_is_never_taken_for_another():
     cell = "K = {}\nf = lambda x: jax.pure_callback(lambda v: K * v, x, x)"
-    first, second = (fingerprint(notebook(cell.format(k))["f"], X) for k in (1, 2))
-    assert first != second
+    first, same, other = (fingerprint(notebook(cell.format(k))["f"], X) for k in (1, 1, 2))
+    assert first != same
+    assert first.digest == same.digest != other.digest
 
 
 @pytest.mark.slow

@@ -9,7 +9,6 @@ from jax import Array
 from ...core.levels import level_for
 from ...core.perturbations import Perturbations, draw_permutations, initialize, key_from
 from ...kernels.devices import true_float64
-from ...support.pickling import key_from_plain, plain_key
 
 
 class Level(NamedTuple):
@@ -28,9 +27,6 @@ class Level(NamedTuple):
         m, q = level_for(confidence, m, at_least)
         with true_float64():
             return cls(key_from(key), m, q, bool(iid))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled_level, (plain_key(self.key), self.m, self.q, self.iid)
 
     @property
     def miss(self) -> float:
@@ -84,10 +80,6 @@ def permuting_bounds(level: Level, phi: np.ndarray, psi: np.ndarray) -> bool:
         rates = np.linalg.matrix_norm(left.T @ (signs[some, :, None] * right[orders[some]]), ord=2)
         unbounded += int(np.count_nonzero(rates > 1 - 1e-9))
     return unbounded < min(level.q, level.m - level.q)  # With m - q, ties could leave it empty.
-
-
-def _unpickled_level(key: tuple[np.ndarray, str], m: int, q: int, iid: bool) -> Level:
-    return Level(key_from_plain(*key), m, q, iid)
 
 
 def random_numbers(key: Array) -> np.random.Generator:

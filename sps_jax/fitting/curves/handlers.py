@@ -3,7 +3,6 @@
 JAX has no hook for them, so they are seen as a debugger sees them, in this thread alone.
 """
 
-import os
 import sys
 from collections.abc import Callable
 from types import FrameType
@@ -11,33 +10,40 @@ from typing import Any, TypeVar
 
 import jax
 
+from ...callables import is_callers
+
 T = TypeVar("T")
 
 _UNWATCHED = ("jax", "jaxlib", "sps_jax")  # JAX tries for concrete values, and does without them.
-_STANDARD_LIBRARY = (os.path.dirname(os.__file__) + os.sep, "<frozen ")
 _OF_TRACERS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _OF_LOOPS = (StopIteration, GeneratorExit)
 
 
-def _is_installed(frame: FrameType) -> bool:
-    path = frame.f_code.co_filename
-    return path.startswith(_STANDARD_LIBRARY) or "site-packages" in path or "dist-packages" in path
+def _is_callers(frame: FrameType) -> bool:
+    return is_callers(frame.f_globals.get("__name__"))
 
 
 def _may_change_the_model(kind: type[BaseException], frame: FrameType) -> bool:
     """A tracer can cause any error, but libraries catch many that have nothing to do with one."""
-    if _is_installed(frame):
-        return issubclass(kind, _OF_TRACERS)
-    return not issubclass(kind, _OF_LOOPS)
+    return not issubclass(kind, _OF_LOOPS) if _is_callers(frame) else issubclass(kind, _OF_TRACERS)
 
 
 def refusing_caught_errors(trace: Callable[[], T]) -> T:
     """The result of `trace()`, or a ValueError if the model caught an error on the way to it."""
     caught: list[str] = []
 
+    def refuse_if_caught() -> None:
+        if caught:
+            raise ValueError(
+                f"f caught {caught[0]} while JAX traced it on these rows, so the trace may be of "
+                "another model. Remove that handler, or write f with NumPy."
+            )
+
     def on_event(frame: FrameType, event: str, details: Any) -> Any:
         if event == "exception" and _may_change_the_model(details[0], frame):
             caught.append(f"{details[0].__name__} in {frame.f_code.co_name}")
+        if event == "return" and details is not None and _is_callers(frame):
+            refuse_if_caught()  # At once, or JAX would keep a helper's trace and reuse it unseen.
         return on_event
 
     def on_call(frame: FrameType, *_: Any) -> Any:
@@ -55,9 +61,5 @@ def refusing_caught_errors(trace: Callable[[], T]) -> T:
             sys.settrace(earlier)
 
     result: T = sys.call_tracing(watched, ())  # A debugger's prompt would turn the events off.
-    if caught:
-        raise ValueError(
-            f"f caught {caught[0]} while JAX traced it on these rows, so the trace may be of "
-            "another model. Remove that handler, or write f with NumPy."
-        )
+    refuse_if_caught()
     return result

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import pickle
 from typing import Any, Self
 
 import jax
@@ -17,7 +16,7 @@ from ...inputs.variables import Variables, Way
 from ...kernels.devices import is_eager
 from ...kernels.loops import interruptible
 from ...support.checks import Data
-from ...support.pickling import by_value
+from ...support.pickling import PickledByValue
 from ..nonlinear.differences import Differenced
 from ..nonlinear.functions import Smooth
 from .function import CHANGED, Curve, quietly, scaled
@@ -55,8 +54,10 @@ class HostRegion(ModelRegion):
         return jnp.asarray(interruptible(count, size, flat).reshape(points.shape[:-1]))
 
 
-class HostCurve:
+class HostCurve(PickledByValue):
     """A curve, with what it gave on the fitted rows `x` at the `start`."""
+
+    _callers_part = "its model f"
 
     def __init__(
         self, curve: Curve, way: Way, x: Variables, start: np.ndarray, bounds: Any
@@ -102,9 +103,3 @@ class HostCurve:
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
-
-    def __getstate__(self) -> bytes:
-        return by_value(vars(self), "its model f")
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(pickle.loads(state))

@@ -127,6 +127,17 @@ def test_any_error_that_is_caught_sends_f_to_the_host(ask, on_host):
     assert sys.gettrace() is debugger
 
 
+@pytest.mark.slow
+def test_a_handler_in_a_helper_is_seen_by_every_fit():
+    @jax.jit
+    def square(x):
+        with contextlib.suppress(TypeError):
+            float(x[0])
+        return x**2
+
+    assert [is_on_host(fit(lambda x, a: a * square(x))) for _ in range(2)] == [True, True]
+
+
 def test_a_copy_is_used_only_if_f_agrees(monkeypatch):
     monkeypatch.setattr(authority, "snapshot", lambda f: lambda x, a: a * x)
     np.testing.assert_allclose(fit(lambda x, a: a * x**2).estimate, SLOPE)
