@@ -61,10 +61,11 @@ def check_outputs(p: Perturbations, y: Array) -> None:
 def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[Array]:
     """Checked (y, phi, *others) in one floating type."""
     check_aligned(y=y, phi=phi)
-    outputs, regressors, *rest = checks.floats(y=y, phi=1 if phi is None else phi, **others)
+    given = {"y": y, "phi": 1 if phi is None else phi, **others}
+    outputs, regressors, *rest = checks.program_inputs(**given)
     check_outputs(p, outputs)
     if phi is None:
-        regressors = jnp.ones_like(outputs)
+        regressors = outputs.__array_namespace__().ones_like(outputs)
     if regressors.shape != outputs.shape:
         raise ValueError(
             f"phi has shape {regressors.shape}, but y has shape {outputs.shape}. "

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 if TYPE_CHECKING:
     Data = ArrayLike | Sequence[Any]
@@ -127,12 +127,22 @@ def float_type(*reals: Any) -> np.dtype:
         return jnp.promote_types(jnp.result_type(float, *inexact), jnp.float32)
 
 
-def floats(**named: Data) -> list[Array]:
-    """Real arrays in their `float_type`."""
+def as_type(value: Any, dtype: DTypeLike) -> Any:
+    """A `real` as an array. NumPy's stay so: a program takes them in faster than `jnp.asarray`."""
+    # Integers go straight to the floating type: by way of int32 they could wrap around.
+    return jnp.asarray(value, dtype) if isinstance(value, Array) else np.asarray(value, dtype)
+
+
+def program_inputs(**named: Data) -> list[Any]:
+    """Real arrays in their `float_type`, JAX's or NumPy's."""
     arrays = [real(name, value) for name, value in named.items()]
     dtype = float_type(*arrays)
-    # Integers go straight to the floating type: by way of int32 they could wrap around.
-    return [jnp.asarray(a if isinstance(a, Array) else np.asarray(a, dtype), dtype) for a in arrays]
+    return [as_type(x, dtype) for x in arrays]
+
+
+def floats(**named: Data) -> list[Array]:
+    """`program_inputs`, all as JAX's arrays."""
+    return [jnp.asarray(x) for x in program_inputs(**named)]
 
 
 def bytes_text(size: float) -> str:

@@ -120,7 +120,7 @@ def check_digits(y: Any, phi: Any, words: Any, dtype: np.dtype, theta: Any = Non
         return
     if not len(y) or (is_float32(y, phi) and not has_rounded_points(theta)):
         return
-    rows, groups = _whole_blocks(len(y), words)
+    rows, groups = _whole_blocks(len(y), None if phi is None else words)
     columns = np.ones(len(rows)) if phi is None else np.asarray(phi)[rows]
     sample = np.column_stack([columns, np.asarray(y)[rows]]).astype(float)
     counts = np.isfinite(sample).all(1) & sample[:, :-1].any(1)
@@ -140,7 +140,7 @@ def check_digits(y: Any, phi: Any, words: Any, dtype: np.dtype, theta: Any = Non
     if len(peaks) == 1 and (phi is not None or theta is not None):
         estimate, signal, noise = digits.fit()
         if digits.is_rounded:
-            _check_cancellation(*sample.T, estimate[0], groups, digits, eps)
+            _check_cancellation(sample[:, 0], sample[:, 1], estimate[0], groups, digits, eps)
         if has_rounded_points(theta) and noise > digits.rounding_noise(signal, eps):
             points = np.asarray(theta, float)[..., None]
             check_points(points, estimate, digits.factor[:1, :1], noise)
@@ -155,9 +155,10 @@ def _whole_blocks(n: int, words: Any) -> tuple[np.ndarray, np.ndarray]:
     if words is None or checks.is_traced(words) or words.shape[1] <= halvings:
         rows = np.arange(0, n, 2**halvings)
         return rows, np.zeros_like(rows)
-    first, following = np.split(np.asarray(words)[:, : halvings + 6], [halvings], axis=1)
-    agree = np.bitwise_and.reduce(np.where(first[0] & 1, first, ~first), axis=1)
-    rows = np.flatnonzero(np.unpackbits(agree.view(np.uint8), count=n, bitorder="little"))
+    words = np.asarray(words)[:, : halvings + 6].T.copy()
+    first, following = words[:halvings], words[halvings:].T
+    agree = np.bitwise_and.reduce(np.where(first[:, :1] & 1, first, ~first))
+    rows = np.flatnonzero(np.unpackbits(agree.view(np.uint8), count=n, bitorder="little") > 0)
     signs = following[rows >> 5] >> (rows & 31)[:, None] & 1
     return rows, signs @ 2 ** np.arange(signs.shape[1])
 

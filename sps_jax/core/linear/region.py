@@ -158,7 +158,7 @@ class Region:
 
     def _points(self, name: str, value: Data) -> Array:
         self._check_single()
-        points = checks.floats(**{name: value}, estimate=self.estimate)[0]
+        points: Array = checks.program_inputs(**{name: value}, estimate=self.estimate)[0]
         if points.shape[-1:] != self.estimate.shape:
             raise ValueError(
                 f"{name} has shape {points.shape}, but the region has {len(self.estimate)} "
@@ -361,7 +361,7 @@ def region(
     """
     given = {} if instruments is None else {"instruments": instruments}
     check_aligned(y=y, phi=phi, **given)
-    outputs, regressors, *psi = checks.floats(y=y, phi=phi, **given)
+    outputs, regressors, *psi = checks.program_inputs(y=y, phi=phi, **given)
     check_outputs(p, outputs)
     if regressors.ndim != 2 or len(regressors) != p.n or regressors.shape[1] == 0:
         raise ValueError(

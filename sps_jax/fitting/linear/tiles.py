@@ -82,7 +82,8 @@ def isolate(
 
     The `interval` of y on `a`, with `blocks=tiles` in `initialize`, is exact for cᵀθ alone. With
     too few rows, or a rare dummy, it is unbounded. This call is eager and sees no y, so one serves
-    any number of outputs.
+    any number of outputs. The other terms of y cancel only to rounding, so `interval` refuses
+    float64 data for which float32 would not do. Subtract any rough fit of those terms first.
 
     Args:
         phi: The regressors: a matrix, a dict of columns or a frame, with more rows than columns.
