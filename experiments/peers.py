@@ -225,9 +225,10 @@ def numpy_bandit(means: np.ndarray, noise: np.ndarray, m: int) -> np.ndarray:
 def numpy_anytime_paths(y: np.ndarray, phi: np.ndarray) -> Result:
     """`anytime.path` at its defaults for each row of y, by prefix sums over cache-sized chunks.
 
-    It has no units, no compensation and no allowance for rounding, and its pilot is always 8 rows.
+    It has no units, compensation, ladder or allowance for rounding, and its pilot is always 8 rows.
     """
     constant = -2 * math.log(0.05 * NormalDist().cdf(math.sqrt(-2 * math.log(0.05))))
+    constant -= 2 * math.log(0.95)  # The rest of the risk is the ladder's.
     lower, upper = np.full_like(y, -np.inf), np.full_like(y, np.inf)
     estimate = np.empty_like(y)
     step = max(1, 2**15 // y.shape[1])

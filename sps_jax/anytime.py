@@ -11,9 +11,12 @@ With X = φ(y - φθ), S = ΣX and V = ΣX², the manual proves these steps.
 3. Mix over a half-normal λ of precision ρ. By Ville's inequality, θ may be rejected as too low if
    S > 0 and S² ≥ (V + ρ) b, where b is log(1 + V/ρ) plus a constant for the level.
 4. By step 1 every smaller θ is rejected too, so any θ that passes that test is a lower endpoint.
+5. A ladder of larger ρ shares a twentieth of the risk, in case the first ρ proves far too small.
 """
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +25,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .core.anytime.boundary import OneSidedTest, level_constant
+from .core.anytime.boundary import OneSidedTest, best_rung, level_constant, log2
 from .core.anytime.sums import StreamSums, select
 from .core.scalar import Interval
 from .core.sides import Side, check_side
@@ -43,8 +46,10 @@ from .support.checks import Data
 __all__ = ["State", "init", "interval", "path", "update"]
 
 _PILOT_ROWS = 8  # Without a scale, so many rows with φ ≠ 0 are spent on finding one.
+_LEAST_SPREAD = 7  # While |φ| only rises, the pilot goes on until Σφ² is so many times φ².
 _BEST_V_OVER_RHO = 8.2  # At 95 %, this V/ρ minimises (V + ρ) b for a given V.
 _EXACT_FIT_ROUNDINGS = 8  # A pilot's residual within so many roundings of y is no sign of noise.
+_LONG = 4096  # A longer series is cut into segments, which are walked side by side.
 _FEWEST_EVENTS = 16  # Fewer ones among zeros may be half of a symmetric noise of -1, 0 and 1.
 
 
@@ -69,17 +74,17 @@ class State(Stream):
     """
 
     n: Array
-    informative: Array  # The number of rows with φ ≠ 0.
     one_sided: Array  # The constant in b, for each kind of interval.
     two_sided: Array
     rho_per_variance: Array
+    rising_phi: Array  # The latest |φ|, or inf once |φ| has fallen.
     pilot: _Pilot
     sums: StreamSums  # Of the pilot's rows until ρ is known, and then of the later rows alone.
 
     @property
     def dtype(self) -> np.dtype:
         """The floating type of the sums, to which data are converted."""
-        return self.two_sided.dtype
+        return np.dtype(self.two_sided.dtype)
 
     def __repr__(self) -> str:
         return f"State(n={self.n})"
@@ -98,7 +103,7 @@ def init(
         confidence: With at least this probability, the intervals at all sample sizes hold θ.
         scale: The typical size of φ times the noise. A wrong one costs width, and never the level.
             By default it is taken from the first 8 rows with φ ≠ 0, or from more if those show no
-            noise. These rows then count toward the estimate, but not toward the endpoints.
+            noise or φ is rising fast. They count toward the estimate, but not toward the endpoints.
         best_at: The sample size near which the interval is tightest. It holds at all others too.
         dtype: float32 or float64; by default the widest that JAX's x64 flag allows. Data are
             converted to it, so that the state keeps its type in a loop.
@@ -128,12 +133,12 @@ def _init(risk: Array, scale: Array | None, best_at: Array) -> State:
     )
     state = State(
         n=jnp.int32(0),
-        informative=jnp.int32(0),
         one_sided=level_constant(risk),
         two_sided=level_constant(risk / 2),
         rho_per_variance=rho_per_variance,
+        rising_phi=zero,
         pilot=pilot,
-        sums=StreamSums.empty(risk.dtype),
+        sums=StreamSums.empty_like(risk),
     )
     return varying(state, risk, scale, best_at)
 
@@ -168,45 +173,99 @@ def update(state: State, y: Data, phi: Data | None = 1.0, where: Data = True) ->
     check_state(state, State, "anytime")
     rows = Rows.checked(y, phi, where)
     seen = _checked(state.seen, rows, state.dtype)
-    return remembering(_update(state, *rows.arrays(state.dtype)), seen)
+    return remembering(_update(state, rows.arrays(state.dtype)), seen)
 
 
 @program
-def _update(state: State, *rows: Array) -> State:
+def _update(state: State, rows: Rows) -> State:
     state = varying(state, state, rows)  # Inside `shard_map`, a loop's state must keep its type.
-    if rows[0].ndim == 0:
-        return _with_row(state, *rows)
-    return lax.scan(lambda state, row: (_with_row(state, *row), None), state, rows)[0]
+    after = _with_row(state, rows) if rows.y.ndim == 0 else _walk(state, rows, lambda _: None)[0]
+    n = state.n + rows.where.sum(dtype=jnp.int32)
+    estimate = jnp.where(n < state.n, jnp.nan, after.pilot.estimate)
+    return dataclasses.replace(after, n=n, pilot=after.pilot._replace(estimate=estimate))
 
 
-def _with_row(state: State, y: Array, phi: Array, where: Array) -> State:
+@kernel
+def _informative(y: Array, phi: Array, where: Array) -> tuple[Array, Array]:
+    """(y, φ), with zeros for a row that says nothing of θ, and a y of NaN for a faulty one."""
     info = jnp.finfo(y.dtype)
-    n = state.n + where.astype(jnp.int32)
-    is_faulty = (where & ~(jnp.isfinite(y) & jnp.isfinite(phi))) | (n < state.n)
-    is_informative = where & (jnp.abs(phi) >= info.tiny)
-    informative = state.informative + is_informative.astype(jnp.int32)
-    y = jnp.where(is_faulty, jnp.nan, jnp.where(is_informative, y, 0))
-    phi = jnp.where(is_informative, phi, 0)
+    is_faulty = where & ~(jnp.isfinite(y) & jnp.isfinite(phi))
+    # A φ that fades in or out passes through values so faint that y/φ would overflow.
+    is_faint = jnp.abs(phi) < info.tiny * jnp.clip(8 * jnp.abs(y), 1, 1 / info.eps)
+    counts = where & ~is_faint
+    return jnp.where(is_faulty, jnp.nan, jnp.where(counts, y, 0)), jnp.where(counts, phi, 0)
 
-    in_pilot = state.pilot.root_rho == 0
-    tolerance = in_pilot.astype(y.dtype) * (_EXACT_FIT_ROUNDINGS * info.eps)
-    sums = state.sums.with_row(y, phi, tolerance)
 
-    root_v = jnp.hypot(sums.root_misfit, jnp.sqrt(sums.vertex.weight.value) * sums.gap)  # At θ̂.
-    rows = jnp.maximum(informative, 1).astype(y.dtype)
+def _with_row(state: State, row: Rows) -> State:
+    """Add a row to the sums, and end the pilot if it is time."""
+    y, phi = _informative(*row)
+    sums = state.sums.merged(StreamSums.of_row(y, phi))
+    a, root_c = sums.estimate.weight.value, jnp.sqrt(sums.vertex.weight.value)
+
+    # The first rows of a smooth step would give a ρ that is far too small.
+    is_rising = jnp.abs(phi) >= state.rising_phi
+    rising_phi = jnp.where(is_rising, jnp.abs(phi), jnp.where(phi == 0, state.rising_phi, jnp.inf))
+    spread = a / (phi / sums.phi_unit) ** 2  # So many rows like this one would make up Σφ².
+    rows = jnp.where(is_rising, spread, sums.rows.astype(y.dtype))
+    root_v = jnp.hypot(sums.root_misfit, root_c * sums.gap)  # At θ̂.
     pilot = _Pilot(
         phi_unit=sums.phi_unit,
         root_rho=root_v * jnp.sqrt(state.rho_per_variance / rows),
-        weight=sums.estimate.weight.value,
+        weight=a,
         estimate=state.pilot.estimate + sums.estimate.mean.value,  # The first is 0, or NaN.
     )
-    shows_noise = (sums.misfit.value > 0) & (pilot.root_rho > 0)
-    pilot_ends = in_pilot & (informative >= _PILOT_ROWS) & shows_noise
+    rounding = _EXACT_FIT_ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(sums.vertex.mean.value)
+    shows_noise = (sums.root_misfit > root_c * rounding) & (pilot.root_rho > 0)
+    has_settled = (sums.rows >= _PILOT_ROWS) & (phi != 0) & (rows >= _LEAST_SPREAD)
+    pilot_ends = (state.pilot.root_rho == 0) & has_settled & shows_noise
 
     # ρ must be fixed before the first row that is tested, so the sums start again once it is.
-    restarted = (pilot, StreamSums.empty(y.dtype))
+    restarted = (pilot, StreamSums.empty_like(y))
     pilot, sums = kernel(select)(pilot_ends, restarted, (state.pilot, sums))
-    return dataclasses.replace(state, n=n, informative=informative, pilot=pilot, sums=sums)
+    return dataclasses.replace(state, rising_phi=rising_phi, pilot=pilot, sums=sums)
+
+
+def _walk(state: State, rows: Rows, report: Callable[[State], Any]) -> tuple[State, Any]:
+    """The state after the `rows`, and a `report` of the state after each."""
+
+    def step(state: State, row: Rows) -> tuple[State, Any]:
+        state = _with_row(state, row)
+        return state, report(state)
+
+    n = len(rows.y)
+    if n <= _LONG:
+        return lax.scan(step, state, rows)
+    length = math.isqrt(n)
+    segments = jax.tree.map(lambda x: jnp.pad(x, (0, -n % length)).reshape(-1, length), rows)
+    last, starts = _between_segments(state, segments)
+    _, reports = jax.vmap(lambda start, rows: lax.scan(step, start, rows))(starts, segments)
+    return last, jax.tree.map(lambda x: x.ravel()[:n], reports)
+
+
+def _between_segments(state: State, segments: Rows) -> tuple[State, State]:
+    """The state after the last segment, and that before each.
+
+    The pilot may end in any segment. So each is walked as if the pilot had lasted until its start.
+    """
+
+    def total_of(rows: Rows) -> StreamSums:
+        def step(sums: StreamSums, row: Rows) -> tuple[StreamSums, None]:
+            return sums.merged(StreamSums.of_row(*_informative(*row))), None
+
+        return lax.scan(step, varying(StreamSums.empty_like(state.two_sided), state), rows)[0]
+
+    def as_pilot(earlier: StreamSums, rows: Rows) -> State:
+        start = dataclasses.replace(state, sums=earlier)
+        return lax.scan(lambda state, row: (_with_row(state, row), None), start, rows)[0]
+
+    def cross(start: State, segment: tuple[StreamSums, State]) -> tuple[State, State]:
+        total, after_pilot = segment
+        merged = dataclasses.replace(start, sums=start.sums.merged(total))
+        return select(start.pilot.root_rho == 0, after_pilot, merged), start
+
+    totals = jax.vmap(total_of)(segments)
+    _, earlier = lax.scan(lambda sums, total: (sums.merged(total), sums), state.sums, totals)
+    return lax.scan(cross, state, (totals, jax.vmap(as_pilot)(earlier, segments)))
 
 
 def interval(state: State, side: Side = "both") -> Interval:
@@ -237,19 +296,20 @@ def interval(state: State, side: Side = "both") -> Interval:
 def _interval(state: State, *, side: Side) -> Interval:
     sums, pilot = state.sums, state.pilot
     a, c = sums.estimate.weight.value, sums.vertex.weight.value
-    centre, rounding = sums.estimate.mean, sums.rounding(state.informative)
-    unit_ratio = pilot.phi_unit / sums.phi_unit
-    root_rho = pilot.root_rho * unit_ratio * unit_ratio
+    centre, rounding = sums.estimate.mean, sums.rounding
+    root_v = sums.root_misfit + jnp.sqrt(c) * rounding
+    change_of_unit = 2 * (log2(pilot.phi_unit) - log2(sums.phi_unit))
+    root_rho, penalty = best_rung(pilot.root_rho, change_of_unit, root_v)
     estimate = _pooled_estimate(pilot, sums)
 
     def endpoint(direction: int) -> Array:
         """At `rounding` + s√ρ/A from θ̂, so that S/√ρ is at least s there."""
         test = OneSidedTest(
-            minimum=1 + ((sums.root_misfit + jnp.sqrt(c) * rounding) / root_rho) ** 2,
+            minimum=1 + (root_v / root_rho) ** 2,
             curvature=c / a**2,
             vertex=(-direction * sums.gap - rounding) / root_rho * a,
             doubt=rounding / root_rho * a,
-            constant=state.two_sided if side == "both" else state.one_sided,
+            constant=penalty + (state.two_sided if side == "both" else state.one_sided),
         )
         reach = rounding + test.endpoint() * root_rho / a  # √ρ/A alone may underflow.
         found = centre.value + (centre.lost + direction * reach)
@@ -310,16 +370,14 @@ def path(
         )
     state = init(confidence, scale, best_at, dtype=checks.float_type(rows.y, rows.phi))
     _checked(state.seen, rows, state.dtype)
-    return _path(state, *rows.arrays(state.dtype), side=side)
+    return _path(state, rows.arrays(state.dtype), side=side)
 
 
 @program
-def _path(state: State, y: Array, phi: Array, where: Array, *, side: Side) -> Interval:
-    def step(state: State, row: tuple[Array, Array, Array]) -> tuple[State, Interval]:
-        state = _with_row(state, *row)
-        return state, _interval(state, side=side)
-
-    return lax.scan(step, varying(state, y, phi, where), (y, phi, where))[1]
+def _path(state: State, rows: Rows, *, side: Side) -> Interval:
+    state = varying(state, state, rows)
+    found: Interval = _walk(state, rows, lambda state: _interval(state, side=side))[1]
+    return found
 
 
 def _check_settings(
@@ -356,8 +414,8 @@ def _unless_lopsided(seen: Seen, rows: Rows) -> Seen:
     """
     if seen.binary is None or checks.is_traced(rows):
         return seen
-    for step in (1 + np.size(rows.y) // 64, 1):  # A glance settles most series.
-        phi, y = rows.taken(step).T
+    for most in (64, np.size(rows.y)):  # A glance settles most series.
+        phi, y = rows.sample(most)[0].T
         if ((y != 0) & (y != 1) | (phi < 0)).any():
             return seen._replace(binary=None)
     zeros, ones = seen.binary[0] + int((y == 0).sum()), seen.binary[1] + int(y.sum())

@@ -31,9 +31,17 @@ Y = 2 * PHI + NOISE
 # The definition.
 
 
-def boundary(v_over_rho, risk):
-    alpha = min(2 * risk, 1)
-    return np.log1p(v_over_rho) - 2 * np.log(alpha * special.ndtr(np.sqrt(-2 * np.log(alpha))))
+def boundary(v_over_rho, risk, rung=0):
+    alpha, share = min(2 * risk, 1), 0.05 / (rung * (rung + 1)) if rung else 0.95
+    constant = -2 * np.log(share * alpha * special.ndtr(np.sqrt(-2 * np.log(alpha))))
+    return np.log1p(v_over_rho) + constant
+
+
+def ladder(rho, v):
+    """The rungs up to the first whose ρ is over V."""
+    yield 0, rho
+    for rung in itertools.takewhile(lambda k: rho * 256**k < v, itertools.count(1)):
+        yield rung, rho * 256 ** (rung + 1)
 
 
 def exact_sums(y, phi):
@@ -47,7 +55,11 @@ def rejects(theta, sums, rho, risk, direction):
     """Step 3, with no rounding in S or V. A `direction` of -1 asks whether θ is too low."""
     theta, (u, a, uu, ua, aa) = Fraction(float(theta)), sums
     s, v = direction * (a * theta - u), uu - theta * (2 * ua - theta * aa)
-    return s > 0 and s * s >= (v + rho) * Fraction(boundary(float(v / rho), risk))
+    rungs = [(k, rho) for k, rho in ladder(rho, v) if k == 0 or v < 2**40 * rho]
+    return s > 0 and any(
+        s * s >= (v + rho) * Fraction(boundary(float(min(v / rho, 1e300)), risk, k))
+        for k, rho in rungs[::-1]
+    )
 
 
 def literal_interval(y, phi, confidence=0.95, scale=None, best_at=100, side="both"):
@@ -56,14 +68,17 @@ def literal_interval(y, phi, confidence=0.95, scale=None, best_at=100, side="bot
     estimate = phi @ y / (phi @ phi)
     for k in range(8, len(y)) if scale is None else ():
         terms = phi[:k] * (y[:k] - phi[:k] * (phi[:k] @ y[:k]) / (phi[:k] @ phi[:k]))
-        if (scale := np.sqrt(np.mean(terms**2))) > 1e-12:
+        is_rising = (np.diff(np.abs(phi[:k])) >= 0).all()
+        rows = phi[:k] @ phi[:k] / phi[k - 1] ** 2 if is_rising else k
+        if (scale := np.sqrt(terms @ terms / rows)) > 1e-12 and rows >= 7:
             y, phi = y[k:], phi[k:]
             break
     rho, risk = best_at * scale**2 / 8.2, (1 - confidence) / (2 if side == "both" else 1)
 
     def excess(theta):
         terms = phi * (y - phi * theta)
-        return terms.sum() ** 2 - (terms @ terms + rho) * boundary(terms @ terms / rho, risk)
+        v = terms @ terms
+        return terms.sum() ** 2 - min((v + r) * boundary(v / r, risk, k) for k, r in ladder(rho, v))
 
     centre = phi @ y / (phi @ phi)
     lower = -np.inf if side == "upper" else optimize.brentq(excess, centre - 10, centre)
@@ -80,6 +95,7 @@ def at_once(y, phi=1.0, where=True, side="both", **settings):
     [
         {},
         {"scale": 3.0},
+        {"scale": 1e-6},
         {"confidence": 0.99, "best_at": 1000},
         {"side": "lower"},
         {"side": "upper", "confidence": 0.3},
@@ -107,6 +123,25 @@ def test_the_pilot_goes_on_until_it_has_seen_noise(start):
     np.testing.assert_allclose(at_once(y, phi), literal_interval(exact, phi), atol=3e-3)
 
 
+@pytest.mark.parametrize("pace", [0.3, 1, 5])  # The first takes φ through all of float32's range.
+def test_a_smooth_step_costs_little_beside_leaving_its_quiet_rows_out(pace):
+    t, noise = np.arange(2000), np.random.default_rng(0).normal(size=2000)
+    phi = special.expit((t - 200) / pace)
+    whole, later = (anytime.path(phi + noise, phi, where=t >= first) for first in (0, 220))
+    assert (whole.upper - whole.lower)[-1] < 1.15 * (later.upper - later.lower)[-1]
+    assert np.isfinite(whole.upper[260:]).all() and not np.isnan(whole).any()
+
+
+@pytest.mark.parametrize("quiet", ["phi", "noise"])
+def test_any_quiet_start_is_soon_bounded(quiet):
+    t, noise = np.arange(2000), np.random.default_rng(0).normal(size=2000)
+    gain = np.where(t < 200, 1e-25, 1)
+    y, phi = (noise, gain) if quiet == "phi" else (gain * noise, 1.0)
+    whole, later = (anytime.path(np.float32(y), phi, where=t >= first) for first in (0, 200))
+    assert (whole.upper - whole.lower)[-1] < 1.7 * (later.upper - later.lower)[-1]
+    assert np.isfinite(whole.upper[260:]).all()
+
+
 def test_data_without_noise_need_a_scale():
     y = np.full(N, 0.1, np.float32)
     np.testing.assert_array_equal(at_once(y), [-np.inf, np.inf, y[0]])
@@ -123,12 +158,12 @@ def test_no_rows_give_an_unbounded_interval():
 
 
 def log_mixture(terms, rho):
-    """The logarithm of Π(1 + tanh λX), averaged over a half-normal λ."""
+    """The logarithm of Π(1 + tanh λX), averaged over a half-normal λ, times rung 0's share."""
 
     def integrand(z):
         return np.prod(1 + np.tanh(z / rho**0.5 * terms)) * stats.halfnorm.pdf(z)
 
-    return np.log(integrate.quad(integrand, 0, 12, points=[0.1, 1, 3])[0])
+    return np.log(0.95 * integrate.quad(integrand, 0, 12, points=[0.1, 1, 3])[0])
 
 
 @pytest.mark.parametrize(("confidence", "side"), [(0.95, "both"), (0.9, "lower"), (0.4, "lower")])
@@ -139,7 +174,6 @@ def test_the_martingale_has_crossed_at_the_endpoint_and_at_every_smaller_point(c
     logs = [log_mixture(phi * (y - phi * (lower - x)), rho) for x in (0, 0.1, 1, 100, 1e6)]
     assert logs[0] >= -np.log(risk)
     assert (np.diff(logs) > 0).all()
-    assert not rejects(-1e20, exact_sums(y, phi)[-1], Fraction(rho), risk, -1)  # Hence step 4.
 
 
 @pytest.mark.slow
@@ -156,6 +190,7 @@ def test_the_risk_over_all_sign_sequences_is_within_the_level():
 
 STREAMS, ROWS = 2000, 3000
 KINDS = ["Gaussian", "Cauchy", "two-point", "ARCH", "AR 0.9", "AR 1", "feedback", "where"]
+KINDS += ["smooth step", "quiet noise"]
 
 
 @jax.jit
@@ -166,15 +201,18 @@ def ever_missed(key, kind):
         cases = [special.get(name.replace("-", "_").split()[0], default) for name in KINDS]
         return lax.select_n(kind, *jnp.broadcast_arrays(*cases))
 
-    theta = jnp.where(kind == KINDS.index("AR 1"), 1.0, 0.9)
+    theta = by_kind(0.9, quiet=0.0) + 0.1 * (kind == KINDS.index("AR 1"))
 
     def step(carry, draws):
         (state, last_y, last_noise, seen, missed), (normal, cauchy) = carry, draws
         arch = normal * jnp.sqrt(0.2 + 0.8 * last_noise**2)
-        noise = by_kind(normal, Cauchy=cauchy, two_point=jnp.sign(normal), ARCH=arch)
+        quiet = normal * jnp.where(state.n < 100, 1e-6, 1)
+        noise = by_kind(normal, Cauchy=cauchy, two_point=jnp.sign(normal), ARCH=arch, quiet=quiet)
         # These two weigh, or take, a row more readily while the estimate errs upward.
         is_high = seen.estimate > theta
-        phi = by_kind(1.0, AR=last_y, feedback=jnp.where(is_high, 2.0, 0.3) * jnp.sign(last_y))
+        feedback = jnp.where(is_high, 2.0, 0.3) * jnp.sign(last_y)
+        smooth = jax.nn.sigmoid((state.n - 200) / 5)
+        phi = by_kind(1.0, AR=last_y, feedback=feedback, smooth=smooth)
         where = by_kind(True, where=is_high | (last_noise > 0))
         y = phi * theta + noise
         state = anytime.update(state, jnp.where(where, y, jnp.nan), phi, where)
@@ -368,6 +406,25 @@ def test_any_mix_of_rows_and_batches_follows_the_path(as_batch, seed):
     np.testing.assert_allclose(expected[:, -1], literal_interval(Y[where], PHI[where]), atol=5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["noisy", "exact", "left out", "faulty"])
+def test_a_long_series_in_segments_follows_its_short_batches(start):
+    """The pilot ends in the first segment, or in a later one."""
+    noise, phi = np.random.default_rng(3).standard_normal((2, 42 * N), np.float32)
+    t = np.arange(len(phi))
+    phi *= np.float32(2) ** (t // 1000)
+    y = np.float32(100.1) * phi + noise * ((t > 500) | (start != "exact"))
+    where = (t % 7 > 0) & ((t > 500) | (start != "left out"))
+    y[1000] = np.nan if start == "faulty" else y[1000]
+    found, state = np.array(anytime.path(y, phi, where=where)), anytime.init()
+    for rows in np.split(t, 42):
+        state = anytime.update(state, y[rows], phi[rows], where[rows])
+        np.testing.assert_allclose(found[:, rows[-1]], anytime.interval(state), rtol=1e-6)
+    at_one_go = anytime.update(anytime.init(), y, phi, where)
+    np.testing.assert_allclose(anytime.interval(at_one_go), found[:, -1], rtol=1e-6)
+    assert at_one_go.n == state.n and np.isfinite(found[:, -1]).all() == (start != "faulty")
+
+
 def test_the_estimate_is_least_squares_from_the_first_row():
     y, phi = Y.astype(float), PHI.astype(float)
     expected = (phi * y).cumsum() / (phi**2).cumsum()
@@ -455,6 +512,9 @@ def test_settings_may_be_traced_and_invalid_ones_give_nan():
 def test_streams_may_be_spread_over_devices(how):
     y = Y + np.arange(4, dtype=np.float32)[:, None] * PHI
 
+    def long_series(y):
+        return anytime.path(jnp.tile(y, 50), np.tile(PHI, 50)).lower
+
     def three_ways(y):
         def step(state, row):
             return anytime.update(state, *row), None
@@ -469,6 +529,8 @@ def test_streams_may_be_spread_over_devices(how):
         mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))
         spread = jax.shard_map(jax.vmap(three_ways), mesh=mesh, in_specs=P("x"), out_specs=P("x"))
         found = jax.jit(spread)(y)
+        long = jax.shard_map(jax.vmap(long_series), mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+        assert jax.eval_shape(long, y).shape == (4, 50 * N)
     else:
         mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Explicit,))
         with jax.set_mesh(mesh):

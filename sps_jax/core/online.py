@@ -33,7 +33,7 @@ from .streaming import Rows, Stream, check_state, remembering, state_type, with_
 class State(Stream):
     """All that the interval needs of the rows so far: a pytree of about 9m numbers.
 
-    Make one with `init`. Fields other than these are not part of the public API.
+    Make one with `init`. Fields other than these and `dtype` are not part of the public API.
 
     Attributes:
         n: The number of rows so far, as an int32 array.
@@ -52,7 +52,7 @@ class State(Stream):
     @property
     def dtype(self) -> np.dtype:
         """The floating type of the sums, to which data are converted."""
-        return self.sums.peaks.dtype
+        return np.dtype(self.sums.peaks.dtype)
 
     def __repr__(self) -> str:
         return f"State(n={self.n}, m={self.m}, q={self.q})"

@@ -1,6 +1,5 @@
 """What `online` and `anytime` share: the checks on a state, and on the rows that it takes in."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -30,6 +29,10 @@ class Stream:
     n: Array
     seen: ClassVar[Seen] = Seen()
 
+    @property
+    def dtype(self) -> np.dtype:
+        raise NotImplementedError
+
     def __getstate__(self) -> Any:
         return jax.device_get(vars(self))  # A JAX array would load as float32 where x64 is off.
 
@@ -58,7 +61,7 @@ def check_state(state: Any, expected: type[Stream], module: str) -> None:
         raise TypeError(f"state must be an {module}.State, not {kind}. Call {module}.init.")
     if jnp.ndim(state.n) != 0:
         raise ValueError(f"state is a batch of shape {state.n.shape}. Use jax.vmap for many.")
-    if state.dtype == np.float64 and not checks.x64_is_on():  # type: ignore[attr-defined]
+    if state.dtype == np.float64 and not checks.x64_is_on():
         raise TypeError(
             "state holds float64 sums, but JAX's x64 flag is off, so they would be rounded. Turn "
             'on jax.config.update("jax_enable_x64", True), or start again with dtype="float32".'
@@ -66,7 +69,7 @@ def check_state(state: Any, expected: type[Stream], module: str) -> None:
 
 
 class Rows(NamedTuple):
-    """Rows in the caller's own types. `phi` and `where` may be one value for all."""
+    """One row or a batch, at first in the caller's own types and shapes."""
 
     y: Any
     phi: Any
@@ -91,26 +94,24 @@ class Rows(NamedTuple):
             )
         return cls(y, phi, mask)
 
-    def arrays(self, dtype: np.dtype) -> Sequence[Any]:
-        """(y, phi, where) in the shape of y, with the first two in `dtype`.
+    def arrays(self, dtype: np.dtype) -> "Rows":
+        """All three in the shape of y, with the first two in `dtype`."""
+        y, phi = checks.as_type(self.y, dtype), checks.as_type(self.phi, dtype)
 
-        NumPy's arrays stay NumPy's: a program takes them in faster than `jnp.asarray` does.
-        """
+        def for_each_row(x: Any) -> Any:
+            return x if x.shape == y.shape else x.__array_namespace__().broadcast_to(x, y.shape)
 
-        def converted(value: Any, dtype: DTypeLike) -> Any:
-            xp: Any = jnp if isinstance(value, Array) else np
-            array = xp.asarray(value, dtype)
-            return array if array.shape == shape else xp.broadcast_to(array, shape)
+        return Rows(y, for_each_row(phi), for_each_row(self.where))
 
-        shape = np.shape(self.y)
-        return converted(self.y, dtype), converted(self.phi, dtype), converted(self.where, bool)
-
-    def taken(self, step: int = 1) -> np.ndarray:
-        """[φ y] of every `step`-th of these concrete rows, if it adds to the sums."""
-        y, phi, where = (np.asarray(x).reshape(-1)[::step] for x in self)
-        rows = np.empty((len(y), 2))
-        rows[:, 0], rows[:, 1] = phi, y
-        return rows[where & (np.abs(rows[:, 0]) > 1e-38) & np.isfinite(rows.sum(1))]
+    def sample(self, most: int) -> tuple[np.ndarray, int]:
+        """[φ y] of at `most` so many concrete rows that count, and the step between them."""
+        y, phi, where = (np.asarray(x).reshape(-1) for x in self)
+        if len(where) == len(y) > 1:
+            y, phi, where = y[where], phi[where] if len(phi) > 1 else phi, np.ones(1, bool)
+        step = max(1, ceil_div(len(y), max(most, 1)))
+        rows = np.empty((ceil_div(len(y), step), 2))
+        rows[:, 0], rows[:, 1] = phi[::step], y[::step]
+        return rows[where & (np.abs(rows[:, 0]) > 1e-38) & np.isfinite(rows).all(1)], step
 
 
 def with_checked_digits(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
@@ -118,8 +119,7 @@ def with_checked_digits(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
     is_chosen = precision.is_float32(rows.y, rows.phi if np.ndim(rows.phi) else None)
     if dtype != np.float32 or is_chosen or checks.is_traced(rows):
         return seen
-    step = max(1, ceil_div(np.size(rows.y), precision.SAMPLE))
-    sample = rows.taken(step)
+    sample, step = rows.sample(precision.SAMPLE)
     precision.check_range(sample, precision.STREAM_REMEDY)
     digits = seen.digits.with_rows(sample, weight=step)
     if digits.rows >= _FEWEST_ROWS:

@@ -60,6 +60,7 @@ def in_long_blocks():
         lambda: isolated(X @ [101325, 0.5] + 0.01 * E),
         pytest.param(in_long_blocks, marks=pytest.mark.slow),
         lambda: sps.anytime.path(FAR),
+        lambda: sps.anytime.path(np.tile(FAR, 20), where=np.arange(6000) % 2 > 0),
         lambda: sps.anytime.path(np.where(U > 0, FAR, 0), where=U > 0),
         lambda: sps.online.update(STREAMS["online"], np.where(U > 0, FAR, 0), where=U > 0),
         *(lambda x=x: row_by_row(x, 1e7 + 0.3 + 0.05 * E) for x in STREAMS),

@@ -1,12 +1,11 @@
 """S = ΣX and V = ΣX² as functions of θ, where X = φ(y - φθ), from a few running sums."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from ...kernels.sums import add_compensated
 
@@ -41,6 +40,12 @@ class _Sum(NamedTuple):
     def plus(self, step: Array) -> "_Sum":
         return _Sum(*add_compensated(self.value, step, self.lost))
 
+    def times(self, factor: Array) -> "_Sum":
+        return _Sum(self.value * factor, self.lost * factor)
+
+    def minus(self, other: "_Sum") -> Array:
+        return (self.value - other.value) + (self.lost - other.lost)
+
 
 class _Mean(NamedTuple):
     """A weighted mean of y/φ. In the units of `StreamSums`, its weight is 0 or at least 1."""
@@ -48,26 +53,37 @@ class _Mean(NamedTuple):
     weight: _Sum
     mean: _Sum
 
-    def residual(self, y: Array, phi: Array) -> Array:
-        return y - phi * self.mean.value - phi * self.mean.lost
 
-    def with_row(
-        self, y: Array, phi: Array, lever: Array, rescaled: Callable[[Array], Array]
-    ) -> "_Mean":
-        """Add a row of weight `lever`·φ. `rescaled` brings the earlier weight to the row's unit."""
-        earlier = jax.tree.map(rescaled, self.weight)
-        weight = earlier.plus(lever * phi)
-        inverse = 1 / jnp.maximum(weight.value, 1)
+class _Merged(NamedTuple):
+    """A mean of two, whose weighted squares about it have grown by `share`·`distance`²."""
 
-        # The heavier part moves toward the lighter. The other way round, the digits of a heavy row
-        # would be lost beside the huge y/φ of a light one.
-        row_is_heavier = lever * phi > earlier.value
-        own = y / jnp.where(row_is_heavier, phi, 1)
-        toward_earlier = rescaled(self.mean.value - own) * self.weight.value
-        toward_row = lever * self.residual(y, phi)
-        start = select(row_is_heavier, _Sum(own, jnp.zeros_like(own)), self.mean)
-        step = jnp.where(row_is_heavier, toward_earlier, toward_row) * inverse
-        return _Mean(weight, start.plus(step))
+    mean: _Mean
+    distance: Array
+    share: Array
+
+
+def _merged(first: _Mean, second: _Mean, shrinks: list[Array], power: int) -> _Merged:
+    """Two means, whose weights come to a common unit by their `shrinks` to a `power` of 2 or 4.
+
+    The heavier moves toward the lighter. The other way round, its digits would be lost beside the
+    huge y/φ of a light row.
+    """
+    earlier = first.weight.times(shrinks[0] ** power)
+    later = second.weight.value * shrinks[1] ** power
+    weight = earlier.plus(later)
+    apart = second.mean.minus(first.mean)
+    start, apart, light_weight, shrink = select(
+        earlier.value >= later,
+        (first.mean, apart, second.weight.value, shrinks[1]),
+        (second.mean, -apart, first.weight.value, shrinks[0]),
+    )
+    share = light_weight / jnp.maximum(weight.value, 1)
+
+    # In the common unit the light weight may underflow, while its pull does not.
+    half = [shrink] * (power // 2)
+    distance = math.prod(half, start=apart)
+    mean = start.plus(math.prod(half, start=distance) * share)
+    return _Merged(_Mean(weight, mean), distance, share * jnp.maximum(earlier.value, later))
 
 
 class StreamSums(NamedTuple):
@@ -77,6 +93,7 @@ class StreamSums(NamedTuple):
     float32, so y and φ are divided by a unit that follows the largest φ, and R has a unit too.
     """
 
+    rows: Array  # The number with φ ≠ 0.
     phi_unit: Array
     estimate: _Mean  # A and θ̂.
     vertex: _Mean  # C and θᵥ.
@@ -84,10 +101,25 @@ class StreamSums(NamedTuple):
     misfit: _Sum  # R / misfit_unit².
 
     @classmethod
-    def empty(cls, dtype: DTypeLike) -> "StreamSums":
-        zero = jnp.zeros((), dtype)
-        nothing, unit = _Sum(zero, zero), _unit_for(zero)
-        return cls(unit, _Mean(nothing, nothing), _Mean(nothing, nothing), unit, nothing)
+    def of_row(cls, y: Array, phi: Array) -> "StreamSums":
+        """The sums of one row. If its φ and y are 0, they are those of no rows."""
+        zero, unit = jnp.zeros_like(phi), _unit_for(phi)
+        y, phi = y * _reciprocal(unit), phi * _reciprocal(unit)
+        inverse = 1 / jnp.where(phi == 0, 1, phi)
+        ratio = y * inverse
+        mean = _Sum(ratio, (y - phi * ratio) * inverse)  # A GPU's division is a few roundings off.
+        return cls(
+            rows=(phi != 0).astype(jnp.int32),
+            phi_unit=unit,
+            estimate=_Mean(_Sum(phi**2, zero), mean),
+            vertex=_Mean(_Sum(phi**4, zero), mean),
+            misfit_unit=_unit_for(zero),
+            misfit=_Sum(zero, zero),
+        )
+
+    @classmethod
+    def empty_like(cls, array: Array) -> "StreamSums":
+        return cls.of_row(jnp.zeros_like(array), jnp.zeros_like(array))
 
     @property
     def root_misfit(self) -> Array:
@@ -97,38 +129,32 @@ class StreamSums(NamedTuple):
     @property
     def gap(self) -> Array:
         """θ̂ - θᵥ."""
-        first, second = self.estimate.mean, self.vertex.mean
-        return (first.value - second.value) + (first.lost - second.lost)
+        return self.estimate.mean.minus(self.vertex.mean)
 
-    def with_row(self, y: Array, phi: Array, tolerance: Array) -> "StreamSums":
-        """Add a row. It adds nothing to R if its residual is within `tolerance`·|y|."""
-        phi_unit = jnp.maximum(self.phi_unit, _unit_for(phi))
-        y, phi, shrink = (x * _reciprocal(phi_unit) for x in (y, phi, self.phi_unit))
+    def merged(self, other: "StreamSums") -> "StreamSums":
+        """The sums of these rows and the `other`'s together."""
+        both = (self, other)
+        phi_unit = jnp.maximum(self.phi_unit, other.phi_unit)
+        shrinks = [x.phi_unit * _reciprocal(phi_unit) for x in both]
+        estimate = _merged(self.estimate, other.estimate, shrinks, power=2).mean
+        vertex, distance, share = _merged(self.vertex, other.vertex, shrinks, power=4)
 
-        def rescaled(x: Array) -> Array:
-            return x * shrink * shrink  # The square alone may underflow.
+        distance = jnp.where(share > 0, distance, 0)
+        units = [x.misfit_unit * k * k for x, k in zip(both, shrinks, strict=True)]
+        misfit_unit = jnp.maximum(jnp.maximum(*units), _unit_for(distance))
+        own, others, distance = (x * _reciprocal(misfit_unit) for x in (*units, distance))
+        growth = other.misfit.value * others**2 + share * distance**2
+        misfit = self.misfit.times(own**2).plus(growth)
+        return StreamSums(self.rows + other.rows, phi_unit, estimate, vertex, misfit_unit, misfit)
 
-        estimate = self.estimate.with_row(y, phi, phi, rescaled)
-        vertex = self.vertex.with_row(y, phi, phi**3, lambda x: rescaled(rescaled(x)))
-
-        # R grows by X(θᵥ)² at the earlier θᵥ, times the earlier rows' share of C.
-        residual = self.vertex.residual(y, phi)
-        term = rescaled(phi * jnp.where(jnp.abs(residual) <= tolerance * jnp.abs(y), 0, residual))
-        share = self.vertex.weight.value / jnp.maximum(vertex.weight.value, 1)
-        term = jnp.where(share > 0, term, 0)
-        earlier_unit = rescaled(self.misfit_unit)
-        misfit_unit = jnp.maximum(earlier_unit, _unit_for(term))
-        term, earlier_unit = (x * _reciprocal(misfit_unit) for x in (term, earlier_unit))
-        misfit = jax.tree.map(lambda x: x * earlier_unit**2, self.misfit).plus(share * term**2)
-        return StreamSums(phi_unit, estimate, vertex, misfit_unit, misfit)
-
-    def rounding(self, n: Array) -> Array:
-        """How far rounding may have moved θ̂, θᵥ or √(R/C) after n rows.
+    @property
+    def rounding(self) -> Array:
+        """How far rounding may have moved θ̂, θᵥ or √(R/C).
 
         The first part is for φθ̂ in a residual, for the data, and for the endpoint's own rounding;
         Kahan's sum adds a little with each row. The second is for Σ|X|, which is at most √(nV).
         """
-        info, rows = jnp.finfo(self.phi_unit.dtype), n.astype(self.phi_unit.dtype)
+        info, rows = jnp.finfo(self.phi_unit.dtype), self.rows.astype(self.phi_unit.dtype)
         of_estimate = (2 + rows * info.eps / 4) * jnp.abs(self.estimate.mean.value)
         of_residuals = 2 * jnp.sqrt(rows) * self.root_misfit / self.estimate.weight.value
         underflow = info.tiny * (4 * rows + 1 / self.phi_unit)
