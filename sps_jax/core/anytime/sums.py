@@ -119,7 +119,11 @@ class StreamSums(NamedTuple):
 
     @classmethod
     def empty_like(cls, array: Array) -> "StreamSums":
-        return cls.of_row(jnp.zeros_like(array), jnp.zeros_like(array))
+        """The sums of no rows. JAX 0.10 would fold `of_row` of constant zeros into NaN."""
+        zero = jnp.zeros_like(array)
+        nothing, unit = _Sum(zero, zero), _unit_for(zero)
+        mean = _Mean(nothing, nothing)
+        return cls(zero.astype(jnp.int32), unit, mean, mean, unit, nothing)
 
     @property
     def root_misfit(self) -> Array:
