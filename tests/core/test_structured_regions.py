@@ -134,7 +134,6 @@ def plain_box(p, y, phi):
     return estimate - below, estimate + above, min(curvatures)
 
 
-@pytest.mark.filterwarnings("ignore:.*float32")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @unshrunk
 @given(structured.designs(ROWS, 3), structured.columns(ROWS), structured.units(), SEEDS)
