@@ -18,7 +18,7 @@ TIME = np.arange(90.0)
 NOISE, INPUT = np.sin(TIME**2), np.sign(np.sin(1.7 * TIME**2 + 1))
 FRAME = {"x": TIME / 90, "group": list("abc") * 30, "w": 1 + TIME % 4}
 FRAME["y"] = 1 + 2 * FRAME["x"] + TIME % 3 + NOISE
-# Between rows that tie, the choice of tiles follows the rounding of LAPACK's version.
+# Between rows that tie, that commit's tiles followed the rounding of LAPACK's version.
 UNTIED = np.random.default_rng(0).normal(size=(90, 2))
 
 

@@ -1,16 +1,18 @@
 """How far functions of a point reach over a set that is known only by its members.
 
 Each endpoint has a population of its best members so far, from which the next candidates come.
-Only members are kept, so a finite endpoint is never too far out. One is infinite if a member lies
-`FAR` out, or if it has not settled when the rounds run out.
+Once it has settled, it is polished. Only members are kept, so a finite endpoint is never too far
+out. One is infinite if a member lies `FAR` out, or if it has not settled when the rounds run out.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .candidates import Candidates
+from .polish import Climb
 from .problem import FAR, Metric, Problem, two_sided, unit_vectors
 
 _ROUNDS, _PATIENCE = 600, 8
@@ -41,7 +43,7 @@ class _Search:
         self, problem: Problem, values: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
     ) -> None:
         self.problem, self.values, self.metric = problem, values, Metric(problem)
-        self.rng = rng
+        self.rng, self.population = rng, 4 + problem.candidates // 4
         self.candidates = Candidates(problem, self.metric, self.objectives, rng)
         self.directions = unit_vectors(rng.normal(size=(64, len(problem.start))))
         self.at_start = self.objectives(problem.start[None])[0]
@@ -65,10 +67,6 @@ class _Search:
             points = np.vstack([points, np.unique(on_faces, axis=0)])
         return points[self.problem.contains(points)]
 
-    def first_members(self) -> np.ndarray:
-        points, hints = self.candidates.initial(), self.problem.hints()
-        return self.members_among(points if hints is None else np.vstack([points, hints]))
-
     def spread(self, members: np.ndarray) -> np.ndarray:
         """How far the members reach in some fixed directions."""
         return ((members - self.problem.start) @ self.metric.inverse.T @ self.directions.T).max(0)
@@ -78,15 +76,18 @@ class _Search:
         opposite = np.roll(best, len(best) // 2)
         return np.minimum(best + opposite, 3 * (best - self.at_start) + self.unit)
 
+    def is_far(self, best: np.ndarray) -> np.ndarray:
+        return np.asarray((best - self.at_start > FAR * self.unit) & (self.unit > 0))
+
     def maximise(self, members: np.ndarray, wanted: np.ndarray, known: np.ndarray) -> _Outcome:
         """Push out the `wanted` endpoints. Other members have reached the `known` objectives."""
-        scores, population = self.objectives(members), 4 + self.problem.candidates // 4
+        scores = self.objectives(members)
         history, spreads = [scores.max(0)], [self.spread(members)]
         step_sizes = np.ones(len(wanted))
         tolerance = 1e-3 * min(members.shape[1], 4) ** 2 / 2  # As a share of the width.
         for done in range(_ROUNDS):
             best, earlier = history[-1], max(0, done - _PATIENCE)
-            far = (best - self.at_start > FAR * self.unit) & (self.unit > 0)
+            far = self.is_far(best)
             least_gain = tolerance * self.widths(np.maximum(best, known))
             stalled = (best - history[earlier] <= least_gain) & (done >= _PATIENCE)
             moving = wanted & ~far & ~stalled
@@ -99,7 +100,7 @@ class _Search:
             points = self.candidates.exploring(members)
             if len(active := np.flatnonzero(moving)):
                 ranking = np.argsort(-scores[:, active], axis=0, kind="stable")
-                populations = members[ranking[np.arange(population) % len(members)].T]
+                populations = members[ranking[np.arange(self.population) % len(members)].T]
                 improving = self.candidates.improving(populations, active, step_sizes[active])
                 points = np.vstack([points, improving])
             if len(new := self.members_among(points)):
@@ -128,6 +129,26 @@ class _Search:
             endless=open_ended | far.endless | np.tile(drifts, 2),
         )
 
+    def _climb(self, endpoint: int, width: float) -> Climb:
+        d, batch = len(self.problem.start), 2 * self.problem.candidates
+        return Climb(
+            members_among=self.members_among,
+            objective=lambda points: self.objectives(points)[:, endpoint],
+            width=width,
+            population=d * self.population,
+            count=batch * math.ceil(24 * d / batch),
+            rng=self.rng,
+        )
+
+    def polish(self, rough: _Outcome) -> _Outcome:
+        """Climb afresh to each endpoint that has settled."""
+        widths = self.widths(rough.scores.max(0))
+        settled = np.flatnonzero((self.unit > 0) & ~rough.endless)
+        tips = [self._climb(i, widths[i]).to_tip(self.problem, rough.members) for i in settled]
+        members = np.vstack([rough.members, *tips])
+        scores = self.objectives(members)
+        return _Outcome(members, scores, rough.endless | self.is_far(scores.max(0)))
+
 
 def _one_piece(
     problem: Problem,
@@ -137,12 +158,14 @@ def _one_piece(
 ) -> Extent:
     with np.errstate(all="ignore"):
         search = _Search(problem, values, rng)
-        members = search.first_members() if known is None else known
+        members = search.members_among(search.candidates.initial()) if known is None else known
         best, varies = np.full(len(search.unit), -np.inf), search.unit > 0
         if len(members):
             found = search.maximise(members, wanted=varies, known=best)
             if found.endless.any() and (varies & ~found.endless).any():
                 found = search.follow_arms(found)
+            for _ in range(problem.climbs):
+                found = search.polish(found)
             members, best = found.members, np.where(found.endless, np.inf, found.scores.max(0))
     negated_lower, upper = best.reshape(2, -1)
     return Extent(-negated_lower, upper, members)

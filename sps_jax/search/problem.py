@@ -21,13 +21,15 @@ class Problem(NamedTuple):
 
     Distances are measured by a smooth map of the points, in units of `scale`. With J its
     Jacobian, `linearised(points, aim)` gives JᵀJ at each point, and Jᵀe, where e is how far the map
-    there is from any `aim`. An endpoint gets so many `candidates` a round.
+    there is from any `aim`. An endpoint gets so many `candidates` a round. Then so many
+    `climbs` polish it, of which each costs several times as much as all those rounds.
 
     If the set has flat parts that no random step would hit, `project(frame, points, counts)` moves
     each point onto a nearby face that lacks so many dimensions, by the distances of `frame`.
-    `hints()` gives any points worth trying first. No member lies outside any `bounds`, which are a
-    row of lower and a row of upper ones. If a search meets those or finds nothing, it goes on from
-    the points `restarts(members)`, which are the first few of one fixed list.
+    Any `sketch(point)` is a far cheaper test of membership, which is nearly right near that point.
+    No member lies outside any `bounds`, which are a row of lower and a row of upper ones. If a
+    search meets those or finds nothing, it goes on from the points `restarts(members)`, which are
+    the first few of one fixed list.
     """
 
     start: np.ndarray
@@ -36,9 +38,10 @@ class Problem(NamedTuple):
     linearised: Callable[[np.ndarray, Aim | None], tuple[np.ndarray, np.ndarray]]
     candidates: int
     project: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
-    hints: Callable[[], np.ndarray | None] = lambda: None
+    sketch: Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]] | None = None
     bounds: np.ndarray | None = None
     restarts: Callable[[np.ndarray], np.ndarray] | None = None
+    climbs: int = 1
 
     def clipped(self, points: np.ndarray) -> np.ndarray:
         return points if self.bounds is None else np.clip(points, *self.bounds)

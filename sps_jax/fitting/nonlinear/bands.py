@@ -30,7 +30,8 @@ def searched_band(
     known = extremes(predictions, members)
     rows = np.arange(len(known.lower))
     chosen = np.unique(np.linspace(0, rows[-1], _SEARCHED_ROWS).round().astype(int))
-    found = find_extent(problem, lambda x: predictions(x)[:, chosen], rng, known.members)
+    rough = problem._replace(climbs=0)
+    found = find_extent(rough, lambda x: predictions(x)[:, chosen], rng, known.members)
     lower, upper, _ = extremes(predictions, np.vstack([problem.start, found.members]))
     # A row is unbounded if a searched row on either side of it is.
     below, above = (np.interp(rows, chosen, np.isinf(x)) > 0 for x in (found.lower, found.upper))

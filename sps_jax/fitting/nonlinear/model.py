@@ -25,6 +25,8 @@ from .functions import Smooth, linearise, with_jacobian
 from .quantities import Alone, Function, quantity_of
 from .vertices import onto_zeros
 
+_ISLANDS_UP_TO = 300  # With so few rows, a median's region has tiny pieces well beyond the rest.
+
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class NonlinearModel:
@@ -76,6 +78,11 @@ class NonlinearModel:
         zeros = np.count_nonzero(sizes <= 1e-9 * sizes.mean())
         return bool(zeros > len(self.names) or len(np.unique(self.sample.outputs)) < self.sample.n)
 
+    def _climbs(self) -> int:
+        """How often to polish the endpoints."""
+        has_islands = self.loss == "absolute" and len(self.names) > 2 and self.n <= _ISLANDS_UP_TO
+        return 4 if has_islands else 1
+
     def problem(self, focus_at: FocusAt | None) -> Problem:
         """The region, or a focused one, as a search sees it."""
         counts = self.region.counter(2 * self.candidates, focus_at)
@@ -87,6 +94,7 @@ class NonlinearModel:
             candidates=self.candidates,
             project=functools.partial(onto_zeros, self.misfit) if self._has_ties() else None,
             bounds=self.bounds,
+            climbs=self._climbs(),
         )
 
     @contextlib.contextmanager

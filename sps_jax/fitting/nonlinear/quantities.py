@@ -19,7 +19,6 @@ from .differences import Differenced
 from .functions import Smooth
 
 Function = Callable[[dict[str, Any]], Any]
-_RAGGED_BELOW = 25  # With a smaller q, the boundary has bumps that can hold a search.
 _WAYPOINTS = 5
 
 
@@ -94,15 +93,6 @@ def _extent_if_flat(
     return lower[0], upper[0], members
 
 
-def _extent_if_sloping(
-    problem: Problem, quantity: Smooth, rng: np.random.Generator, searches: int
-) -> tuple[Any, Any, np.ndarray]:
-    """The farthest that any of so many independent searches reach."""
-    found = [find_extent(problem, quantity.values, rng) for _ in range(searches)]
-    lowers, uppers, members = zip(*found, strict=True)
-    return np.min(lowers), np.max(uppers), np.vstack(members)
-
-
 class Alone:
     """The interval for one quantity, and its tests. `problem` and `counts` are focused on it."""
 
@@ -117,8 +107,7 @@ class Alone:
         rng = random_numbers(level.key)
         estimate = quantity.values(problem.start[None])[0, 0]
         if (quantity.values(problem.start + 1e-3 * Metric(problem).frame.T) != estimate).any():
-            searches = 2 if level.q < _RAGGED_BELOW else 1
-            lower, upper, self._members = _extent_if_sloping(problem, quantity, rng, searches)
+            (lower,), (upper,), self._members = find_extent(problem, quantity.values, rng)
         else:
             lower, upper, self._members = _extent_if_flat(problem, quantity, rng)
         if len(self._members):

@@ -1,7 +1,6 @@
 """A dynamic system's estimate and region."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +19,7 @@ from ...kernels.devices import true_float64
 from ...search.problem import Problem, flat_metric
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.identification import check_identified
-from ..common.level import Level, random_numbers
+from ..common.level import Level
 from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
@@ -88,8 +87,7 @@ class SystemModel(NonlinearModel):
             problem = problem._replace(linearised=flat_metric(problem))
         with np.errstate(all="ignore"):
             shortlist = Shortlist(self.plain_region, self.level, problem, focus_at)
-        hints = functools.partial(shortlist.hints, random_numbers(self.level.key))
-        return problem._replace(contains=shortlist.contains, hints=hints)
+        return problem._replace(contains=shortlist.contains, sketch=shortlist.sketch)
 
     def residuals(self) -> np.ndarray:
         return with_jacobian(self.misfit, self.estimate)[0].copy()

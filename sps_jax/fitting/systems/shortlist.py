@@ -2,9 +2,11 @@
 
 Only the longest few of the m sums decide whether a point is a member, and they change slowly with
 θ. If q of those accept a point, it certainly is one. So a point costs a few rows, not all of them.
+The linearised sums also give a sketch of the region, whose points cost no simulation at all.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +15,24 @@ from ...core.armax.region import PolynomialRegion
 from ...core.models.region import Focus
 from ...kernels.devices import true_float64
 from ...kernels.loops import interruptible
-from ...search.extent import find_extent
-from ...search.problem import Metric, Problem, flat_metric
+from ...search.problem import Metric, Problem
 from ..common.float64 import FocusAt
 from ..common.level import Level
 
 _AUDIT_EVERY = 16  # One in so many rejections is checked against all rows.
-_SHRINKAGES = np.array([1.06, 1.03, 1, 0.985, 0.97, 0.94, 0.9, 0.8])
+
+
+class _Linearised(NamedTuple):
+    """Each row's (d, m) `sums` at a `point`, and their `slopes` by the parameters."""
+
+    point: np.ndarray
+    sums: np.ndarray
+    slopes: np.ndarray
+
+    def squared_lengths(self, points: np.ndarray) -> np.ndarray:
+        """As (points, m)."""
+        sums = self.sums + np.tensordot(points - self.point, self.slopes, 1)
+        return np.asarray(np.einsum("pdr,pdr->pr", sums, sums))
 
 
 class Shortlist:
@@ -36,19 +49,23 @@ class Shortlist:
             self._region = jax.device_put(region)
         d = len(problem.start)
         self._batch = min(16, region.points_at_once(d) * level.m // self._rows)
-        steps = 2 * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)]) @ self._metric.frame.T
+        self._latest = self._linearised(problem.start, step=2)
+
+    def _linearised(self, point: np.ndarray, step: float) -> _Linearised:
+        """By central differences, of this length in the search's metric."""
+        d = len(point)
+        points = (
+            point + step * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)]) @ self._metric.frame.T
+        )
         with true_float64():
-            sums = (
-                interruptible(
-                    lambda x: self._region.sums_at(x, self._focus(x)), 1, problem.start + steps
-                )
-                / problem.scale
-            )
-        self._at_start, self._slopes = sums[0], (sums[1 : d + 1] - sums[d + 1 :]) / 4
+            sums = interruptible(lambda x: self._region.sums_at(x, self._focus(x)), 1, points)
+        sums = sums.mT / self._problem.scale
+        slopes = (sums[1 : d + 1] - sums[d + 1 :]) / (2 * step)
+        return _Linearised(point, sums[0], np.tensordot(self._metric.inverse.T, slopes, 1))
 
     @property
     def _is_trusted(self) -> bool:
-        worthwhile = 2 * self._rows < self._level.m and np.isfinite(self._slopes).all()
+        worthwhile = 2 * self._rows < self._level.m and np.isfinite(self._latest.slopes).all()
         return bool(worthwhile) and self._missed <= 1 + self._audited / 50
 
     def _focus(self, points: np.ndarray) -> Focus | None:
@@ -57,20 +74,21 @@ class Shortlist:
     def _accepted_by(self, points: np.ndarray, rows: np.ndarray) -> Any:
         return self._region.accepted_by(points, rows, self._focus(points))
 
-    def _squared_lengths(self, points: np.ndarray) -> np.ndarray:
-        """Those of the linearised sums, as (points, m)."""
-        offsets = (points - self._problem.start) @ self._metric.inverse.T
-        sums = self._at_start + np.tensordot(offsets, self._slopes, 1)
-        return np.asarray(np.einsum("prd,prd->pr", sums, sums))
+    def sketch(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The test with the sums linearised at `point`, which from now on also picks the rows."""
+        linearised = self._latest = self._linearised(point, step=0.1)
 
-    def _linearised_contains(self, points: np.ndarray) -> np.ndarray:
-        lengths = self._squared_lengths(points)
-        return np.asarray((lengths[:, 1:] > lengths[:, :1]).sum(1) >= self._level.q)
+        def contains(points: np.ndarray) -> np.ndarray:
+            lengths = linearised.squared_lengths(points)
+            return np.asarray((lengths[:, 1:] > lengths[:, :1]).sum(1) >= self._level.q)
+
+        return contains
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         if not self._is_trusted:
             return self._problem.contains(points)
-        longest = np.argpartition(-self._squared_lengths(points)[:, 1:], self._rows, axis=1)
+        lengths = self._latest.squared_lengths(points)
+        longest = np.argpartition(-lengths[:, 1:], self._rows, axis=1)
         with true_float64():
             rows = longest[:, : self._rows]
             found = interruptible(self._accepted_by, self._batch, points, rows)
@@ -87,19 +105,3 @@ class Shortlist:
         if not self._is_trusted:
             found[rejected] = self._problem.contains(points[rejected])
         return np.asarray(found)
-
-    def hints(self, rng: np.random.Generator) -> np.ndarray | None:
-        """Points on the way to each endpoint of the linearised region, if that is bounded."""
-        start, problem = self._problem.start, self._problem
-        linearised = problem._replace(
-            contains=self._linearised_contains, linearised=flat_metric(problem), candidates=48
-        )
-        tips = []
-        for _ in range(1 + len(start) // 4):  # Each run may settle on another set of q rows.
-            lower, upper, members = find_extent(linearised, lambda points: points, rng)
-            if not np.isfinite([lower, upper]).all():
-                return None
-            tips.append(members[np.r_[members.argmin(0), members.argmax(0)]])
-        members = np.vstack(tips)
-        steps = members[np.r_[members.argmin(0), members.argmax(0)]] - start
-        return np.asarray(start + (_SHRINKAGES[:, None, None] * steps).reshape(-1, len(start)))
