@@ -136,14 +136,14 @@ class _Search:
             objective=lambda points: self.objectives(points)[:, endpoint],
             width=width,
             population=d * self.population,
-            count=batch * math.ceil(24 * d / batch),
+            trials=batch * math.ceil(24 * d / batch),
             rng=self.rng,
         )
 
     def polish(self, rough: _Outcome) -> _Outcome:
         """Climb afresh to each endpoint that has settled."""
         widths = self.widths(rough.scores.max(0))
-        settled = np.flatnonzero((self.unit > 0) & ~rough.endless)
+        settled = np.flatnonzero((self.unit > 0) & ~rough.endless).tolist()
         tips = [self._climb(i, widths[i]).to_tip(self.problem, rough.members) for i in settled]
         members = np.vstack([rough.members, *tips])
         scores = self.objectives(members)

@@ -20,22 +20,25 @@ _NEARLY, _WELL_WITHIN = (1, 0.999, 0.998, 0.997), (0.99, 0.97, 0.9)
 
 
 class Climb(NamedTuple):
-    """How to raise one `objective`: the best `population` members get `count` trials a round."""
+    """How to raise one `objective`: the best `population` members get `trials` a round.
+
+    `width` is that of the endpoint's interval.
+    """
 
     members_among: Callable[[np.ndarray], np.ndarray]
     objective: Callable[[np.ndarray], np.ndarray]
     width: float
     population: int
-    count: int
+    trials: int
     rng: np.random.Generator
 
-    def _trials(self, ranked: np.ndarray, least: float) -> np.ndarray:
+    def _next_points(self, ranked: np.ndarray, least: float) -> np.ndarray:
         """A step that would fall below the population's `least` score is reversed."""
         rng, size = self.rng, min(self.population, len(ranked))
-        depths = np.geomspace(size, len(ranked), self.count)
-        a, b, c, d = ranked[(depths * rng.random((4, self.count))).astype(int)]
-        steps = rng.uniform(0.1, 0.7, (self.count, 1)) * (a - b + c - d)
-        bases = ranked[rng.integers(size, size=self.count)]
+        depths = np.geomspace(size, len(ranked), self.trials)
+        a, b, c, d = ranked[(depths * rng.random((4, self.trials))).astype(int)]
+        steps = rng.uniform(0.1, 0.7, (self.trials, 1)) * (a - b + c - d)
+        bases = ranked[rng.integers(size, size=self.trials)]
         falls = self.objective(bases + steps) < least
         return np.asarray(bases + np.where(falls[:, None], -steps, steps))
 
@@ -52,11 +55,10 @@ class Climb(NamedTuple):
             members, scores = members[order], scores[order]
             history.append(scores[: self.population][[0, -1]])
             gains = history[-1] - history[max(done - _PATIENCE, 0)]
-            if done == _ROUNDS or (
-                done >= _PATIENCE and not (gains > _TOLERANCE * self.width).any()
-            ):
+            has_stalled = done >= _PATIENCE and not (gains > _TOLERANCE * self.width).any()
+            if has_stalled or done == _ROUNDS:
                 break
-            if len(new := self.members_among(self._trials(members, least=history[-1][1]))):
+            if len(new := self.members_among(self._next_points(members, least=history[-1][1]))):
                 members, scores = np.vstack([members, new]), np.r_[scores, self.objective(new)]
         return members[: self.population]
 
