@@ -151,6 +151,11 @@ def records():
     return list(record.columns().values())
 
 
+def normal_noise():
+    bound = sps.bounds.normal_noise(2.0, laws.Normal(1.0), m=100, q=5)
+    return np.array([bound.radius(0.1, 400), bound.tail(0.5, 300), bound.sample_size(0.5, 0.1)])
+
+
 def assert_pinned(name, case, rtol, atol):
     with np.load(PINS) as pins:
         for i, found in enumerate(map(np.array, case())):
@@ -185,6 +190,7 @@ TOLERANCES = {
     vector_draws: (300 * EPS, 300 * EPS),
     vector_sweeps: (1000 * EPS, 1000 * EPS),
     design_bounds: (1000 * EPS, 1000 * EPS),
+    normal_noise: (1e-4, 0),
     records: (300 * EPS, 300 * EPS),
 }
 
@@ -198,15 +204,35 @@ def test_a_key_gives_what_it_gave(case):
 
 TICKS = np.arange(90.0)
 NOISE, INPUT = np.sin(TICKS**2), np.sign(np.sin(1.7 * TICKS**2 + 1))
+FRAME = {"x": TICKS / 90, "group": list("abc") * 30, "w": 1 + TICKS % 4}
+FRAME["y"] = 1 + 2 * FRAME["x"] + TICKS % 3 + NOISE
+# Between rows that tie, an earlier release's tiles followed the rounding of LAPACK's version.
+UNTIED = np.random.default_rng(0).normal(size=(90, 2))
 
 
-def decay(t, size, rate, floor):
-    return size * jnp.exp(-rate * t) + floor
+def filtered(numerator, denominator, noise_numerator, noise_denominator):
+    disturbance = signal.lfilter(noise_numerator, noise_denominator, NOISE / 3)
+    return signal.lfilter(numerator, denominator, INPUT) + disturbance
+
+
+def decay(t, size, rate):
+    return size * jnp.exp(-rate * t)
 
 
 def curve(**options):
+    y = 2 * np.exp(-3 * FRAME["x"]) + NOISE / 5
+    return sps.fit_curve(decay, FRAME["x"], y, [1, 1], m=200, **options)
+
+
+def decay_to_floor(t, size, rate, floor):
+    return size * jnp.exp(-rate * t) + floor
+
+
+def floored_curve(**options):
     y = 2 * np.exp(-TICKS / 30) + NOISE / 5
-    return sps.fit_curve(decay, TICKS / 90, y, [1, 1], fixed={"floor": 0.0}, m=200, **options)
+    return sps.fit_curve(
+        decay_to_floor, TICKS / 90, y, [1, 1], fixed={"floor": 0.0}, m=200, **options
+    )
 
 
 def system(**options):
@@ -215,9 +241,30 @@ def system(**options):
 
 
 FITS = {
+    "formula": lambda: sps.fit("y ~ x + C(group)", data=FRAME),
+    "weights": lambda: sps.fit("y ~ x", data=FRAME, weights="w", key=4),
+    "zero weights": lambda: sps.fit("y ~ x", data=FRAME, weights=TICKS % 4),
+    "marginal": lambda: sps.fit(FRAME["y"], UNTIED, intercept=True, marginal=True),
+    "median": lambda: sps.fit(FRAME["y"], loss="absolute"),
+    "median line": lambda: sps.fit("y ~ x", data=FRAME, loss="absolute", m=200),
+    "curve": curve,
+    "curve with sigma": lambda: curve(sigma=FRAME["w"], blocks=2),
+    "arx": lambda: sps.fit_system(filtered([0, 1], [1, -0.7], [1], [1, -0.7]), INPUT, na=1, nb=1),
+    "armax": lambda: sps.fit_system(
+        3 + filtered([0, 1], [1, -0.7], [1, 0.4], [1, -0.7]),
+        INPUT,
+        na=1,
+        nb=1,
+        nc=1,
+        intercept=True,
+        start="rest",
+    ),
+    "box-jenkins": lambda: sps.fit_system(
+        filtered([0, 1], [1, -0.5], [1], [1, -0.4]), INPUT, nb=1, nd=1, nf=1, blocks=2, start="rest"
+    ),
     "iid line": lambda: sps.fit(1 + TICKS[:9] + NOISE[:9], TICKS[:9], intercept=True, iid=True),
-    "marginal curve": lambda: curve(marginal=True),
-    "bounded curve": lambda: curve(bounds=(0, 10), search=False),
+    "marginal curve": lambda: floored_curve(marginal=True),
+    "bounded curve": lambda: floored_curve(bounds=(0, 10), search=False),
     "system at rest": lambda: system(start="rest"),
     "system with an unknown start": lambda: system(start="unknown"),
     "two experiments": lambda: system(start="unknown", experiments=TICKS // 45),
@@ -230,10 +277,15 @@ def test_a_fit_gives_what_it_gave(name):
     f = FITS[name]()
     offsets = np.cos(np.arange(8)[:, None] * (1 + np.arange(len(f.names))) + 1)
     with np.load(PINS) as pins:
-        np.testing.assert_allclose(f.estimate, pins[f"{name}-estimate"], 1e-6)
-        p_values = f.p_value(f.estimate + offsets / 20)
-        np.testing.assert_allclose(p_values, pins[f"{name}-p_value"], 1e-6)
-        endpoints = pins[f"{name}-endpoints"]
-    # A better search may move its endpoints.
-    slack = 0.05 * np.nan_to_num(np.ptp(endpoints, 0)).max()
-    np.testing.assert_allclose([f.lower, f.upper], endpoints, 1e-6, slack)
+        pinned = {x.removeprefix(f"{name}-"): pins[x] for x in pins if x.startswith(f"{name}-")}
+    np.testing.assert_allclose(f.estimate, pinned["estimate"], 1e-6)
+    np.testing.assert_allclose(f.p_value(f.estimate + offsets / 20), pinned["p_value"], 1e-6)
+    if "names" in pinned:
+        assert f.names == pinned["names"].tolist()
+    if "p_values" in pinned:
+        np.testing.assert_allclose(f.p_values, pinned["p_values"], 1e-6)
+    lower, upper = pinned["endpoints"]
+    if f.ends == "searched":  # A better search may move them.
+        assert (abs(np.array([f.lower - lower, f.upper - upper])) < 0.05 * (upper - lower)).all()
+    else:
+        np.testing.assert_allclose([f.lower, f.upper], [lower, upper], 1e-6)
