@@ -110,21 +110,33 @@ def _check_arguments(epsilon: Data = 0, n: Data = 1, delta: Data = 0.5) -> None:
     checks.probability("delta", delta)
 
 
+def _bisect(holds: Callable[[Array], Array], largest: Array) -> Array:
+    """The least float up to `largest` from which on a condition `holds`."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        fails, suffices = ends
+        middle = fails + (suffices - fails) // 2
+        is_enough = holds(from_ordinal(middle))
+        return jnp.where(is_enough, fails, middle), jnp.where(is_enough, middle, suffices)
+
+    top = to_ordinal(largest)
+    _, least = lax.fori_loop(0, 8 * largest.itemsize - 1, halve, (jnp.zeros_like(top), top))
+    return from_ordinal(least)
+
+
 def first_root(excess: Callable[[Array], Array], largest: Array) -> Array:
     """The least float up to `largest` at which the falling function `excess` is not positive."""
 
-    def bisect(function: Callable[[Array], Array], high: Array) -> Array:
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            fails, suffices = ends
-            middle = fails + (suffices - fails) // 2
-            holds = function(from_ordinal(middle)) <= 0
-            return jnp.where(holds, fails, middle), jnp.where(holds, middle, suffices)
+    def solve(function: Callable[[Array], Array], high: Array) -> Array:
+        return _bisect(lambda x: function(x) <= 0, high)
 
-        top = to_ordinal(high)
-        _, least = lax.fori_loop(0, 8 * high.itemsize - 1, halve, (jnp.zeros_like(top), top))
-        return from_ordinal(least)
+    return lax.custom_root(excess, largest, solve, lambda g, y: y / g(jnp.ones_like(y)))
 
-    return lax.custom_root(excess, largest, bisect, lambda g, y: y / g(jnp.ones_like(y)))
+
+def fewest_rows(holds: Callable[[Array], Array], most: Array) -> Array:
+    """The whole n below `most` from which on a condition `holds`; inf if there is none."""
+    n = jnp.ceil(_bisect(lambda x: holds(jnp.ceil(x)), most))
+    return jnp.where(n < most, n, jnp.inf)
 
 
 def log_probability(delta: Array) -> Array:

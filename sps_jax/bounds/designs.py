@@ -23,7 +23,7 @@ from ..kernels.loops import map_points
 from ..kernels.sharding import program
 from ..support import checks
 from ..support.checks import Data
-from .base import Bound, evaluate, first_root, log_probability, noise_to_signal
+from .base import Bound, evaluate, fewest_rows, first_root, log_probability, noise_to_signal
 
 # b passes √(2v (log 2d + s)) with probability at most exp(-s). These s cut its range into steps.
 _LEVELS = 80 * np.linspace(0, 1, 97) ** 2
@@ -122,23 +122,12 @@ class _Formula:
         return jnp.where(exists, radii, jnp.where(jnp.isnan(goal), goal, jnp.inf))
 
     def sample_size(self, phi: Array, sigma: Array, epsilon: Array, delta: Array) -> Array:
-        digits = jnp.finfo(sigma.dtype).nmant
-        most = 2.0**digits
+        most = jnp.full_like(sigma, 2.0 ** jnp.finfo(sigma.dtype).nmant)
 
         def for_axis(j: Array) -> Array:
-            def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-                few, enough = ends
-                middle = jnp.ceil(jnp.maximum(jnp.sqrt(few * enough), few + 1))
-                middle = jnp.where(middle < enough, middle, jnp.maximum(enough - 1, few))
-                holds = self.tail(phi, sigma, epsilon, middle)[j] <= delta
-                return jnp.where(holds, few, middle), jnp.where(holds, middle, enough)
+            return fewest_rows(lambda n: self.tail(phi, sigma, epsilon, n)[j] <= delta, most)
 
-            start = (jnp.ones_like(sigma), jnp.full_like(sigma, most))
-            _, enough = lax.fori_loop(0, digits + 8, halve, start)
-            return enough
-
-        n = lax.map(for_axis, jnp.arange(phi.shape[1]))
-        return jnp.where(n < most, n, jnp.inf)
+        return lax.map(for_axis, jnp.arange(phi.shape[1]))
 
 
 def _at_least_tiny(scales: Array, sigma: Array) -> Array:

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from ..distributions.base import is_built_in
 from ..kernels.sharding import bounded_program
 from ..support.checks import Data
 from ..support.precision import full_products
-from .base import Bound, evaluate, first_root, log_probability
+from .base import Bound, evaluate, fewest_rows, first_root, log_probability
 
 # The slope s of the tangent in the sharp outer bound, from cφ². Any s >= 0 is valid, and these are
 # close to the best at both small and large c.
@@ -33,15 +32,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 # The best r is near √(-log P / log(2m/q)), so a greater one serves only tails below 1e-300.
 _LARGEST_SUBSET = 32
 
-
-class Form(Protocol):
-    """A tail as a function of the regressor's law, c and n."""
-
-    def log_tail(self, law: Distribution, c: Array, n: Array) -> Array:
-        """Its logarithm, before it is cut off at a probability of 1."""
-
-    def rows_for(self, law: Distribution, c: Array, goal: Array) -> Array:
-        """The n at which `log_tail` falls to `goal`, to within one row."""
+LogTail = Callable[[Array], Array]  # Against n, and before it is cut off at a probability of 1.
 
 
 def _largest_ratio(dtype: jnp.dtype) -> float:
@@ -83,11 +74,9 @@ class Geometric:
             complement = jnp.maximum(complement, both)
         return self.pace * _rate(complement)
 
-    def log_tail(self, law: Distribution, c: Array, n: Array) -> Array:
-        return jnp.log(self.factor) - (n - 1) * self.rate(law, c)
-
-    def rows_for(self, law: Distribution, c: Array, goal: Array) -> Array:
-        return jnp.ceil(1 + (jnp.log(self.factor) - goal) / jnp.abs(self.rate(law, c)))
+    def log_tail(self, law: Distribution, c: Array) -> LogTail:
+        rate = self.rate(law, c)
+        return lambda n: jnp.log(self.factor) - (n - 1) * rate
 
 
 @jax.tree_util.register_dataclass
@@ -97,26 +86,15 @@ class Craig:
 
     factor: float
 
-    def log_tail(self, law: Distribution, c: Array, n: Array) -> Array:
-        def term(sine: Array, log_weight: Array) -> Array:
+    def log_tail(self, law: Distribution, c: Array) -> LogTail:
+        def rate(sine: Array) -> Array:
             steeper = jnp.minimum(c / sine**2, _largest_ratio(c.dtype) ** 2)
-            return log_weight - (n - 1) * _rate(_complement(law, steeper))
+            return _rate(_complement(law, steeper))
 
-        sines, log_weights = np.sin(np.pi / 4 * (_NODES + 1)), np.log(_WEIGHTS / 2)
-        terms = jax.vmap(term)(jnp.asarray(sines, c.dtype), jnp.asarray(log_weights, c.dtype))
-        return jnp.log(self.factor) + jax.nn.logsumexp(terms, 0)
-
-    def rows_for(self, law: Distribution, c: Array, goal: Array) -> Array:
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            few, enough = ends
-            middle = jnp.ceil((few + enough) / 2)
-            holds = self.log_tail(law, c, middle) <= goal
-            return jnp.where(holds, few, middle), jnp.where(holds, middle, enough)
-
-        enough = Geometric(self.factor).rows_for(law, c, goal)  # The largest term is at t = π/2.
-        steps = jnp.finfo(c.dtype).nmant + 8
-        _, enough = lax.fori_loop(0, steps, halve, (jnp.ones_like(enough), enough))
-        return enough
+        rates = jax.vmap(rate)(jnp.asarray(np.sin(np.pi / 4 * (_NODES + 1)), c.dtype))
+        log_weights = jnp.asarray(np.log(_WEIGHTS / 2), c.dtype).reshape(-1, *[1] * c.ndim)
+        log_factors = jnp.log(self.factor) + log_weights
+        return lambda n: jax.nn.logsumexp(log_factors - (n[None] - 1) * rates, 0)
 
 
 @jax.tree_util.register_static
@@ -130,8 +108,7 @@ class Subsets:
     m: int
     q: int
 
-    def log_factors_and_rates(self, law: Distribution, c: Array) -> tuple[Array, Array]:
-        """Each has a first axis for r."""
+    def log_tail(self, law: Distribution, c: Array) -> LogTail:
         subsets = range(1, min(self.q, _LARGEST_SUBSET) + 1)
         log_factors = [
             math.log(2 ** (r + 1) * math.comb(self.m - 1, r)) - math.log(math.comb(self.q, r))
@@ -147,15 +124,11 @@ class Subsets:
             return -jnp.log1p(-(1 - rounding) * terms(*of_subset).sum(0))
 
         rates = lax.map(rate, (jnp.asarray(chances, c.dtype), jnp.asarray(weights, c.dtype)))
-        return jnp.asarray(log_factors, c.dtype).reshape(-1, *[1] * c.ndim), rates
+        by_subset = jnp.asarray(log_factors, c.dtype).reshape(-1, *[1] * c.ndim)
+        return lambda n: (by_subset - n[None] * rates).min(0)
 
-    def log_tail(self, law: Distribution, c: Array, n: Array) -> Array:
-        log_factors, rates = self.log_factors_and_rates(law, c)
-        return (log_factors - n[None] * rates).min(0)
 
-    def rows_for(self, law: Distribution, c: Array, goal: Array) -> Array:
-        log_factors, rates = self.log_factors_and_rates(law, c)
-        return jnp.ceil((log_factors - goal[None]) / jnp.abs(rates)).min(0)
+Form = Geometric | Craig | Subsets
 
 
 def _c(law: Distribution, sigma: Array, epsilon: Array) -> Array:
@@ -173,7 +146,7 @@ def _c(law: Distribution, sigma: Array, epsilon: Array) -> Array:
 def _tail(
     form: Form, _: Fingerprint, law: Distribution, sigma: Array, epsilon: Array, n: Array
 ) -> Array:
-    return jnp.exp(jnp.minimum(form.log_tail(law, _c(law, sigma, epsilon), n), 0))
+    return jnp.exp(jnp.minimum(form.log_tail(law, _c(law, sigma, epsilon))(n), 0))
 
 
 @bounded_program
@@ -181,14 +154,14 @@ def _radius(
     form: Form, _: Fingerprint, law: Distribution, sigma: Array, delta: Array, n: Array
 ) -> Array:
     goal, largest = log_probability(delta), jnp.full_like(sigma, jnp.finfo(sigma.dtype).max)
-    best = form.log_tail(law, _c(law, sigma, largest), n) - goal
+    best = form.log_tail(law, _c(law, sigma, largest))(n) - goal
     exists = (best < 0) & (sigma < jnp.inf)
     solvable = exists & (sigma > 0)
     # Harmless stand-ins keep the gradient of the other entries finite.
     scale, rows = jnp.where(solvable, sigma, 1), jnp.where(solvable, n, 1e6)
 
     def excess(epsilon: Array) -> Array:
-        return form.log_tail(law, _c(law, scale, epsilon), rows) - jnp.where(solvable, goal, -1)
+        return form.log_tail(law, _c(law, scale, epsilon))(rows) - jnp.where(solvable, goal, -1)
 
     unsolved = jnp.where(jnp.isnan(best), jnp.nan, jnp.where(exists, 0, jnp.inf))
     return jnp.where(solvable, first_root(excess, largest), unsolved)
@@ -199,9 +172,14 @@ def _sample_size(
     form: Form, _: Fingerprint, law: Distribution, sigma: Array, epsilon: Array, delta: Array
 ) -> Array:
     goal, c = log_probability(delta), _c(law, sigma, epsilon)
-    n = form.rows_for(law, c, goal)
-    n = jnp.where(form.log_tail(law, c, n - 1) <= goal, n - 1, n)
-    return jnp.where(form.log_tail(law, c, n) > goal, n + 1, n)
+    log_tail = form.log_tail(law, c)
+    if not isinstance(form, Geometric):
+        n = fewest_rows(lambda n: log_tail(n) <= goal, jnp.full_like(sigma, jnp.inf))
+        return jnp.where(jnp.isnan(log_tail(jnp.ones_like(n)) - goal), jnp.nan, n)
+    # The closed form is right to within a row, and compiles in half the time of a search.
+    n = jnp.ceil(1 + (jnp.log(form.factor) - goal) / jnp.abs(form.rate(law, c)))
+    n = jnp.where(log_tail(n - 1) <= goal, n - 1, n)
+    return jnp.where(log_tail(n) > goal, n + 1, n)
 
 
 @jax.tree_util.register_dataclass
