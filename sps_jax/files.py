@@ -68,9 +68,8 @@ def write_figure(path: PathLike, axes: Any) -> None:
         axes.figure.savefig(stream, format=figure_format(path), dpi=150)
 
 
-def new_panels(count: int) -> Any:
-    """A row of axes that need neither a screen nor pyplot."""
+def new_axes() -> Any:
+    """Axes that need neither a screen nor pyplot."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(1.4 + 5 * count, 4.2), layout="constrained")
-    return figure.subplots(1, count, squeeze=False)[0]
+    return Figure(figsize=(6.4, 4.2), layout="constrained").subplots()

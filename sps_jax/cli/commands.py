@@ -28,7 +28,7 @@ def fit(arguments: Namespace) -> int:
     }
     result = sps.fit(key=arguments.seed, **fit_arguments(arguments), **options)
     if arguments.plot:
-        files.write_figure(arguments.plot, sps.plot.fit(result, ax=files.new_panels(1)[0]))
+        files.write_figure(arguments.plot, sps.plot.fit(result, ax=files.new_axes()))
     if arguments.csv:
         result.to_csv(arguments.csv)
     print(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result)
@@ -99,7 +99,7 @@ def sweep(arguments: Namespace) -> int:
     )
     sps.save(saved, record)
     record.to_csv(table)
-    files.write_figure(figure, sps.plot.sweep(record, ax=files.new_panels(1)[0]))
+    files.write_figure(figure, sps.plot.sweep(record, ax=files.new_axes()))
     n, deviation, width, _, coverage = (column[-1] for column in record.sweep)
     print(f"At n = {n}: deviation {deviation:.4g}, width {width:.4g}, coverage {coverage:.4f}.")
     if reason := why_no_bound(scenario):

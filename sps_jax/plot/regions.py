@@ -9,8 +9,6 @@ from ..core.linear.region import Region
 from ..fitting.result.fit import Fit
 from .style import BLUE, RED, SHADE, labelled_axes, limits_around, state_of
 
-_NEEDS_SEARCH = "This plot needs the members that a search finds. Fit with search=True."
-
 
 def region(
     result: Region | Fit, *, names: Any = None, parameters: Any = None, ax: Axes | None = None
@@ -29,86 +27,79 @@ def region(
     Returns:
         The axes.
     """
-    if parameters is None and _names_two_of_more(result, names):
-        parameters = names
     if parameters is not None:
         return _projection(result, parameters, names, ax)
-    if isinstance(result, Fit) and not isinstance(result.region, Region):
-        return _searched_region(result, names or result.names, ax)
     shown = result.region if isinstance(result, Fit) else result
-    names = names or (result.names if isinstance(result, Fit) else ("θ₁", "θ₂"))
-    centre, shape, radius = (np.array(x, float) for x in shown.ellipsoid())
+    centre = np.array(result.estimate, float)
     if centre.shape != (2,) or not np.isfinite(centre).all():
         raise ValueError(
             f"This plot needs two finite estimates, but has {centre}. With more, pick two with "
             "parameters=; NaN means missing values or dependent columns."
         )
-    ax = labelled_axes(ax, *names)
-    root = np.linalg.inv(np.linalg.cholesky(shape).T)
-    bounded = 0 <= radius < np.inf
-    # The grid follows the ellipse's axes, so that a thin, slanted region is still resolved.
-    reach = radius**0.5 if bounded else _open_reach(shown, root)
-    if bounded:
-        angle = np.linspace(0, 2 * np.pi, 300)
-        outline = centre + reach * np.stack([np.cos(angle), np.sin(angle)], 1) @ root.T
-        ax.plot(*outline.T, color=RED, linestyle="--", label="outer ellipse")
-    steps = np.linspace(-1.02, 1.02, 201) * reach
-    grid = centre + np.stack(np.meshgrid(steps, steps), -1) @ root.T
+    ax = labelled_axes(ax, *(names or (result.names if isinstance(result, Fit) else ("θ₁", "θ₂"))))
+    if isinstance(result, Fit) and not isinstance(shown, Region):
+        grid, in_view, state = _around_members(result)
+    else:
+        grid, in_view, state = _around_ellipse(shown, ax)
     inside = np.array(shown.contains(grid), float)
     ax.contourf(grid[..., 0], grid[..., 1], inside, [0.5, 1.5], colors=[BLUE], alpha=0.25)
-    ax.fill([], [], label=f"SPS region{state_of(-radius, radius)}", **SHADE)
-    ax.plot(*centre, "+", color="black", markersize=9, label="estimate")
-    half = reach * np.linalg.norm(root, axis=1) if bounded else 0.4 * reach / np.diag(shape) ** 0.5
-    ax.set_xlim(limits_around(centre[0] - half[0], centre[0] + half[0]))
-    ax.set_ylim(limits_around(centre[1] - half[1], centre[1] + half[1]))
-    ax.legend()
-    return ax
-
-
-def _searched_region(result: Fit, names: Any, ax: Axes | None) -> Axes:
-    if len(result.names) != 2:
-        raise ValueError(
-            f"This plot needs two parameters, but has {result.names}. Pick two with parameters=."
-        )
-    centre, members = result.estimate, result.parts.model.members()
-    if members is None:
-        raise ValueError(_NEEDS_SEARCH)
-    ax, bounded = labelled_axes(ax, *names), np.isfinite([result.lower, result.upper]).all()
-    if not bounded:  # The first members that the search met are those near the estimate.
-        members = members[:600]
-    members = np.vstack([centre, members])
-    # The grid is sheared along the members, so that a thin, slanted region is still resolved.
-    offsets = members - centre
-    slope = offsets[:, 0] @ offsets[:, 1] / (offsets[:, 0] @ offsets[:, 0] or 1)
-    spans = [
-        limits_around(x, margin=0.1) for x in (offsets[:, 0], offsets[:, 1] - slope * offsets[:, 0])
-    ]
-    first, second = np.meshgrid(*(np.linspace(*span, 121) for span in spans))
-    grid = centre + np.stack([first, second + slope * first], -1)
-    inside = np.array(result.region.contains(grid), float)
-    ax.contourf(grid[..., 0], grid[..., 1], inside, [0.5, 1.5], colors=[BLUE], alpha=0.25)
-    state = "" if bounded else state_of(result.lower.min(), result.upper.max())
     ax.fill([], [], label=f"SPS region{state}", **SHADE)
     ax.plot(*centre, "+", color="black", markersize=9, label="estimate")
-    ax.set(xlim=limits_around(members[:, 0]), ylim=limits_around(members[:, 1]))
+    ax.set(xlim=limits_around(in_view[:, 0]), ylim=limits_around(in_view[:, 1]))
     ax.legend()
     return ax
+
+
+def _around_ellipse(shown: Region, ax: Axes) -> tuple[np.ndarray, np.ndarray, str]:
+    """Draw the outer ellipse. Return a grid, the points to keep in view, and the region's state."""
+    centre, shape, radius = (np.array(x, float) for x in shown.ellipsoid())
+    root = np.linalg.inv(np.linalg.cholesky(shape).T)
+    if 0 <= radius < np.inf:
+        reach = radius**0.5
+        in_view = centre + reach * _rays(np.linspace(0, 2 * np.pi, 300)) @ root.T
+        ax.plot(*in_view.T, color=RED, linestyle="--", label="outer ellipse")
+    else:
+        reach = _open_reach(shown, root)
+        in_view = centre + np.outer([-0.4, 0.4], reach / np.diag(shape) ** 0.5)
+    # The grid follows the ellipse's axes, so that a thin, slanted region is still resolved.
+    steps = np.linspace(-1.02, 1.02, 201) * reach
+    grid = centre + np.stack(np.meshgrid(steps, steps), -1) @ root.T
+    return grid, in_view, state_of(-radius, radius)
+
+
+def _around_members(result: Fit) -> tuple[np.ndarray, np.ndarray, str]:
+    """The same three, from the members that a search found."""
+    centre, members, state = result.estimate, _members(result), ""
+    if not np.isfinite([result.lower, result.upper]).all():
+        members = members[:600]  # The first that the search met are those near the estimate.
+        state = state_of(result.lower.min(), result.upper.max())
+    members = np.vstack([centre, members])
+    # The grid is sheared along the members, so that a thin, slanted region is still resolved.
+    across, up = (members - centre).T
+    slope = across @ up / (across @ across or 1)
+    spans = [limits_around(x, margin=0.1) for x in (across, up - slope * across)]
+    first, second = np.meshgrid(*(np.linspace(*span, 121) for span in spans))
+    return centre + np.stack([first, second + slope * first], -1), members, state
+
+
+def _members(result: Fit) -> np.ndarray:
+    if (members := result.parts.model.members()) is None:
+        raise ValueError("This plot needs the members that a search finds. Fit with search=True.")
+    return members
+
+
+def _rays(angles: np.ndarray) -> np.ndarray:
+    return np.stack([np.cos(angles), np.sin(angles)], 1)
 
 
 def _open_reach(shown: Region, root: np.ndarray) -> float:
     """How far to look at an unbounded region: a few times as far as its nearest boundary."""
-    angle, centre = np.linspace(0, 2 * np.pi, 16, endpoint=False), np.array(shown.estimate, float)
-    rays = np.stack([np.cos(angle), np.sin(angle)], 1) @ root.T
+    centre = np.array(shown.estimate, float)
+    rays = _rays(np.linspace(0, 2 * np.pi, 16, endpoint=False)) @ root.T
     unit = np.linalg.norm(np.linalg.solve(root, centre)) or 1.0
     distances = unit * np.geomspace(1e-9, 1e6, 100)
     leaves = np.array(~shown.contains(centre + distances[:, None, None] * rays).all(1))
     return float(8 * distances[leaves.argmax()] if leaves.any() and not leaves[0] else unit)
-
-
-def _names_two_of_more(result: Region | Fit, names: Any) -> bool:
-    if not isinstance(result, Fit) or names is None:
-        return False
-    return len(result.names) > 2 and set(names) <= set(result.names)
 
 
 def _positions(parameters: Any, known: list[str]) -> list[int]:
@@ -124,9 +115,8 @@ def _spread(result: Region | Fit) -> np.ndarray:
     if isinstance(shown, Region):
         return np.linalg.inv(np.array(shown.ellipsoid().shape, float))
     assert isinstance(result, Fit)
-    if (members := result.parts.model.members()) is None:
-        raise ValueError(_NEEDS_SEARCH)
-    return (members - result.estimate).T @ (members - result.estimate)
+    offsets = _members(result) - result.estimate
+    return offsets.T @ offsets
 
 
 def _projection(result: Region | Fit, parameters: Any, names: Any, ax: Axes | None) -> Axes:
@@ -139,15 +129,13 @@ def _projection(result: Region | Fit, parameters: Any, names: Any, ax: Axes | No
         raise ValueError("The region has no extent in that plane, so there is nothing to draw.")
     # The directions are evenly spaced where the region is round, so that a thin one is resolved.
     root = np.linalg.cholesky(spread + 1e-12 * np.diag(np.diag(spread)))
-    angles = np.linspace(0, np.pi, 32, endpoint=False)
     along_axes = root / np.linalg.norm(root, axis=1, keepdims=True)
-    normals = np.vstack([np.stack([np.cos(angles), np.sin(angles)], 1), along_axes])
+    normals = np.vstack([_rays(np.linspace(0, np.pi, 32, endpoint=False)), along_axes])
     directions = normals @ np.linalg.inv(root) @ np.eye(len(estimate))[pair]
     extents = result.parts.model.extents if isinstance(result, Fit) else result.extent
     lower, upper = (np.array(x, float) - directions @ estimate for x in extents(directions)[:2])
 
-    turn, reach = np.linspace(0, 2 * np.pi, 720), np.r_[upper, -lower]
-    rays = np.stack([np.cos(turn), np.sin(turn)], 1)
+    rays, reach = _rays(np.linspace(0, 2 * np.pi, 720)), np.r_[upper, -lower]
     cosines = rays @ np.vstack([normals, -normals]).T
     radii = np.where(cosines > 1e-9, reach / np.maximum(cosines, 1e-9), np.inf).min(1)
     finite = radii[np.isfinite(radii)]

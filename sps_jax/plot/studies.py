@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..records.studies import SPS, STATISTICS, Cell, Study
-from .style import COLOURS, SHADE, labelled_axes, panels, percent
+from .style import COLOURS, labelled_axes, panels, percent, shade
 from .sweeps import QUANTITIES, level_text, plain_log_ticks
 
 _MARKERS = "os^vDP"
@@ -125,15 +125,10 @@ def _draw(ax: Axes, abscissa: np.ndarray, curves: list[tuple[_Curve, Any]], stat
 
 
 def _shade(ax: Axes, abscissa: np.ndarray, curves: list[tuple[_Curve, Any]]) -> None:
-    bottom, top = ax.get_ylim()
     for curve, style in curves:
-        lower, upper = np.clip(curve.values[1:], bottom, top)
-        lower = np.where(np.isfinite(curve.values[0]), lower, np.nan)
-        if len(abscissa) == 1:
-            ax.vlines(abscissa, lower, upper, color=style["color"])
-        else:
-            ax.fill_between(abscissa, lower, upper, **SHADE | {"color": style["color"]})
-    ax.set_ylim(bottom, top)
+        values, lower, upper = curve.values
+        lower = np.where(np.isfinite(values), lower, np.nan)
+        shade(ax, abscissa, lower, upper, "_", style["color"])
     plain_log_ticks(ax)
     if len(abscissa) <= 6 and ax.get_xscale() == "log":
         ax.set_xticks(abscissa, list(map(str, abscissa)))

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from ..montecarlo.scenario import parameter_count
 from ..planning.applicable import bound_for
 from ..records.bands import SweepRecord
-from .style import BLUE, COLOURS, GREEN, RED, labelled_axes, limits_around, panels, percent, shade
+from .style import BLUE, BOUNDS, COLOURS, labelled_axes, limits_around, panels, percent, shade
 
 QUANTITIES = {"deviation": "sup |θ − θ*|", "width": "width", "outer_width": "outer width"}
 _CURVE = "sps-jax sweep"  # Marks a simulated curve, so that a later call can count them.
@@ -70,26 +70,24 @@ def sweep(
     Returns:
         The axes, or for a vector θ an array of them.
     """
-    sizes, *columns = _sorted_columns(record, "outer_width" if outer else "deviation")
+    field, d = "outer_width" if outer else "deviation", parameter_count(record.scenario)
+    sizes, *columns = _sorted_columns(record, field)
     bounds = {}
-    for sharp in (False, True) if record.blocks is None else ():
-        if bound := bound_for(record.scenario, record.m, record.q, outer=outer, sharp=sharp):
-            bounds[sharp] = (2 if outer else 1) * np.array(bound.radius(record.delta, sizes))
-    quantity = QUANTITIES["outer_width" if outer else "deviation"]
-
-    def draw(ax: Axes | None, columns: list[np.ndarray], bounds: dict[bool, np.ndarray]) -> Axes:
-        ax = labelled_axes(ax, "sample size n", f"{quantity}, {level_text(record.delta)} quantile")
+    for name in ("published", "sharp") if record.blocks is None else ():
+        bound = bound_for(record.scenario, record.m, record.q, outer=outer, sharp=name == "sharp")
+        if bound:
+            bounds[name] = (2 if outer else 1) * np.array(bound.radius(record.delta, sizes))
+    ylabel = f"{QUANTITIES[field]}, {level_text(record.delta)} quantile"
+    if d is None:
+        ax = labelled_axes(ax, "sample size n", ylabel)
         _draw_sweep(ax, record, sizes, columns, bounds, label, color)
         return ax
-
-    d = parameter_count(record.scenario)
-    if d is None:
-        return draw(ax, columns, bounds)
     axes = panels(ax, d, columns=min(d, 3))
     titles = [f"θ[{j}]" for j in range(d)] if names is None else names
     for j, (each, title) in enumerate(zip(axes, titles, strict=True)):
-        draw(each, [x[:, j] for x in columns], {sharp: x[:, j] for sharp, x in bounds.items()})
-        each.set_title(title, parse_math=False)
+        labelled_axes(each, "sample size n", ylabel).set_title(title, parse_math=False)
+        radii = {name: x[:, j] for name, x in bounds.items()}
+        _draw_sweep(each, record, sizes, [x[:, j] for x in columns], radii, label, color)
     return axes
 
 
@@ -104,28 +102,21 @@ def _draw_sweep(
     record: SweepRecord,
     sizes: np.ndarray,
     columns: list[np.ndarray],
-    bounds: dict[bool, np.ndarray],
+    bounds: dict[str, np.ndarray],
     label: str | None,
     colour: Any,
 ) -> None:
-    """`columns` are the quantile and its band. `bounds` go by whether they are the sharp one."""
+    """`columns` are the quantile and its band."""
     values, lower, upper = columns
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
     is_alone = label is None and colour is None and not earlier
     colour = COLOURS[earlier % len(COLOURS)] if colour is None else colour
     marker = "o" if len(sizes) <= 20 else None
-    for sharp, radii in bounds.items():
-        name, dashes, own_colour = ("sharp", "-.", GREEN) if sharp else ("published", "--", RED)
-        width = 2.8 if is_alone and not sharp else 1.5  # Both stay visible where they coincide.
-        ax.plot(
-            sizes,
-            radii,
-            dashes,
-            color=own_colour if is_alone else colour,
-            lw=width,
-            marker=marker,
-            label=f"{name} bound" if label is None else f"{label}, {name} bound",
-        )
+    for name, radii in bounds.items():
+        style = BOUNDS[name] | ({} if is_alone else {"color": colour, "lw": 1.5})
+        if label is not None:
+            style["label"] = f"{label}, {name} bound"
+        ax.plot(sizes, radii, marker=marker, **style)
     name = f"{record.trajectories:,} trajectories" if label is None else label
     name += "" if bounds else " (no bound applies)"
     ax.plot(sizes, values, color=colour, marker=marker, label=name, gid=_CURVE)

@@ -8,14 +8,7 @@ from matplotlib.axes import Axes
 from ..montecarlo.scenario import Scenario
 from ..planning.applicable import interval_bounds
 from ..tails.estimate import Tail
-from .style import BLUE, COLOURS, GREEN, RED, labelled_axes, shade
-
-# The published bound is wide, so that it stays visible where the sharp one coincides with it.
-_LINES: dict[str, dict[str, Any]] = {
-    "published": {"label": "published bound", "color": RED, "ls": "--", "lw": 2.8},
-    "sharp": {"label": "sharp bound", "color": GREEN, "ls": "-."},
-    "large_deviation": {"label": "large-deviation bound", "color": COLOURS[3], "ls": ":", "lw": 2},
-}
+from .style import BLUE, BOUNDS, labelled_axes, shade
 
 
 def tail(estimate: Tail, scenario: Scenario, *, ax: Axes | None = None) -> Axes:
@@ -45,7 +38,7 @@ def tail(estimate: Tail, scenario: Scenario, *, ax: Axes | None = None) -> Axes:
     grid, drawn = np.linspace(sizes[0], sizes[-1], 200), [probability]
     for name, bound in interval_bounds(scenario, int(estimate.m), int(estimate.q)).items():
         drawn.append(np.asarray(bound.tail(epsilon, grid)))
-        ax.plot(grid, drawn[-1], marker="_" if sizes[0] == sizes[-1] else None, **_LINES[name])
+        ax.plot(grid, drawn[-1], marker="_" if sizes[0] == sizes[-1] else None, **BOUNDS[name])
     ax.plot(sizes, probability, color=BLUE, marker=marker, markersize=4, label="estimate")
     if (missing := sizes[np.isnan(probability)]).size:
         on_axis: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
