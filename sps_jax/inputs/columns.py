@@ -50,28 +50,14 @@ def row_name(source: Any, position: int) -> str:
 def _wrapped(source: Any) -> Any:
     """A Narwhals frame or series, or else `source` itself."""
     arrow = nw.dependencies.get_pyarrow()
-    if arrow and isinstance(source, arrow.Array | arrow.RecordBatch):
-        source = (
-            arrow.chunked_array([source])
-            if isinstance(source, arrow.Array)
-            else arrow.table(source)
-        )
+    if arrow and hasattr(getattr(source, "dtype", None), "pyarrow_dtype"):  # Arrow inside pandas.
+        source = arrow.array(source)
+    if arrow and isinstance(source, arrow.Array):
+        source = arrow.chunked_array([source])
+    elif arrow and isinstance(source, arrow.RecordBatch):
+        source = arrow.table(source)
     found = nw.from_native(source, allow_series=True, pass_through=True)
     return found.collect() if isinstance(found, nw.LazyFrame) else found
-
-
-def _arrow_dictionary(source: Any) -> Cells | None:
-    """An Arrow dictionary column, bare or inside pandas. If it is ordered, its levels stay so."""
-    arrow = nw.dependencies.get_pyarrow()
-    if arrow is None:
-        return None
-    if hasattr(getattr(source, "dtype", None), "pyarrow_dtype"):
-        source = arrow.array(source)
-    if not isinstance(getattr(source, "type", None), arrow.DictionaryType):
-        return None
-    chunks = getattr(source, "chunks", [source])
-    levels = dict.fromkeys(x for chunk in chunks for x in chunk.dictionary.to_pylist())
-    return Cells(np.array(source.to_pylist(), object), list(levels) if source.type.ordered else [])
 
 
 def _rounds_integers(array: np.ndarray) -> bool:
@@ -83,13 +69,12 @@ def cells_of(source: Any) -> Cells:
     """The values of a column, or of an array without names."""
     if checks.is_traced(source):
         raise TypeError("fit works on concrete data. Under jit or vmap, use interval or region.")
-    if (dictionary := _arrow_dictionary(source)) is not None:
-        return dictionary
-    source, categories = _wrapped(source), None
+    source = _wrapped(source)
     if isinstance(source, nw.Series):
         if source.dtype in (nw.Categorical, nw.Enum):
-            native = source.to_native()
-            ordered = source.dtype == nw.Enum or nw.dependencies.is_pandas_like_series(native)
+            kind = source.implementation
+            ordered = source.dtype == nw.Enum or kind.is_pandas_like()
+            ordered |= kind.is_pyarrow() and nw.is_ordered_categorical(source)
             categories = source.cat.get_categories().to_list() if ordered else []
             return Cells(np.array(source.to_list(), object), categories)
         if source.dtype.is_integer() and _rounds_integers(source.to_numpy()):

@@ -2,19 +2,13 @@
 
 import io
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...optional import library
 from .columns import find_column
 from .lines import cell_text, check_unpacked, tabbed_lines
 
-
-class Excerpt(NamedTuple):
-    """Some columns of a table: their lines, each wanted one's number, and any ordered levels."""
-
-    lines: list[str]
-    wanted: list[str]
-    orders: dict[str, list[str]]
+Orders = dict[str, list[str]]
 
 
 def is_parquet(data: bytes) -> bool:
@@ -29,7 +23,7 @@ def _check_size(metadata: Any, names: list[str]) -> None:
     check_unpacked(size, metadata.num_rows)
 
 
-def _rows(file: Any, names: list[str], orders: dict[str, list[str]]) -> Iterator[list[Any]]:
+def _rows(file: Any, names: list[str], orders: Orders) -> Iterator[list[Any]]:
     """The header and the rows. The levels of ordered columns are added to `orders`."""
     yield names
     for batch in file.iter_batches(1024, columns=names):
@@ -41,9 +35,10 @@ def _rows(file: Any, names: list[str], orders: dict[str, list[str]]) -> Iterator
             yield ["NA" if x is None else x for x in row]  # Nulls are missing, not blank.
 
 
-def excerpt(data: bytes, wanted: Sequence[str]) -> Excerpt:
+def excerpt(data: bytes, wanted: Sequence[str]) -> tuple[list[str], list[str], Orders]:
+    """The lines of the `wanted` columns, each one's number in them, and any ordered levels."""
     arrow, parquet = (library(name, "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
-    orders: dict[str, list[str]] = {}
+    orders: Orders = {}
     try:
         file = parquet.ParquetFile(io.BytesIO(data))
         header = file.schema_arrow.names
@@ -54,4 +49,4 @@ def excerpt(data: bytes, wanted: Sequence[str]) -> Excerpt:
         lines = tabbed_lines(_rows(file, names, orders))
     except (arrow.ArrowException, OSError, KeyError) as error:
         raise ValueError(f"The Parquet file cannot be read ({error}). Write it again.") from None
-    return Excerpt(lines, [f"@{kept.index(i) + 1}" for i in places], orders)
+    return lines, [f"@{kept.index(i) + 1}" for i in places], orders
