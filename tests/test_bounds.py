@@ -243,3 +243,9 @@ def test_large_deviation_is_never_above_the_sharp_bound(m, q, x64):
     epsilon, n = np.geomspace(1e-3, 1e4, 300)[:, None], np.array([[2, 9, 30, 400]])
     new = bounds.large_deviation(1.0, m=m, q=q).tail(epsilon, n)
     assert (new <= bounds.constant(1.0, m=m, q=q, sharp=True).tail(epsilon, n) * (1 + 1e-10)).all()
+
+
+def test_a_searched_sample_size_tells_no_answer_from_a_bad_argument():
+    sample_size = jax.jit(bounds.normal_noise(1.0, **PAIR).sample_size)
+    found = sample_size(np.array([0, -1, 1]), np.array([0.1, 0.1, 1.5]))
+    np.testing.assert_equal(np.asarray(found), [np.inf, np.nan, np.nan])

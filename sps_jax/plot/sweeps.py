@@ -113,7 +113,7 @@ def _draw_sweep(
     colour = COLOURS[earlier % len(COLOURS)] if colour is None else colour
     marker = "o" if len(sizes) <= 20 else None
     for name, radii in bounds.items():
-        style = BOUNDS[name] | ({} if is_alone else {"color": colour, "lw": 1.5})
+        style = dict(BOUNDS[name]) if is_alone else dict(BOUNDS[name], color=colour, lw=1.5)
         if label is not None:
             style["label"] = f"{label}, {name} bound"
         ax.plot(sizes, radii, marker=marker, **style)
