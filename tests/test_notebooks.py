@@ -80,15 +80,19 @@ def test_a_change_that_could_not_be_copied_is_refused():
 
 
 @pytest.mark.slow
-def test_a_change_that_a_callback_reads_is_refused():
+@pytest.mark.parametrize("unpicklable", [None, threading.Lock()], ids=["plain", "lock"])
+def test_a_change_that_a_callback_reads_is_refused(unpicklable):
     powers = array.array("i", [2])
 
     @functools.cache  # A cache that fills is no change.
     def power():
         return 1
 
+    def on_host(x, _=unpicklable):
+        return x ** (power() * powers[0])
+
     def model(x, a):
-        return a * jax.pure_callback(lambda x: x ** (power() * powers[0]), x, x)
+        return a * jax.pure_callback(on_host, x, x)
 
     f = sps.fit_curve(model, X, Y, m=20, search=False)
     np.testing.assert_allclose(f.predict().estimate, f.estimate * X**2)

@@ -3,7 +3,7 @@
 from .copies import snapshot
 from .digests import Digest
 from .fingerprints import Fingerprint, Traced, as_it_is_now, fingerprint, keyed, settled
-from .freshness import EditedArrayError, afresh, apart, up_to_date
+from .freshness import EditedArrayError, afresh, apart
 from .reach import is_callers
 
 __all__ = [
@@ -19,5 +19,4 @@ __all__ = [
     "keyed",
     "settled",
     "snapshot",
-    "up_to_date",
 ]

@@ -3,7 +3,10 @@
 A copy is a pickle, loaded at once, so whatever was one object is one in the copy.
 """
 
+import collections
+import functools
 import io
+import mmap
 import operator
 import pickle
 import sys
@@ -12,10 +15,34 @@ from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+import jax
+import numpy as np
 from cloudpickle.cloudpickle import _dynamic_class_reduce
 
 from ..support.pickling import as_new_class
-from .reach import JITTED, is_callers_own, names_in, within_reach
+from .reach import is_callers, names_in, within_reach
+
+_JITTED = type(jax.jit(abs))
+_CONTAINERS = (
+    *(list, tuple, dict, set, collections.deque, types.SimpleNamespace),
+    *(types.MethodType, types.CellType, functools.partial, classmethod, staticmethod, property),
+)
+
+
+def _is_callers_own(value: Any) -> bool:
+    """The caller's code and data are; libraries, their objects and memory maps are not."""
+    if isinstance(value, np.ndarray):
+        while (base := getattr(value, "base", None)) is not None:
+            value = base
+        return not isinstance(getattr(value, "obj", value), mmap.mmap)
+    if isinstance(value, types.ModuleType):
+        return is_callers(value.__name__)
+    if isinstance(value, types.FunctionType):  # A library's closure may hold the caller's function.
+        return is_callers(value.__module__) or "<locals>" in value.__qualname__
+    if isinstance(value, type | _JITTED):
+        return is_callers(getattr(value, "__module__", None))
+    module = type(value).__module__
+    return isinstance(value, _CONTAINERS) or module.startswith("pandas") or is_callers(module)
 
 
 class _Module(types.SimpleNamespace):
@@ -45,26 +72,21 @@ class _Copier(cloudpickle.Pickler):
         if isinstance(value, type):
             return as_new_class(_dynamic_class_reduce(value))
         if isinstance(value, types.FunctionType):
+            if "globals" in names_in(value.__code__):
+                raise pickle.PicklingError("A copy has only the globals that its code names.")
             return self._dynamic_function_reduce(value)
-        if isinstance(value, JITTED):  # Its compiled programs may be from before the last edit.
+        if isinstance(value, _JITTED):  # Its compiled programs may be from before the last edit.
             return operator.getitem, ([vars(value)["__wrapped__"]], 0)
         if isinstance(value, types.ModuleType):
             return _Module, (), {k: x for k, x in vars(value).items() if k in self._names}
         return NotImplemented
 
 
-def _names_used(start: Any) -> set[str]:
-    """The attributes that the code within reach may read, directly or through `getattr`."""
-    names, codes = {"__name__"}, [x for x, _ in within_reach(start) if type(x) is types.CodeType]
-    for code in codes:
-        names |= names_in(code) | {x for x in code.co_consts if isinstance(x, str)}
-    return names
-
-
-def snapshot(value: Any, is_copied: Callable[[Any], bool] = is_callers_own) -> Any:
+def snapshot(value: Any, is_copied: Callable[[Any], bool] = _is_callers_own) -> Any:
     """`value`, with its own copy of each part that `is_copied`; itself if none can be made."""
     file = io.BytesIO()
-    copier = _Copier(file, is_copied, _names_used(value))
+    codes = [x for x in within_reach(value) if type(x) is types.CodeType]
+    copier = _Copier(file, is_copied, {"__name__"}.union(*map(names_in, codes)))
 
     class Loader(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:

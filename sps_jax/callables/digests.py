@@ -3,17 +3,18 @@
 import enum
 import hashlib
 import re
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..support.precision import full_products
-from .reach import is_callers_own, state_of
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic)
 # JAX's own descriptions of shapes and placements, whose text says all that they hold.
@@ -135,11 +136,19 @@ class Digest:
             for each in sorted(items, key=repr) if isinstance(value, set | frozenset) else items:
                 self._parameter(each, primitive)
         elif hasattr(value, "callback_func"):  # JAX's wrapper around a function on the host.
-            self._text(state_of(value.callback_func, is_callers_own))  # Without libraries' caches.
+            self._hash.update(_pickled(value.callback_func))
         elif _is_description(value):
             self._text(_ADDRESS.sub("", repr(value)))
         else:  # It may hold a whole operation, and with that a helper of the caller's.
             self._is_understood, self.has_helpers = False, True
+
+
+def _pickled(callback: Callable[..., Any]) -> bytes:
+    """Its code and the values that it reads, or else bytes that are never the same twice."""
+    try:
+        return cloudpickle.dumps(callback)
+    except Exception:  # An object can refuse in any way.
+        return uuid.uuid4().bytes
 
 
 def _is_description(value: Any) -> bool:

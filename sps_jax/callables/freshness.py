@@ -1,41 +1,28 @@
 """Calling a caller's function so that JAX uses nothing that it remembers from before an edit.
 
 JAX remembers two things by their identity alone: its trace of a helper that is passed to `scan`,
-`checkpoint`, `jit` and the like, and its 32-bit copy of a NumPy array.
+`jit` and the like, which a new context escapes, and its 32-bit copy of a NumPy array, which only a
+new array does.
 """
 
 import functools
 import weakref
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..support.precision import full_products
 from .copies import snapshot
-from .reach import state_of, within_reach
+from .reach import within_reach
 
-T = TypeVar("T")
-
-_CONTEXT = jax.make_user_context()
+# `with apart(name)` shares JAX's traces only with others of that name. JAX keeps each for good.
+apart = jax.make_user_context()
 
 
 class EditedArrayError(ValueError):
     """An edit that JAX cannot be made to see."""
-
-    def __init__(self, array: np.ndarray) -> None:
-        super().__init__(
-            f"A NumPy array of shape {array.shape} has been edited in place, but JAX would use its "
-            "old values, and the object that holds it cannot be copied. Give your function a new "
-            "array, as by `x = x.copy()`."
-        )
-
-
-def apart(name: Hashable) -> AbstractContextManager[Any]:
-    """A context that shares JAX's traces only with others of this `name`."""
-    return _CONTEXT((_CONTEXT.value, name))
 
 
 def _is_out_of_date(array: np.ndarray) -> bool:
@@ -51,7 +38,7 @@ def _is_out_of_date(array: np.ndarray) -> bool:
 
 def edited_arrays(start: Any) -> list[np.ndarray]:
     """The arrays within reach of `start` that were edited in place since JAX copied them."""
-    return [x for x, _ in within_reach(start) if type(x) is np.ndarray and _is_out_of_date(x)]
+    return [x for x in within_reach(start) if type(x) is np.ndarray and _is_out_of_date(x)]
 
 
 def _with_new_arrays(start: Any) -> Any:
@@ -59,28 +46,21 @@ def _with_new_arrays(start: Any) -> Any:
     edited = {id(x) for x in edited_arrays(start)}
     if not edited:
         return start
-    copied = snapshot(start, lambda part: any(id(x) in edited for x, _ in within_reach(part)))
+    copied = snapshot(start, lambda part: any(id(x) in edited for x in within_reach(part)))
     if still_edited := edited_arrays(copied):
-        raise EditedArrayError(still_edited[0])
+        raise EditedArrayError(
+            f"A NumPy array of shape {still_edited[0].shape} has been edited in place, but JAX "
+            "would use its old values, and what holds it cannot be copied. Give your function a "
+            "new array, as by `x = x.copy()`."
+        )
     return copied
 
 
-def up_to_date(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` as it is now, to be called before the next edit.
+def afresh(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Call `function` as it is now, and so too any code of the caller's in its arguments.
 
-    JAX never forgets a context, which takes about 0.1 MiB. So there is one for each state of what
-    the function can read, and not one for each call.
+    No context is used twice, not even for an equal trace: an old one may share an array's memory.
     """
-    state, current = state_of(function), _with_new_arrays(function)
-    name = state.digest if state.is_whole else object()
-
-    def call(*arguments: Any) -> T:
-        with apart(name), full_products():
-            return current(*arguments)
-
-    return call
-
-
-def afresh(function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
-    """Call `function` as it is now, and so too any code of the caller's in its arguments."""
-    return up_to_date(functools.partial(function, *arguments, **options))()
+    call = _with_new_arrays(functools.partial(function, *arguments, **options))
+    with apart(object()), full_products():
+        return call()

@@ -66,6 +66,10 @@ EDITS = {
     "which of two": ("a, b = [1], [2]\nc = a", "c[0] + 0 * a[0] * b[0]", "c = b"),
     "library's function": ("import math\ng = math.floor", "g(1.5)", "g = math.ceil"),
     "library's setting": ("import this_library", "this_library.K", "this_library.K = 2"),
+    "globals": ("K = 1", "globals()['K']", "K = 2"),
+    "globals by a name": ("K, name = 1, 'K'", "globals().get(name)", "K = 2"),
+    "file": ("file.write_text('1')", "int(file.read_text())", "file.write_text('2')"),
+    "deep in a library": ("import this_library", "this_library.read()", "this_library.K = 2"),
     "class": ("class C:\n k = 1", "getattr(C, 'k')", "C.k = 2"),
     "buffer": ("import array\nw = array.array('i', [1])", "w[0]", "w[0] = 2"),
     "series": ("import pandas\nw = pandas.Series([1.0])", "w.iloc[0]", "w.iloc[0] = 2"),
@@ -77,29 +81,53 @@ EDITS = {
 
 
 @pytest.mark.parametrize("edit", EDITS)
-def test_any_edit_shows_in_the_body_of_a_scan(edit, monkeypatch):
+def test_any_edit_shows_in_the_body_of_a_scan(edit, monkeypatch, tmp_path):
     library = types.ModuleType("this_library")
     vars(library).update(K=1, __file__=np.__file__)
+    exec("def read(): return K", vars(library))
     monkeypatch.setitem(sys.modules, "this_library", library)
     first, read, second = EDITS[edit]
+    first = f"import pathlib\nfile = pathlib.Path({str(tmp_path / 'k')!r})\n{first}"
     names = notebook(f"{first}\ndef step(last, x):\n return last, {read} * x\n{USES['scan']}")
     np.testing.assert_array_equal(run(names["f"]), X)
     exec(second, names)
     np.testing.assert_array_equal(run(names["f"]), 2 * X)
 
 
-@pytest.mark.parametrize("owner", ["", "(equinox.Module)", "(sps.distributions.Distribution)"])
-def test_an_unchanged_helper_is_not_traced_again(owner, capsys):
-    """JAX would keep each further trace for good."""
-    names = notebook(
-        "import equinox, sps_jax as sps\nw, key = np.ones(3), jax.random.key(0)\n"
-        "def step(last, x):\n print('traced')\n return last, x * w + jax.random.normal(key)\n"
-        f"class C{owner}:\n def __call__(self, x): return jax.lax.scan(step, 0.0, x)[1]"
-    )
-    fingerprint(names["C"](), X)
-    assert capsys.readouterr().out
-    fingerprint(names["C"](), X)
-    assert not capsys.readouterr().out
+def test_a_function_without_helpers_is_traced_once(capsys):
+    """JAX would keep a second trace, in a new context, for good."""
+    fingerprint(lambda x: print("traced") or jnp.sort(x), X)
+    assert capsys.readouterr().out == "traced\n"
+
+
+def test_a_distribution_and_a_process_follow_a_file_that_a_helper_reads(tmp_path):
+    file = tmp_path / "scale"
+
+    @jax.jit
+    def scaled(x):
+        return float(file.read_text()) * x
+
+    class Noise(sps.distributions.Distribution):
+        def sample(self, key, shape, dtype):
+            return scaled(jnp.ones(shape, dtype))
+
+    process = sps.Process(0.0, lambda key, n: (scaled(jnp.ones(n)), jnp.ones(n)))
+    for scale in (1, 2, 1):
+        file.write_text(str(scale))
+        for source in (sps.Scenario(0.0, Noise()), process):
+            np.testing.assert_array_equal(
+                sps.draw(jax.random.key(0), source, 5, m=2, q=1)[1], scale
+            )
+
+
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_an_array_may_go_back_to_its_first_values(dtype):
+    names = notebook("g = jax.jit(lambda x: x * w)\ndraw = lambda key, n: (g(jnp.ones(n)), w)")
+    anew = f"w = np.ones(5, {dtype!r})"
+    for cell, expected in [(anew, 1), ("w *= 2", 2), (anew, 1), ("w *= 4", 4), ("w /= 4", 1)]:
+        exec(cell, names)
+        _, y, _ = sps.draw(jax.random.key(0), sps.Process(0.0, names["draw"]), 5, m=2, q=1)
+        np.testing.assert_array_equal(y, expected)
 
 
 READERS = {
@@ -111,6 +139,7 @@ READERS = {
     "module": "import sys\nm = type(sys)('mine')\nm.w, m.k = weights, 1\n"
     "g = lambda: getattr(m, 'w')\nf = lambda x: m.k * x * g()",
     "class": "class C:\n w = weights\n def f(self, x): return x * self.w\nf = C().f",
+    "instance": "class C:\n def __init__(self): self.w = weights\nc = C()\nf = lambda x: x * c.w",
     "library's object": "import argparse\nbox = argparse.Namespace(w=weights)\n"
     "f = lambda x: x * box.w",
     "behind what refuses": "import weakref\nclass C:\n def __reduce__(self): raise OSError\n"
@@ -129,13 +158,18 @@ def test_an_old_copy_of_an_array_is_never_used(reader, weights):
     assert np.all(jax.core.eval_jaxpr(holder.jaxpr, holder.consts)[0] == 1)
 
 
-def test_an_edited_array_whose_holder_cannot_be_copied_is_refused():
-    names = notebook(
+@pytest.mark.parametrize(
+    "cell",
+    [
         "class C:\n def __reduce__(self): raise OSError\n"
-        "box = C()\nbox.w = np.ones(3)\nf = jax.jit(lambda x: x * box.w)"
-    )
+        "box = C()\nbox.w = w\nf = jax.jit(lambda x: x * box.w)",
+        "K = 3\nf = jax.jit(lambda x: x * w * globals().get('K', 1))",
+    ],
+)
+def test_an_edited_array_whose_holder_cannot_be_copied_is_refused(cell):
+    names = notebook(f"w = np.ones(3)\n{cell}")
     run(names["f"])
-    names["box"].w *= 2
+    names["w"] *= 2
     with pytest.raises(ValueError, match="edited in place"):
         run(names["f"])
 

@@ -4,12 +4,13 @@ import contextlib
 import copy
 import dataclasses
 import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ...callables import snapshot, up_to_date
+from ...callables import afresh, snapshot
 from ...inputs.curves import CurveSample
 from ...inputs.variables import Variables, Way
 from ..nonlinear.functions import Smooth, value_at
@@ -58,11 +59,10 @@ class Authority:
         self.way, at_start = self._first_way()
         self._known = {parameters.start.tobytes(): at_start}
 
-    def _call(self, way: Way, theta: np.ndarray, afresh: bool = False) -> np.ndarray:
+    def _call(self, way: Way, theta: np.ndarray, call: Callable[..., Any] = operator.call) -> Any:
         with quietly():
-            curve = up_to_date(self._curve) if afresh else self._curve
             x = copy.deepcopy(self._data.x.argument(way))  # A model may write to its x.
-            return np.array(curve(x, self._data.scales, theta))
+            return np.array(call(self._curve, x, self._data.scales, theta))
 
     def _first_way(self) -> tuple[Way, np.ndarray]:
         start, errors, undefined = self._parameters.start, [], []
@@ -100,7 +100,7 @@ class Authority:
             if self._is_close(values, self._at(theta)):
                 return True
             # JAX may hold a program or an array of f's from before the last edit.
-            return self._is_close(values, self._call(self.way, theta, afresh=True))
+            return self._is_close(values, self._call(self.way, theta, afresh))
         return False
 
     def notes(self, theta: np.ndarray) -> list[str]:

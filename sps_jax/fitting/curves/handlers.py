@@ -19,31 +19,20 @@ _OF_TRACERS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _OF_LOOPS = (StopIteration, GeneratorExit)
 
 
-def _is_callers(frame: FrameType) -> bool:
-    return is_callers(frame.f_globals.get("__name__"))
-
-
 def _may_change_the_model(kind: type[BaseException], frame: FrameType) -> bool:
     """A tracer can cause any error, but libraries catch many that have nothing to do with one."""
-    return not issubclass(kind, _OF_LOOPS) if _is_callers(frame) else issubclass(kind, _OF_TRACERS)
+    if is_callers(frame.f_globals.get("__name__")):
+        return not issubclass(kind, _OF_LOOPS)
+    return issubclass(kind, _OF_TRACERS)
 
 
 def refusing_caught_errors(trace: Callable[[], T]) -> T:
     """The result of `trace()`, or a ValueError if the model caught an error on the way to it."""
     caught: list[str] = []
 
-    def refuse_if_caught() -> None:
-        if caught:
-            raise ValueError(
-                f"f caught {caught[0]} while JAX traced it on these rows, so the trace may be of "
-                "another model. Remove that handler, or write f with NumPy."
-            )
-
     def on_event(frame: FrameType, event: str, details: Any) -> Any:
         if event == "exception" and _may_change_the_model(details[0], frame):
             caught.append(f"{details[0].__name__} in {frame.f_code.co_name}")
-        if event == "return" and details is not None and _is_callers(frame):
-            refuse_if_caught()  # At once, or JAX would keep a helper's trace and reuse it unseen.
         return on_event
 
     def on_call(frame: FrameType, *_: Any) -> Any:
@@ -61,5 +50,9 @@ def refusing_caught_errors(trace: Callable[[], T]) -> T:
             sys.settrace(earlier)
 
     result: T = sys.call_tracing(watched, ())  # A debugger's prompt would turn the events off.
-    refuse_if_caught()
+    if caught:
+        raise ValueError(
+            f"f caught {caught[0]} while JAX traced it on these rows, so the trace may be of "
+            "another model. Remove that handler, or write f with NumPy."
+        )
     return result
