@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sps_jax as sps
+from sps_jax.fitting.systems import model
 
 
 def system(rng):
@@ -46,3 +47,12 @@ def test_no_member_is_half_a_per_cent_beyond_the_ends(fit):
     members = wander(f, rng)
     beyond = np.array([f.lower - members.min(0), members.max(0) - f.upper]) / (f.upper - f.lower)
     assert -0.01 < beyond.max() < 0.005  # The first bound shows that the wandering got there.
+
+
+@pytest.mark.slow
+def test_the_sketches_of_a_large_system_reach_the_same_ends(monkeypatch):
+    direct = system(np.random.default_rng(0))
+    monkeypatch.setattr(model, "_SKETCHED_ABOVE", 0)
+    sketched = system(np.random.default_rng(0))
+    gaps = np.abs([direct.lower - sketched.lower, direct.upper - sketched.upper])
+    assert 0 < (gaps / (direct.upper - direct.lower)).max() < 0.005

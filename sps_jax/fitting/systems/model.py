@@ -39,6 +39,9 @@ from .responses import Response, polynomials_of, simulated
 from .shortlist import Shortlist
 from .starts import starting_values
 
+# Of n d². Sketches are three to five times as fast, but with few rows may choose the wrong bump.
+_SKETCHED_ABOVE = 8000
+
 
 def _one_step(system: System, y: Array, rows: Array, theta: Array) -> Array:
     """The predictions of `y`. Those not among `rows` are taken as given."""
@@ -87,7 +90,9 @@ class SystemModel(NonlinearModel):
             problem = problem._replace(linearised=flat_metric(problem))
         with np.errstate(all="ignore"):
             shortlist = Shortlist(self.plain_region, self.level, problem, focus_at)
-        return problem._replace(contains=shortlist.contains, sketch=shortlist.sketch)
+        is_large = self.n * len(self.names) ** 2 > _SKETCHED_ABOVE
+        sketch = shortlist.sketch if is_large else None
+        return problem._replace(contains=shortlist.contains, sketch=sketch)
 
     def residuals(self) -> np.ndarray:
         return with_jacobian(self.misfit, self.estimate)[0].copy()
