@@ -21,10 +21,9 @@ from jax.experimental import topologies
 import sps_jax as sps
 from sps_jax.core.armax.model import Experiments, Orders, System
 from sps_jax.core.armax.region import PolynomialRegion
-from sps_jax.montecarlo.job import prepare
+from sps_jax.montecarlo.job import Task, prepare
 from sps_jax.montecarlo.runner import route
-from sps_jax.montecarlo.statistics import Wanted
-from sps_jax.montecarlo.task import Task
+from sps_jax.montecarlo.statistics import Wanted, basic_events
 
 import bandit
 import peers
@@ -152,8 +151,8 @@ def _recorded(key: jax.Array) -> Any:
     """What `record_sweep` runs on an accelerator: the quantile, and the two ranks of its band."""
     scenario = sps.Scenario(5.0, sps.distributions.Uniform(1.0))
     job = prepare(key, scenario, range(3, 401), 2000, m=100, qs=[5])
-    wanted = Wanted(np.array([[1800, 1773, 1827]]), epsilon=np.empty(0, np.float32))
-    return route.summarise([Task(job, wanted)], route.resources())
+    wanted = Wanted(np.array([[1800, 1773, 1827]]), basic_events(rounds_y=False))
+    return route.summarise([Task(job, wanted)], route.checked_resources())
 
 
 def _polynomial_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ import sps_jax as sps
 from sps_jax.callables.fingerprints import Fingerprint, Traced
 from sps_jax.distributions import Distribution, Normal
 from sps_jax.kernels.sharding import bounded_program
-from sps_jax.montecarlo.runner.memory import Footprint
+from sps_jax.montecarlo.runner.memory import Tiling
 
 KEY, X = jax.random.key(0), np.linspace(1, 3, 30)
 Y = 2 * X**2 + np.sin(99 * X)
@@ -247,7 +247,7 @@ def test_a_sweep_stays_on_its_keys_device():
 def test_long_work_goes_in_legs_that_change_nothing(monkeypatch):
     arguments = (KEY, sps.Scenario(1.0, Normal(), Normal()), [300, 5, *range(64, 200)], 150)
     expected = jax.jit(lambda: [f(*arguments, m=6, q=1) for f in (sps.sweep, sps.simulate)])()
-    monkeypatch.setattr(Footprint, "leg", lambda *_: (2, 40))
+    monkeypatch.setattr(Tiling, "of", lambda *_: Tiling(1, 32, words=2, sizes=40))
     for f, whole in zip((sps.sweep, sps.simulate), expected, strict=True):
         np.testing.assert_array_equal(f(*arguments, m=6, q=1), whole)
 

@@ -3,7 +3,7 @@
 from .copies import snapshot
 from .digests import Digest
 from .fingerprints import Fingerprint, Traced, as_it_is_now, fingerprint, keyed, settled
-from .freshness import EditedArrayError, afresh, apart
+from .freshness import EditedArrayError, afresh
 from .reach import is_callers
 
 __all__ = [
@@ -12,7 +12,6 @@ __all__ = [
     "Fingerprint",
     "Traced",
     "afresh",
-    "apart",
     "as_it_is_now",
     "fingerprint",
     "is_callers",

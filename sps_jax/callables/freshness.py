@@ -17,8 +17,8 @@ from ..support.precision import full_products
 from .copies import snapshot
 from .reach import within_reach
 
-# `with apart(name)` shares JAX's traces only with others of that name. JAX keeps each for good.
-apart = jax.make_user_context()
+# JAX shares traces only within one value of this context, and keeps each for good.
+_CONTEXT = jax.make_user_context()
 
 
 class EditedArrayError(ValueError):
@@ -62,5 +62,5 @@ def afresh(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> 
     No context is used twice, not even for an equal trace: an old one may share an array's memory.
     """
     call = _with_new_arrays(functools.partial(function, *arguments, **options))
-    with apart(object()), full_products():
+    with _CONTEXT(object()), full_products():
         return call()

@@ -198,6 +198,6 @@ def interval(state: State, side: Side = "both") -> Interval:
 def _interval(state: State, *, side: Side) -> Interval:
     plus, minus = (half.sums[:, : state.m - 1] for half in (state.sums.plus, state.sums.minus))
     # They are not stacked, so a loop that reads only one side need not keep the plus halves.
-    sums = Sums(*zip(plus, minus, strict=True))  # type: ignore[arg-type]
+    sums = Sums(*zip(plus, minus, strict=True))
     lower, upper = interval_of(sums, tie_marks(state.wins, plus.dtype), state.q, side)
     return Interval(*state.sums.to_theta(lower, upper, holds_estimate=side == "both"))

@@ -3,13 +3,15 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from ..kernels.centring import centred, scaled_terms
-from ..kernels.floats import TIE_ROUNDINGS, ratio
+from ..kernels.centring import centred, is_faint, scaled_terms, unit_powers
+from ..kernels.devices import true_float64
+from ..kernels.floats import TIE_ROUNDINGS, ratio, rescale
 from ..kernels.half_sums import half_sums
 from ..kernels.loops import in_pieces, map_points
 from ..kernels.prefix_sums import Cut, map_series, series_cuts
@@ -20,7 +22,7 @@ from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
 from ..support.precision import check_digits
-from .endpoints import accepted, interval_of, negated_reaches, tie_marks
+from .endpoints import accepted, interval_of, reaches, tie_marks
 from .perturbations import Perturbations
 from .sides import Side, check_side
 
@@ -153,7 +155,7 @@ def _closed_form(p: Perturbations, y: Array, phi: Array, outer: bool, side: Side
     sums = half_sums(p.words, data.terms, data.far)
     if_tied = tie_marks(p.wins, y.dtype)
     if outer:
-        radius = -kth_smallest(negated_reaches(*accepted(sums, if_tied), estimate), p.q)
+        radius = -kth_smallest(-reaches(*accepted(sums, if_tied), estimate), p.q)
         # A distance from a far estimate has lost the digits of the other endpoint.
         radius *= jnp.where(data.far, 1 + 8 * jnp.finfo(y.dtype).eps, 1)
         lower, upper = estimate - radius, estimate + radius
@@ -231,7 +233,8 @@ def _path(
     *,
     cuts: tuple[Cut, Cut],
     side: Side = "both",
-) -> Interval:
+) -> tuple[Interval, Array]:
+    """The path, and whether any of it is NaN because later rows are far larger."""
     data, if_tied = centred(y, phi, for_prefixes=True), tie_marks(p.wins, y.dtype)[:, None]
 
     def report(prefixes: Running) -> Interval:
@@ -242,7 +245,10 @@ def _path(
         return Interval(*(jnp.where(valid, x, jnp.nan) for x in (lower, upper, estimate)))
 
     path = map_series(p.words, data.terms, sizes, report, cuts)
-    return Interval(*data.to_theta(*(x[places] for x in path), holds_estimate=side == "both"))
+    ends = data.to_theta(*(x[places] for x in path), holds_estimate=side == "both")
+    y_power, phi_power = unit_powers(y, phi)
+    is_lost = is_faint(y, phi, rescale(y, -y_power), rescale(phi, -phi_power))[sizes[places] - 1]
+    return Interval(*jnp.where(is_lost[None], jnp.nan, ends)), is_lost.any()
 
 
 def interval_path(
@@ -267,7 +273,8 @@ def interval_path(
 
     Returns:
         The endpoints and the estimates, with one entry for each sample size. NaN or inf in a row
-        gives NaN from that row on.
+        gives NaN from that row on. Under `jit` in float32, so does a t whose regressors are all
+        below 10⁻²¹ of a later one.
 
     Example:
         >>> import sps_jax as sps
@@ -281,4 +288,10 @@ def interval_path(
     checks.values("sample_sizes", sizes, lambda x: x <= p.n, f"at most the {p.n} rows of y")
     sizes, places = np.unique(sizes, return_inverse=True)
     cuts = series_cuts(sizes, p.m, p.n)
-    return _path(p, outputs, regressors, sizes, places, cuts=cuts, side=side)
+    path, is_lost = _path(p, outputs, regressors, sizes, places, cuts=cuts, side=side)
+    if checks.is_traced(is_lost) or not is_lost:
+        return path
+    with true_float64():
+        wide = (np.asarray(x, np.float64) for x in (outputs, regressors))
+        found = jax.device_get(_path(p, *wide, sizes, places, cuts=cuts, side=side)[0])
+    return Interval(*(jnp.asarray(x, path.lower.dtype) for x in found))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool
 
 from .floats import exponent, ratio, rescale
 from .sums import Terms, unless_faint
@@ -25,6 +26,19 @@ def unit_powers(y: Array, phi: Array) -> tuple[Array, Array]:
     """The powers of two that are the best units for y and for φ in a search for θ."""
     y_power, phi_power = unit_power(y), unit_power(phi)
     return y_power - jnp.clip(y_power - phi_power, 0, _HEADROOM), phi_power
+
+
+def is_faint(y: Array, phi: Array, scaled_y: Array, scaled_phi: Array) -> Bool[Array, " n"]:
+    """Whether the products of each prefix would underflow, in the units of the whole series."""
+    rows, tiny = jnp.arange(len(y), dtype=jnp.int32)[:, None], float(jnp.finfo(y.dtype).tiny)
+
+    def first(is_so: Array) -> Array:
+        return jnp.where(is_so.reshape(len(y), -1), rows, len(y)).min(0, keepdims=True)
+
+    def has_only_faint(values: Array, scaled: Array, least: float) -> Array:
+        return ((first(values != 0) <= rows) & (rows < first(~(jnp.abs(scaled) < least)))).any(1)
+
+    return has_only_faint(y, scaled_y, tiny**0.5) | has_only_faint(phi, scaled_phi, tiny**0.25)
 
 
 def _normalised(values: Array) -> tuple[Array, Array]:

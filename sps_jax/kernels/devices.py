@@ -19,31 +19,31 @@ def committed_device(*arguments: Any) -> Any:
 
 
 def eager_device(*arguments: Any) -> Any:
-    """The device that a call on the concrete `arguments` runs on."""
-    return committed_device(arguments) or min(jax.device_put(0).devices(), key=str)
+    """The device that a call on `arguments` runs on now; None if it is being traced."""
+    probe = jax.device_put(0)  # A tracer under jit.
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, probe))):
+        return None
+    return committed_device(arguments) or min(probe.devices(), key=str)
 
 
 def is_eager(*arguments: Any) -> bool:
     """Whether a call on `arguments` runs now, and is not being traced."""
-    probe = jax.device_put(0)  # A tracer under jit.
-    return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, probe)))
+    return eager_device(arguments) is not None
 
 
-def is_cpu(*arguments: Any) -> bool:
-    """Whether an eager call on `arguments` runs on a CPU."""
-    return _platform(eager_device(arguments)) == "cpu"
+def is_cpu(device: Any) -> bool:
+    return device is not None and _platform(device) == "cpu"
 
 
-def has_float64(*arguments: Any) -> bool:
-    """Whether the device that an eager call on `arguments` runs on computes in float64."""
-    return _platform(eager_device(arguments)) in ("cpu", "gpu")
+def has_float64(device: Any) -> bool:
+    return device is not None and _platform(device) in ("cpu", "gpu")
 
 
 @contextlib.contextmanager
 def true_float64() -> Iterator[None]:
     """Turn float64 on, and move to the CPU if the default device, like a TPU, has none."""
     with jax.ensure_compile_time_eval():
-        capable = has_float64()
+        capable = has_float64(eager_device())
     with jax.enable_x64(True), contextlib.ExitStack() as stack:
         if not capable:
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))

@@ -24,6 +24,14 @@ def larger(first: Array, second: Array) -> Array:
     return lax.select(lax.gt(first, second), first, second)
 
 
+def between(first: Array, second: Array, if_nan: Array) -> tuple[Array, Array]:
+    """The minimum and the maximum; or `if_nan` and its negative, where either value is NaN."""
+    low, high = smaller(first, second), larger(first, second)
+    # Each has a test of its own, since a GPU would store one that they shared.
+    lower = jnp.where(jnp.isnan(low + first), if_nan, low)
+    return lower, jnp.where(jnp.isnan(high + first), -if_nan, high)
+
+
 @jax.custom_jvp
 def ratio(top: Array, bottom: Array) -> Array:
     """top / bottom, or `top` where `bottom` is zero."""

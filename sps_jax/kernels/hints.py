@@ -5,15 +5,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from .platform import tuned
-
-try:
-    from jax.experimental.xla_metadata import set_xla_metadata
-except ImportError:  # It is experimental, and only a hint: without it a CPU is slower.
-    set_xla_metadata = None  # type: ignore[assignment]
 
 T = TypeVar("T")
 
@@ -24,17 +19,12 @@ _CPU_OPTIONS = {
 
 
 @jax.custom_jvp
-def _barrier(results: T) -> T:
+def barrier(results: T) -> T:
     """`results`, which XLA must store. Derivatives pass it by: JAX cannot reverse a partial one."""
     return lax.optimization_barrier(results)
 
 
-_barrier.defjvp(lambda primals, tangents: (_barrier(*primals), *tangents))
-
-
-def _kept_apart(results: T) -> T:
-    """Keep XLA from inlining the call that gave `results`."""
-    return results if set_xla_metadata is None else set_xla_metadata(results, inlineable=False)
+barrier.defjvp(lambda primals, tangents: (barrier(*primals), *tangents))
 
 
 def cpu_kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., T]:
@@ -48,7 +38,7 @@ def cpu_kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., 
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        return _kept_apart(compiled(*arguments))
+        return set_xla_metadata(compiled(*arguments), inlineable=False)
 
     return call
 
@@ -61,34 +51,7 @@ def kernel(function: Callable[..., T], **jit_options: Any) -> Callable[..., T]:
 def stored(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, whose result is worth computing once and storing, on any device."""
     compiled = jax.jit(function)
-    return tuned(compiled, cpu=cpu_kernel(function), gpu=lambda *x: _barrier(compiled(*x)))
-
-
-def stored_by_half(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`stored`, for an elementwise function of arrays of one shape: (halves, vectors, *lanes).
-
-    A GPU keeps the lanes first. In any other order, it would transpose all that the function reads.
-    A CPU takes them flat, since it vectorises short rows badly.
-    """
-    apart = cpu_kernel(function)
-
-    def flat(*arrays: Array) -> Array:
-        return apart(*(x.ravel() for x in arrays)).reshape(arrays[0].shape)
-
-    def lanes_first(*arrays: Array) -> Array:
-        found = _barrier(function(*(jnp.moveaxis(x, (0, 1), (-2, -1)) for x in arrays)))
-        return jnp.moveaxis(found, (-2, -1), (0, 1))
-
-    return tuned(function, cpu=flat, gpu=lanes_first)
-
-
-def threaded(index: Array) -> Array:
-    """`index` itself. A loop body that uses it runs, and compiles, on all of a CPU's cores.
-
-    JAX 0.12 turns a loop into one single-threaded function unless it holds a library call, and
-    a sort of two numbers is the cheapest one.
-    """
-    return lax.sort(jnp.stack([index, index]))[0]
+    return tuned(compiled, cpu=cpu_kernel(function), gpu=lambda *x: barrier(compiled(*x)))
 
 
 def shortcut(known: T, safe: Array, in_full: Callable[[], T]) -> T:
@@ -98,7 +61,4 @@ def shortcut(known: T, safe: Array, in_full: Callable[[], T]) -> T:
 
 def compile_for_cpu(lowered: Any) -> Any:
     """One program, with options that change its speed alone. Other threads can run it."""
-    try:
-        return lowered.compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:  # This JAX does not know an option.
-        return lowered.compile()
+    return lowered.compile(_CPU_OPTIONS)

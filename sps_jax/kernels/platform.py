@@ -29,11 +29,11 @@ def assuming(platform: Platform | None) -> AbstractContextManager[Any]:
     return _ASSUMED(platform or _ASSUMED.value)
 
 
-def eager_platform(*arguments: Any) -> Platform | None:
-    """That of the device that a call on `arguments` runs on; None while JAX is tracing."""
-    if not devices.is_eager(arguments):
+def platform_of(device: Any) -> Platform | None:
+    """That of an `eager_device`."""
+    if device is None:
         return None
-    return Platform.CPU if devices.is_cpu(arguments) else Platform.GPU
+    return Platform.CPU if devices.is_cpu(device) else Platform.GPU
 
 
 def by_platform(program: Callable[[Platform], T]) -> T:

@@ -42,8 +42,10 @@ def _keyword_only(function: Callable[..., Any]) -> tuple[str, ...]:
     return code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
 
 
-def _program(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
-    compiled = jax.jit(function, static_argnames=static)
+def _program(
+    function: Callable[..., T], static: tuple[str, ...], donated: tuple[int, ...] = ()
+) -> Callable[..., T]:
+    compiled = jax.jit(function, static_argnames=static, donate_argnums=donated)
 
     @functools.partial(jax.jit, static_argnames=static)
     def on_automatic_axes(*arguments: Any, **options: Any) -> T:
@@ -62,11 +64,11 @@ def _program(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..
         with jax.sharding.use_abstract_mesh(mesh):
             return on_automatic_axes(*arguments, **options)
 
-    call.lower = compiled.lower  # type: ignore[attr-defined]
+    call.trace = compiled.trace  # type: ignore[attr-defined]
     return call
 
 
-def bounded_program(function: Callable[..., T]) -> Callable[..., T]:
+def bounded_program(function: Callable[..., T], donated: tuple[int, ...] = ()) -> Callable[..., T]:
     """A `program` whose arguments hold a caller's functions, of which it keeps the latest few.
 
     JAX keeps what it has compiled for as long as the jitted function lives. So each structure of
@@ -76,16 +78,16 @@ def bounded_program(function: Callable[..., T]) -> Callable[..., T]:
     @functools.lru_cache(_KEPT_PROGRAMS)
     def for_structure(structure: Any) -> Callable[..., T]:
         fresh = functools.wraps(function)(lambda *args, **options: function(*args, **options))
-        return _program(fresh, _keyword_only(function))
+        return _program(fresh, _keyword_only(function), donated)
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> T:
         return for_structure(jax.tree.structure(arguments))(*arguments, **options)
 
-    def lower(*arguments: Any, **options: Any) -> Any:
+    def trace(*arguments: Any, **options: Any) -> Any:
         check_plugins()
         jitted: Any = for_structure(jax.tree.structure(arguments))
-        return jitted.lower(*arguments, **options)
+        return jitted.trace(*arguments, **options)
 
-    call.lower = lower  # type: ignore[attr-defined]
+    call.trace = trace  # type: ignore[attr-defined]
     return call

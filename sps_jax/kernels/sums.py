@@ -6,7 +6,7 @@ upper triangle: φₖφₖ, ..., φₖφ_d, φₖy for each k, then 1, then y².
 
 import functools
 import operator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .hints import kernel
+from .floats import quotient
+from .hints import barrier, kernel
+from .platform import tuned
 
 T = TypeVar("T")
 
@@ -33,17 +35,35 @@ def unless_faint(phi: Array) -> Array:
 
 
 class Sums(NamedTuple):
-    """U and A, each for the (plus, minus) half of each sign vector."""
+    """U and A. Each is a pair, stacked or not, for the (plus, minus) half of each sign vector."""
 
-    moment: Float[Array, "2 vectors *lanes"]
-    energy: Float[Array, "2 vectors *lanes"]
+    moment: Any
+    energy: Any
+
+
+def _estimate(moment: Array, energy: Array) -> Float[Array, "vectors *lanes"]:
+    return jnp.where(energy == 0, jnp.nan, quotient(moment, energy))
+
+
+def _each_half(sums: Sums) -> tuple[Array, ...]:
+    return tuple(map(_estimate, *sums))
+
+
+def _stored_with_lanes_first(sums: Sums) -> tuple[Array, ...]:
+    """In any other order, a GPU would transpose all the sums."""
+    lanes_first = (jnp.moveaxis(jnp.asarray(x), (0, 1), (-2, -1)) for x in sums)
+    return tuple(jnp.moveaxis(barrier(_estimate(*lanes_first)), (-2, -1), (0, 1)))
+
+
+# U/A for the plus halves and for the minus halves; NaN for one without energy.
+estimates_of_halves = tuned(_each_half, gpu=_stored_with_lanes_first)
 
 
 class Running(NamedTuple):
     """The sums of a prefix for one parameter. `totals` are U, A and Σ|φy| over both halves."""
 
     halves: Sums
-    totals: Float[Array, "3 *lanes"]
+    totals: Any
 
 
 def for_totals(terms: Terms, axis: int) -> Array:
@@ -85,8 +105,8 @@ def added(first: T, second: T) -> T:
     return jax.tree.map(operator.add, first, second)
 
 
-def add_compensated(total: T, step: T, lost: T) -> tuple[T, T]:
+def add_compensated(total: T, step: T, lost: T | None = None) -> tuple[T, T]:
     """Kahan's sum, and what its rounding has lost, so that it does not drift with n."""
-    step = added(step, lost)
+    step = step if lost is None else added(step, lost)
     new = added(total, step)
     return new, jax.tree.map(lambda s, n, b: s - (n - b), step, new, total)

@@ -1,48 +1,21 @@
 """`draw`: one whole trajectory."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..callables import Fingerprint
 from ..core.perturbations import Ties, initialize
 from ..kernels import streams
-from ..kernels.floats import contract
-from ..kernels.hints import stored
-from ..kernels.packed_signs import word_count
 from ..kernels.sharding import bounded_program
 from ..support import checks
-from .inputs import Source, checked_source
-from .process import Process, TracedProcess, Trajectory
-from .scenario import Scenario, draw_rows, parameter_count
-
-
-def trajectory_of(source: Source, key: Array, n: int) -> Trajectory:
-    """The first n rows of the trajectory that `key` draws."""
-    if isinstance(source, TracedProcess):
-        return source.trajectory(key)
-    rows = functools.partial(draw_rows, streams.seed_of(key), source)
-    words = jax.vmap(rows)(jnp.arange(word_count(n), dtype=jnp.int32))
-    phi, noise = (lax.collapse(x, 0, 2)[:n] for x in words)
-    theta = jnp.asarray(source.theta)
-    return Trajectory((contract("td,d->t", phi, theta) if theta.ndim else phi * theta) + noise, phi)
-
-
-def trajectories_of(source: Source, key: Array, indices: Array, n: int) -> tuple[Array, Trajectory]:
-    """The keys of a simulation's trajectories with these numbers, and their first n rows."""
-    keys = jax.vmap(lambda j: jax.random.fold_in(key, j))(indices)
-    if isinstance(source, TracedProcess):
-        # Stored, a regressor that is the same for all is not a large constant for XLA to fold.
-        return keys, stored(lambda keys: source.trajectories(keys))(keys)
-    return keys, jax.vmap(lambda key: trajectory_of(source, key, n))(keys)
+from .process import Process, Trajectory
+from .scenario import Scenario
+from .sources import Source, source_of
 
 
 @bounded_program
-def _data(key: Array, source: Source, _: Fingerprint, *, n: int) -> Trajectory:
-    return trajectory_of(source, key, n)
+def _data(key: Array, source: Source, *, n: int) -> Trajectory:
+    return source.trajectory(key, n, source.theta.dtype)
 
 
 def draw(
@@ -79,8 +52,8 @@ def draw(
         (n,) or, for a vector θ, (n, d). A `Process` with instruments gives those as a fourth.
     """
     key, n = streams.typed_key(key), checks.integer("n", n)
-    source, mark = checked_source(scenario, key, n, pinned)
-    size = (1 + (parameter_count(source) or 1)) * n * jnp.asarray(source.theta).itemsize
+    source = source_of(scenario, key, n, pinned)
+    size = (1 + source.theta.size) * n * source.theta.itemsize
     checks.fits("The data", size, max_bytes, "Use sweep")
     p = initialize(key, n, m=m, q=q, pinned=pinned, blocks=blocks, ties=ties, max_bytes=max_bytes)
-    return p, *(x for x in _data(key, source, mark, n=n) if x is not None)
+    return p, *(x for x in _data(key, source, n=n) if x is not None)

@@ -9,24 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from ..callables import Fingerprint, Traced
-from ..core.linear.bases import Stretches
+from ..callables import Traced
+from ..core.linear.bases import Basis, Stretches
 from ..core.linear.region import Ellipsoid
 from ..core.scalar import Interval
 from ..kernels import streams
 from .blocks import Blocks
-from .process import (
-    Process,
-    TracedProcess,
-    are_real,
-    describe,
-    trace_callers,
-    trace_process,
-)
-from .scenario import Scenario, canonical, check_theta, fingerprint_of
-from .units import Typical
-
-Source = Scenario | TracedProcess
+from .process import are_real, describe, trace_callers
+from .sources import Source
 
 
 @jax.tree_util.register_dataclass
@@ -45,31 +35,20 @@ class RivalFunction:
 class Inputs(NamedTuple):
     """The arguments of a simulation's programs. New values of their arrays compile nothing.
 
-    `sizes` are distinct and increasing. `mark` stands for the code of a caller's distributions,
-    and `typical` for the size of their values.
+    `sizes` are distinct and increasing.
     """
 
     key: Array
     source: Source
     sizes: Int[Array, " sizes"]
-    mark: Fingerprint
     blocks: Blocks | None = None
     stretches: Stretches | None = None
     rival: RivalFunction | None = None
-    typical: Typical | None = None
 
-
-def checked_source(
-    scenario: Scenario | Process, key: Array, n: int, pinned: bool
-) -> tuple[Source, Fingerprint]:
-    """What draws n rows, and the fingerprint of its distributions."""
-    if isinstance(scenario, Process):
-        process = trace_process(scenario, key, n)
-        check_theta(process, pinned)
-        return process, Fingerprint()
-    scenario = canonical(scenario)
-    check_theta(scenario, pinned)
-    return scenario, fingerprint_of(scenario)
+    def in_basis(self, basis: Basis) -> "Inputs":
+        """With the rows of a `Design` in the basis of one of the `stretches`."""
+        source: Any = self.source
+        return self._replace(source=dataclasses.replace(source, basis=basis), stretches=None)
 
 
 def rival_arguments(theta: Array, n: int) -> tuple[Any, ...]:

@@ -1,6 +1,5 @@
 """`simulate`: every trajectory's interval at every sample size."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,17 +12,16 @@ from jaxtyping import Bool, Float
 from ..core.perturbations import Ties
 from ..core.sides import Side
 from ..kernels.devices import committed_device
+from ..kernels.sharding import program
 from ..support import checks
-from .job import Job, prepare
+from . import rounding
+from .chunk import HIT, Chunk
+from .job import prepare
 from .process import Process
-from .reports import HIT, LOST, Kept
-from .rounding import endpoints_are_lost, remedy_for, warn_of_lost_sizes
 from .runner import route
 from .runner.memory import Footprint
 from .scenario import Scenario
-
-_SAMPLE = 64  # Trajectories enough to judge the size of their intervals.
-_FEW_DIGITS = 10  # These endpoints are rounded once, and so may be nearer than a rival's.
+from .statistics import GRADES
 
 
 class Paths(NamedTuple):
@@ -48,14 +46,33 @@ class Paths(NamedTuple):
     covered: Bool[Array, "trajectories sizes"]
 
 
-def _without_the_lost(xp: Any, found: Kept, job: Job) -> tuple[Kept, Any]:
-    """NaN for what is lost in rounding, at the sizes where that is no chance; and those sizes."""
-    is_void = found.has(LOST).sum(0) > job.may_lose[job.places, None]
-    is_lost = found.has(LOST) & is_void[None]
-    factors = xp.where(is_lost, np.nan, 1).astype(found.lower.dtype)
-    # By a product, so that a gradient is NaN too, and not 0.
-    values = jax.tree.map(lambda x: x * factors, found._replace(outcome=None))
-    return values._replace(outcome=xp.where(is_lost, 0, found.outcome)), is_void.any(-1)
+def _is_lost(grades: Any) -> Any:
+    """At each size, from the grades of (trajectories, sizes, ...)."""
+    return rounding.is_lost(*((grades == x).sum(0, keepdims=True) for x in GRADES))
+
+
+def _voided(xp: Any, values: Any, is_lost: Any) -> Any:
+    """NaN by a product, so that a gradient is NaN too, and not 0."""
+    return jax.tree.map(lambda x: x * xp.where(is_lost, np.nan, 1).astype(x.dtype), values)
+
+
+def _paths_of(xp: Any, found: Chunk, theta: Any) -> tuple[Paths, Any]:
+    """With NaN for what is lost in the rounding of y or beside θ*; and the sizes where any is."""
+    theta, radius, covered = theta.reshape(1, 1, -1), found.radius, found.has(HIT).all(-1)
+    error = float(jnp.finfo(theta.dtype).eps) * abs(theta)
+    is_lost = _is_lost(rounding.grade_endpoints(xp, found.lower, found.upper, error))
+    if found.rounding is not None:
+        has_no_data = _is_lost(found.rounding)
+        radius, covered = _voided(xp, radius, has_no_data), covered & ~has_no_data[..., 0]
+        is_lost = is_lost | has_no_data
+    beside_theta = [theta + x for x in (found.lower, found.upper, found.estimate)]
+    lower, upper, estimate = _voided(xp, beside_theta, is_lost)
+    return Paths(lower, upper, estimate, radius, covered), is_lost.any((0, 2))
+
+
+@program
+def _paths_on_device(found: Chunk, theta: Array) -> tuple[Paths, Array]:
+    return _paths_of(jnp, found, theta)
 
 
 def _check_one_method(m: Any, q: Any, rival: Any, **of_sps: bool) -> None:
@@ -67,18 +84,6 @@ def _check_one_method(m: Any, q: Any, rival: Any, **of_sps: bool) -> None:
         raise TypeError(f"rival must be a function f(key, y, phi, n), not {rival!r}.")
     elif given := [x for x, is_set in (of_sps | {"m": m, "q": q}).items() if is_set]:
         raise TypeError(f"A rival takes the place of SPS, so leave out {' and '.join(given)}.")
-
-
-def _warn_of_rounded_endpoints(found: Kept, theta: np.ndarray) -> None:
-    """The endpoints are right as distances from θ, and may be lost when θ is added."""
-    lower, upper = (np.asarray(x[:_SAMPLE]) for x in (found.lower, found.upper))
-    is_lost = endpoints_are_lost(_FEW_DIGITS * lower, _FEW_DIGITS * upper, theta) & (lower < upper)
-    if (is_lost.mean(0) > 0.9).any():
-        warnings.warn(
-            f"Beside theta, {theta.dtype} leaves few digits for the endpoints, so upper - lower is "
-            f"not the width. sweep and study are not affected. {remedy_for(theta.dtype)}",
-            stacklevel=3,
-        )
 
 
 def simulate(
@@ -146,28 +151,24 @@ def simulate(
     options |= {"outer": outer, "side": side, "ties": ties}
     if rival is not None:
         options = {"rival": (getattr(rival, "__name__", "rival"), rival)}
-    job = prepare(key, scenario, sample_sizes, trajectories, **options)
-    method = job.method
-    each = (method.quantities + method.parameters) * method.dtype.itemsize + 1
-    size = job.trajectories * len(job.places) * each
+    job = prepare(key, scenario, sample_sizes, trajectories, **options, with_estimate=True)
+    size = job.trajectories * len(job.places) * job.method.result_bytes
     checks.fits("The result", size, max_bytes, "Use sweep, which keeps only the quantiles")
 
     working = Footprint.of(job).bytes_each()
     remedy = "Use a smaller m or, for a Process, fewer rows"
     checks.fits("The work on one trajectory", working, max(max_bytes, checks.MAX_BYTES), remedy)
 
-    found = route.gather(job)
+    found, theta = route.gather(job), job.inputs.source.theta
+    if job.widen and _is_lost(found.rounding).any() and (wider := job.widen()):
+        found = route.gather(wider)
+    if isinstance(found.lower, np.ndarray):
+        paths, is_lost = _paths_of(np, found, np.asarray(theta))
+    else:
+        paths, is_lost = _paths_on_device(found, theta)
+    if not checks.is_traced(is_lost):
+        rounding.warn_of_lost_sizes(job.sizes[job.places][np.asarray(is_lost)], theta.dtype)
+    if not theta.ndim:
+        paths = jax.tree.map(lambda x: x[..., 0] if x.ndim == 3 else x, paths)
     on_host = isinstance(found.lower, np.ndarray)
-    xp: Any = np if on_host else jnp
-    theta = xp.asarray(job.inputs.source.theta).reshape(1, 1, -1)
-    if job.rounds_y:
-        found, is_void = _without_the_lost(xp, found, job)
-        if not checks.is_traced(is_void):
-            warn_of_lost_sizes(job.sizes[job.places][np.asarray(is_void)], method.dtype)
-    if not checks.is_traced([found.lower, theta]):
-        _warn_of_rounded_endpoints(found, np.asarray(theta))
-    values = (theta + found.lower, theta + found.upper, theta + found.estimate, found.radius)
-    if not np.ndim(job.inputs.source.theta):
-        values = jax.tree.map(lambda x: x[..., 0], values)
-    paths = Paths(*values, covered=found.has(HIT).all(-1))
     return jax.device_put(paths, committed_device(job.inputs)) if on_host else paths

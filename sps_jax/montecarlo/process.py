@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import GetAttrKey
 from jaxtyping import Float
 
-from ..callables import Digest, EditedArrayError, Traced, apart, keyed
+from ..callables import Digest, EditedArrayError, Traced, keyed
 from ..support import checks
 
 
@@ -23,7 +23,6 @@ class _Code:
     function: Any
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class Process:
     """Your own data, in place of a `Scenario`: y = φ·theta + noise, drawn in any way.
@@ -60,20 +59,24 @@ class Process:
                 "Process(theta, draw)."
             )
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        draw = jax.tree.map(lambda x: _Code(x) if callable(x) else x, self.draw)
-        return [(GetAttrKey("theta"), self.theta), (GetAttrKey("draw"), draw)], None
 
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> Self:
-        def is_code(part: Any) -> bool:
-            return isinstance(part, _Code)
+def _flatten(process: Process) -> tuple[list[tuple[Any, Any]], None]:
+    draw = jax.tree.map(lambda x: _Code(x) if callable(x) else x, process.draw)
+    return [(GetAttrKey("theta"), process.theta), (GetAttrKey("draw"), draw)], None
 
-        theta, draw = children
-        draw = jax.tree.map(lambda x: x.function if is_code(x) else x, draw, is_leaf=is_code)
-        process = object.__new__(cls)  # JAX may pass placeholders that no check would accept.
-        vars(process).update(theta=theta, draw=draw)
-        return process
+
+def _unflatten(_: None, children: Any) -> Process:
+    def is_code(part: Any) -> bool:
+        return isinstance(part, _Code)
+
+    theta, draw = children
+    draw = jax.tree.map(lambda x: x.function if is_code(x) else x, draw, is_leaf=is_code)
+    process = object.__new__(Process)  # JAX may pass placeholders that no check would accept.
+    vars(process).update(theta=theta, draw=draw)
+    return process
+
+
+jax.tree_util.register_pytree_with_keys(Process, _flatten, _unflatten)
 
 
 class Trajectory(NamedTuple):
@@ -82,32 +85,6 @@ class Trajectory(NamedTuple):
     y: Float[Array, " n"]
     phi: Float[Array, "n ..."]
     instruments: Any = None
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class TracedProcess:
-    """A `Process` whose shapes have been checked, keyed on what it now computes."""
-
-    theta: Array
-    tracers: list[Array]  # What the function closes over, so that JAX's transformations see it.
-    draw: Traced = dataclasses.field(metadata={"static": True})
-    has_instruments: bool = dataclasses.field(metadata={"static": True})
-    n: int = dataclasses.field(metadata={"static": True})
-
-    def trajectory(self, key: Array) -> Trajectory:
-        """The data that `key` draws, in the type of θ."""
-        drawn = self.draw(self.tracers, key)
-        return Trajectory(*(jnp.asarray(x, self.theta.dtype) for x in drawn))
-
-    def trajectories(self, keys: Array) -> Trajectory:
-        """`trajectory` for each key. Under `vmap`, an rbg generator would use the first for all."""
-        if jax.random.key_impl(keys) == "threefry2x32":
-            return jax.vmap(self.trajectory)(keys)
-        if self.tracers:  # A `sequential_vmap` has no reverse mode.
-            return lax.map(self.trajectory, keys)
-        one_by_one = jax.custom_batching.sequential_vmap(TracedProcess.trajectory)
-        return jax.vmap(one_by_one, (None, 0))(self, keys)
 
 
 class Opened(NamedTuple):
@@ -125,8 +102,7 @@ def trace_callers(function: Callable[..., Any], what: str, *arguments: Any) -> O
     """A caller's function as it is now, for arguments of these shapes and types."""
     try:
         current = keyed(function, *arguments)
-        with apart("second trace"):
-            trace = Digest(current, *arguments)
+        trace = Digest(current, *arguments)
     except EditedArrayError:
         raise
     except Exception as error:
@@ -176,8 +152,8 @@ def are_real(shapes: Any, expected: list[tuple[int, ...]]) -> bool:
     )
 
 
-def trace_process(process: Process, key: Array, n: int) -> TracedProcess:
-    """The process for n rows."""
+def trace_process(process: Process, key: Array, n: int) -> tuple[Array, Opened]:
+    """Its θ, and its function for n rows, whose shapes are checked."""
     (theta,) = checks.floats(theta=process.theta)
     checks.values("theta", process.theta, np.isfinite, "finite")
     if theta.ndim > 1:
@@ -195,4 +171,4 @@ def trace_process(process: Process, key: Array, n: int) -> TracedProcess:
             f"draw(key, {n}) gave {describe(shapes)}. With theta of shape {theta.shape} it must "
             f"give real (y, phi) of shapes {(n,)} and {rows}, and may add instruments like phi."
         )
-    return TracedProcess(theta, tracers, function, has_instruments=len(shapes) == 3, n=n)
+    return theta, Opened(function, tracers, shapes)

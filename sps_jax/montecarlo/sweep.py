@@ -11,18 +11,17 @@ from jaxtyping import Float, Int
 
 from ..core.perturbations import Ties
 from ..core.sides import Side
-from ..kernels.devices import committed_device, is_cpu
+from ..kernels.devices import committed_device
 from ..kernels.floats import share
 from ..kernels.sharding import program
 from ..support import checks
-from .job import prepare
+from .job import Task, prepare
 from .process import Process
 from .rounding import warn_of_lost_sizes
 from .runner import route
 from .runner.memory import MEMORY_BUDGET
-from .scenario import Scenario, parameter_count
-from .statistics import Counts, Summary, Wanted, quantile_rank
-from .task import Task
+from .scenario import Scenario
+from .statistics import Summary, Wanted, basic_events, quantile_rank
 
 
 class Sweep(NamedTuple):
@@ -47,38 +46,29 @@ class Sweep(NamedTuple):
     coverage: Float[Array, " sizes"]
 
 
-def as_sweep(sizes: Any, quantiles: Any, coverage: Any, d: int | None) -> Sweep:
-    """From (sizes, quantities) `quantiles`, in the order that `measures` gives them."""
-    starts = range(0, min(quantiles.shape[1], 3 * (d or 1)), d or 1)
-    deviation, width, *outer = (quantiles[:, i if d is None else slice(i, i + d)] for i in starts)
-    return Sweep(sizes, deviation, width, outer[0] if outer else None, coverage)
-
-
-def _only_cell(
-    xp: Any, summary: Summary, coverage: Any, valid: Any, sizes: Any, places: Any, d: int | None
+def _as_sweep(
+    xp: Any, summary: Summary, coverage: Any, rank: Any, sizes: Any, places: Any, is_vector: bool
 ) -> Sweep:
-    quantiles = xp.where(valid[:, None], summary.quantiles[0, 0, :, 0], np.nan)
-    return as_sweep(sizes[places], quantiles[places], xp.where(valid, coverage, np.nan)[places], d)
+    is_valid = (summary.totals["failed"][0] == 0) & ~summary.is_lost()
 
+    def quantile(name: str) -> Any:
+        if name not in summary.quantiles:
+            return None
+        values = xp.where(is_valid & (rank > 0), summary.quantiles[name][0, 0], np.nan)[places]
+        return values if is_vector else values[:, 0]
 
-def _is_valid(counts: Counts, may_lose: Any) -> Any:
-    return (counts.failures[:, 0, 0] == 0) & (counts.lost[:, 0, 0] <= may_lose)
+    coverage = xp.where(is_valid, coverage, np.nan)[places, 0]
+    return Sweep(
+        sizes[places], quantile("deviation"), quantile("width"), quantile("outer_width"), coverage
+    )
 
 
 @program
 def _on_device(
-    summary: Summary,
-    rank: Array,
-    may_lose: Array,
-    sizes: Array,
-    places: Array,
-    *,
-    count: int,
-    d: int | None,
+    summary: Summary, rank: Array, sizes: Array, places: Array, *, count: int, is_vector: bool
 ) -> Sweep:
-    coverage = share(summary.counts.hits[:, 0, 0], count, summary.quantiles.dtype)
-    summary = summary._replace(quantiles=jnp.where(rank > 0, summary.quantiles, jnp.nan))
-    return _only_cell(jnp, summary, coverage, _is_valid(summary.counts, may_lose), sizes, places, d)
+    coverage = share(summary.totals["coverage"][0], count, summary.quantiles["width"].dtype)
+    return _as_sweep(jnp, summary, coverage, rank, sizes, places, is_vector)
 
 
 def sweep(
@@ -103,7 +93,7 @@ def sweep(
     """Simulate how the interval shrinks with n (the paper's Section 4).
 
     Under `jit` and `vmap` it is one pure program. `reference.sweep` is the same, written plainly.
-    The result does not depend on `mesh`, `memory_budget`, `progress` or `threads`.
+    `mesh`, `memory_budget`, `progress` and `jit` can change only the rounding of the result.
 
     Args:
         key: A JAX key. Trajectory j uses `fold_in(key, j)`.
@@ -153,19 +143,16 @@ def sweep(
         ties=ties,
         others=delta,
     )
-    count, d = job.trajectories, parameter_count(job.inputs.source)
+    count, dtype, is_vector = job.trajectories, job.method.dtype, job.inputs.source.theta.ndim > 0
     rank = quantile_rank(delta, count)
-    wanted = Wanted(rank[None, None], epsilon=np.empty(0, job.method.dtype))
-    (summary,) = route.summarise(
-        [Task(job, wanted)], route.resources(mesh, memory_budget, threads, progress)
-    )
-    may_lose = job.may_lose
-    if job.rounds_y and not checks.is_traced(lost := summary.counts.lost):
-        warn_of_lost_sizes(job.sizes[np.asarray(lost)[:, 0, 0] > may_lose], job.method.dtype)
-    # An accelerator rounds a division its own way, so it finishes both routes.
-    if not (isinstance(summary.quantiles, np.ndarray) and is_cpu(job.inputs)):
-        return _on_device(summary, rank, may_lose, job.inputs.sizes, job.places, count=count, d=d)
-    coverage = summary.counts.hits[:, 0, 0].astype(job.method.dtype) / job.method.dtype.type(count)
-    valid = _is_valid(summary.counts, may_lose)
-    found = _only_cell(np, summary, coverage, valid, job.sizes, job.places, d)
+    task = Task(job, Wanted(rank[None, None], basic_events(job.rounds_y)))
+    resources = route.checked_resources(mesh, memory_budget, threads, progress)
+    ((summary,),) = route.summarise([task], resources)
+    if not checks.is_traced(is_lost := summary.is_lost()):
+        warn_of_lost_sizes(job.sizes[np.asarray(is_lost)[:, 0]], dtype)
+    if not isinstance(summary.quantiles["width"], np.ndarray):
+        sizes = job.inputs.sizes
+        return _on_device(summary, rank, sizes, job.places, count=count, is_vector=is_vector)
+    coverage = (summary.totals["coverage"][0] / count).astype(dtype)
+    found = _as_sweep(np, summary, coverage, rank, job.sizes, job.places, is_vector)
     return jax.device_put(found, committed_device(job.inputs))

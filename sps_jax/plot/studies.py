@@ -20,6 +20,7 @@ _LABELS = {
     "empty": "share empty",
     "failed": "share failed",
     "ever_missed": "share that has missed θ* by n",
+    "joint_coverage": "joint coverage",
     "outer_coverage": "outer coverage",
     "outer_diameter": "outer diameter",
     "outer_volume": "outer volume",
@@ -100,7 +101,7 @@ def _reference_lines(statistic: str, cells: list[Cell]) -> set[float]:
     if statistic.endswith("_difference"):
         return {0}
     risks = {x.q / x.m for x in cells if x.m}
-    if statistic in ("coverage", "outer_coverage"):
+    if statistic in ("coverage", "joint_coverage", "outer_coverage"):
         return {1 - x for x in risks}
     return risks if statistic == "ever_missed" else set()
 

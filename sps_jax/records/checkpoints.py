@@ -6,8 +6,8 @@ chunk alone, and two studies may write to one folder without a lock.
 
 import dataclasses
 import io
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,13 +23,13 @@ def _bytes_of(path: Path) -> np.ndarray | None:
         return None
 
 
-def _arrays_in(contents: np.ndarray | None, path: Path) -> list[np.ndarray] | None:
+def _arrays_in(contents: np.ndarray | None, path: Path) -> dict[str, np.ndarray] | None:
     """None if the file is missing or damaged, or was saved under another name."""
     if contents is None:
         return None
     try:
-        *arrays, name = read_arrays(io.BytesIO(contents.data)).values()
-        return arrays if name.item() == path.name else None
+        *arrays, (_, name) = read_arrays(io.BytesIO(contents.data)).items()
+        return dict(arrays) if name.item() == path.name else None
     except Exception:
         return None
 
@@ -38,7 +38,7 @@ def _arrays_in(contents: np.ndarray | None, path: Path) -> list[np.ndarray] | No
 class Checkpoint:
     """A cell's chunks, each known by its `first` trajectory.
 
-    A chunk is any list of arrays. It must hold all `width` trajectories, even past the study's
+    A chunk is any named arrays. It must hold all `width` trajectories, even past the study's
     last, since a longer study will read it. The processes of a mesh make the same calls in the
     same order; within one process, threads may read and write at once.
     """
@@ -65,18 +65,18 @@ class Checkpoint:
         """Whether every chunk is saved, and sound."""
         return self.team.asks(lambda: all(map(self.has, reversed(self.firsts))))
 
-    def read(self, first: int) -> list[np.ndarray] | None:
+    def read(self, first: int) -> dict[str, np.ndarray] | None:
         """A saved chunk; None if it is missing or damaged."""
         path = self.path(first)
         return _arrays_in(self.team.runs(lambda: _bytes_of(path)), path)
 
-    def write(self, first: int, arrays: Sequence[np.ndarray]) -> None:
+    def write(self, first: int, arrays: dict[str, Any]) -> None:
         self.team.runs(lambda: self._write(self.path(first), arrays))
 
-    def _write(self, path: Path, arrays: Sequence[np.ndarray]) -> None:
+    def _write(self, path: Path, arrays: dict[str, Any]) -> None:
         try:
             with files.replacing(path) as stream:
-                np.savez(stream, *arrays, path.name)  # Last, so that no array goes missing unseen.
+                np.savez(stream, **arrays, name=path.name)  # Last, so that no loss goes unseen.
         except OSError as error:
             raise OSError(
                 f"Cannot save more of the study in {self.folder.parent} ({error}). What is saved "

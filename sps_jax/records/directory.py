@@ -12,16 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from .. import files
-from ..callables import Digest
-from ..montecarlo.inputs import rival_arguments
-from ..montecarlo.job import Job
-from ..montecarlo.process import TracedProcess
-from ..montecarlo.scenario import has_only_built_ins, rows_from
+from ..montecarlo.job import Task
 from ..support import checks
 from .archives import newer_format
 from .checkpoints import Checkpoint
@@ -59,19 +54,10 @@ def _machine(study: Study) -> list[str | None]:
     return [study.environment.get(x) for x in ("sps-jax", "jax", "platform", "device", "x64")]
 
 
-def _identities(study: Study, name: str, method_name: str, job: Job) -> dict[Cell, str]:
-    """For each of a job's cells, a hash of all that decides its numbers. Only this reads a job."""
-    method, source, rival = job.method, job.inputs.source, job.inputs.rival
-    # The caller's code counts as its lowered programs, which show JAX's flags too.
-    code = []
-    if isinstance(source, TracedProcess):
-        code.append(Digest(source.trajectory, job.inputs.key, lowered=True))
-    elif not has_only_built_ins(source):
-        seeds = np.zeros((2, 2), np.uint32)
-        code.append(Digest(rows_from, seeds, source, np.int32(0), lowered=True))
-    if rival is not None:
-        arguments = rival_arguments(jnp.asarray(source.theta), int(job.sizes[-1]))
-        code.append(Digest(rival.__call__, *arguments, lowered=True))
+def _identities(study: Study, task: Task) -> dict[Cell, str]:
+    """For each of a task's cells, a hash of all that decides its numbers."""
+    (name, method_name), method, code = task.names, task.job.method, task.job.code()
+    m, qs, *_ = method.levels
     if not all(x.is_complete for x in code):
         raise ValueError(
             f"The scenario {name!r}, or a rival, calls back to Python, so an edit to it could not "
@@ -84,42 +70,38 @@ def _identities(study: Study, name: str, method_name: str, job: Job) -> dict[Cel
         "study": [VERSION, _settings(study), _machine(study)],
         "scenario": [scenario, arrays],
         "code": [x.value.hex() for x in code],
-        "work": [method.m, method.outer, str(method.dtype), str(method.sum_dtype)],
-        "test": [study.side, study.ties] if method.m else None,
+        "work": [m, method.outer, str(method.dtype), str(method.sum_dtype)],
+        "test": [study.side, study.ties] if m else None,
     }
-    return {Cell(name, method_name, method.m, q): _digest([shared, q]) for q in method.answers}
+    return {Cell(name, method_name, m, q): _digest([shared, q]) for q in qs}
 
 
 class Directory:
-    """A study's folder. Each of `jobs` comes with the names of its scenario and its method."""
+    """A study's folder."""
 
     def __init__(
         self,
         path: files.PathLike,
         study: Study,
-        jobs: list[tuple[str, str, Job]],
         mesh: Mesh | None,
         max_bytes: float,
     ) -> None:
         self._folder, self._max_bytes = Path(path).absolute(), max_bytes
         self._study, self._team = study, Team(mesh)
-        self._identities = [_identities(study, *job) for job in jobs]
         self._checkpoints: dict[Cell, Checkpoint] = {}
 
-    def checkpoints(self, chunks: Sequence[tuple[int, int]]) -> list[list[Checkpoint]]:
-        """For each job, a checkpoint for each of its answers. Any refusal comes here, at once.
-
-        `chunks` has, for each job, the trajectories in a chunk and the bytes of one answer to them.
-        """
-        file_bytes = {}
-        for identities, (width, size) in zip(self._identities, chunks, strict=True):
+    def checkpoints(self, tasks: Sequence[Task], widths: list[int]) -> list[list[Checkpoint]]:
+        """For each task, one for each level, in chunks of its width. Any refusal comes at once."""
+        file_bytes, each_identities = {}, [_identities(self._study, x) for x in tasks]
+        for task, identities, width in zip(tasks, each_identities, widths, strict=True):
+            size = width * len(task.job.sizes) * task.job.method.result_bytes
             for cell, identity in identities.items():
                 name = _digest([identity, int(width), int(size)])
                 checkpoint = self._checkpoint(name, int(width), self._study)
                 self._checkpoints[cell] = checkpoint
                 file_bytes[checkpoint] = max(size, _LEAST_FILE_BYTES)
         self._team.runs(lambda: self._begin(file_bytes))
-        return [[self._checkpoints[cell] for cell in cells] for cells in self._identities]
+        return [[self._checkpoints[cell] for cell in cells] for cells in each_identities]
 
     def finish(self, study: Study) -> None:
         """Save the results."""

@@ -14,6 +14,7 @@ from .bands import by_digits
 from .studies import SPS
 
 OF_OUTER = ("outer_coverage", "outer_diameter", "outer_volume")
+_MOST_POINTS = 1000  # Each takes a pass over every trajectory.
 _OPTIONAL = ("mean_width", "unbounded", "empty", "failed", "ever_missed", *OF_OUTER)
 
 
@@ -67,6 +68,11 @@ def _distinct(name: str, given: Any) -> list[Any]:
     """The values in their own types, so that each keeps its own rounding."""
     if np.ndim(given) > 1:
         raise ValueError(f"{name} has shape {np.shape(given)}. Pass a number or a list of them.")
+    if np.size(given) > _MOST_POINTS:
+        raise ValueError(
+            f"{name} has {np.size(given):,} values, and a study takes at most {_MOST_POINTS:,}. "
+            "Ask for fewer, or work from the endpoints that simulate gives."
+        )
     values = [np.asarray(x)[()] for x in (given if np.ndim(given) else [given])]
     return list({by_digits(x): x for x in values}.values())
 

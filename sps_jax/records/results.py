@@ -8,46 +8,40 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..montecarlo.job import Job
+from ..montecarlo.job import Job, Task
 from ..montecarlo.statistics import Summary
-from ..montecarlo.totals import Totals
 from .bands import mean_with_band, paired_share_with_band, ranks_among, share_with_band
 from .studies import QUANTILES, SPS, STATISTICS, Cell, Results, Study
 
+# The trajectories that a share leaves out, unless they are those that `failed`.
+_LEFT_OUT = {"ever_missed": "ever_failed", "joint_coverage": "jointly_failed"}
+
 
 class Answer(NamedTuple):
-    """One cell's part of a summary, in arrays that end with (sizes, parameters or 1).
-
-    Attributes:
-        quantiles: At each δ, the order statistics of the value and the two sides of its band.
-        is_lost: Whether more trajectories are lost in rounding than chance explains.
-    """
+    """One cell's summary, whose quantiles have the value and the two sides of its band."""
 
     job: Job
-    quantiles: np.ndarray
-    hits: np.ndarray
-    failures: np.ndarray
-    is_lost: np.ndarray
-    strays: np.ndarray
-    totals: Totals
+    summary: Summary
+
+    @property
+    def failures(self) -> np.ndarray:
+        """How many trajectories gave NaN, as (sizes, verdicts)."""
+        return self.summary.totals["failed"][0]
 
     def is_void(self, study: Study) -> np.ndarray:
         """Where nothing can be said."""
         most = self.job.trajectories - 1 if study.on_failure == "drop" else 0
-        return self.is_lost | (self.failures > most)
+        return self.summary.is_lost() | (self.failures > most)
 
 
-def answers_of(name: str, method: str, job: Job, summary: Summary) -> dict[Cell, Answer]:
-    """A job's cells: one for each level, or one for a rival."""
-    found, counts = {}, jax.tree.map(np.asarray, summary.counts)
-    for place, q in enumerate(job.method.answers):
-        hits, failures, lost, strays = (x[..., place, :] for x in counts)
-        quantiles = np.array(summary.quantiles)[..., place, :]
-        totals = summary.totals[place] if summary.totals else {}
-        is_lost = lost > job.may_lose[:, None]
-        cell = Cell(name, method, job.method.m, q)
-        found[cell] = Answer(job, quantiles, hits, failures, is_lost, strays, totals)
-    return found
+def answers_of(tasks: list[Task], summaries: list[list[Summary]]) -> dict[Cell, Answer]:
+    """The cells: one for each level of a task, or one for a rival."""
+    answers = {}
+    for task, by_level in zip(tasks, jax.device_get(summaries), strict=True):
+        m, qs, *_ = task.job.method.levels
+        for q, summary in zip(qs, by_level, strict=True):
+            answers[Cell(*task.names, m, q)] = Answer(task.job, summary)
+    return answers
 
 
 @np.errstate(divide="ignore", over="ignore")
@@ -58,14 +52,11 @@ def _volume(radius: np.ndarray, d: int) -> np.ndarray:
 
 
 def _quantiles(answer: Answer, count: np.ndarray, deltas: list[Any], study: Study) -> Results:
-    method, d = answer.job.method, answer.job.method.parameters
+    found = {name: x.swapaxes(0, 1) for name, x in answer.summary.quantiles.items()}
     _, lowest, highest = ranks_among(count, deltas, study.band).swapaxes(0, 1)
-    widths, ellipsoid = np.split(answer.quantiles.swapaxes(0, 1), [(2 + method.outer) * d], -1)
-    found = dict(zip(QUANTILES, np.split(widths, 2 + method.outer, -1), strict=False))
-    if method.has_ellipsoid:
-        found["outer_diameter"] = ellipsoid[..., :1]
-        found["outer_volume"] = _volume(ellipsoid[..., 1:], d)
-    elif method.outer:
+    if "outer_mean_radius" in found:
+        found["outer_volume"] = _volume(found["outer_mean_radius"], answer.job.method.parameters)
+    elif "outer_width" in found:
         found["outer_diameter"] = found["outer_volume"] = found["outer_width"]
 
     def opened(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -77,48 +68,47 @@ def _quantiles(answer: Answer, count: np.ndarray, deltas: list[Any], study: Stud
 
 
 def _shares_and_means(answer: Answer, count: np.ndarray, study: Study) -> Results:
-    events = {"coverage": answer.hits[None], "tail": answer.strays}
-    events |= {name: x for name, x in answer.totals.items() if name in STATISTICS}
-    dtype = answer.job.method.dtype
-    found = {
-        name: share_with_band(x, count, study.band, dtype) for name, x in events.items() if len(x)
-    }
-    if "ever_missed" in found:
-        never_failed = answer.job.trajectories - answer.totals["ever failed"]
-        share = share_with_band(events["ever_missed"], never_failed, study.band, dtype)
-        found["ever_missed"] = np.where(never_failed > 0, share, np.nan)
+    totals, dtype, found = answer.summary.totals, answer.job.method.dtype, {}
+    for name in totals.keys() & STATISTICS.keys() - {"failed"}:
+        among = answer.job.trajectories - totals[_LEFT_OUT.get(name, "failed")]
+        share = share_with_band(totals[name], among, study.band, dtype)
+        found[name] = np.where(among > 0, share, np.nan)
     if "mean_width" in study.statistics:
-        sums = answer.totals["width sum"], answer.totals["width norm"]
+        sums = totals["width sum"], totals["width norm"]
         found["mean_width"] = np.maximum(mean_with_band(*sums, count, study.band), 0).astype(dtype)
     return found
 
 
 def _differences(answer: Answer, band: float) -> Results:
-    totals, pairs = answer.totals, answer.totals["pairs"]
-    found = {
-        f"{x}_difference": paired_share_with_band(
-            totals[f"{x} gains"], totals[f"{x} losses"], pairs, band
-        )
-        for x in ("coverage", "power")
-        if f"{x} gains" in totals
-    }
+    totals, found = answer.summary.totals, {}
+    for name in ("coverage", "joint_coverage", "power"):
+        if f"{name} pairs" in totals:
+            gains, losses, pairs = (totals[f"{name} {x}"] for x in ("gains", "losses", "pairs"))
+            difference = paired_share_with_band(gains, losses, pairs, band)
+            found[f"{name}_difference"] = np.where(pairs > 0, difference, np.nan)
     sums = totals["width difference sum"], totals["width difference norm"]
-    found["mean_width_difference"] = mean_with_band(*sums, pairs, band)
+    found["mean_width_difference"] = mean_with_band(*sums, totals["width pairs"], band)
     return {name: x.astype(answer.job.method.dtype) for name, x in found.items()}
+
+
+def _unless_void(found: Results, is_void: np.ndarray) -> Results:
+    def void(name: str) -> np.ndarray:
+        if name.startswith("joint_"):
+            return is_void.any(-1, keepdims=True)
+        return np.logical_or.accumulate(is_void) if name == "ever_missed" else is_void
+
+    return {name: np.where(void(name), np.nan, x) for name, x in found.items()}
 
 
 def _results(answer: Answer, baseline: Answer | None, deltas: list[Any], study: Study) -> Results:
     job, is_void = answer.job, answer.is_void(study)
     count = job.trajectories - answer.failures
     found = _quantiles(answer, count, deltas, study) | _shares_and_means(answer, count, study)
-    void = dict.fromkeys(found, is_void) | {"ever_missed": np.logical_or.accumulate(is_void)}
+    found = _unless_void(found, is_void)
     if baseline is not None:
-        differences = _differences(answer, study.band)
-        has_no_pairs = is_void | baseline.is_void(study) | (answer.totals["pairs"][0] == 0)
-        found, void = found | differences, void | dict.fromkeys(differences, has_no_pairs)
-    found = {name: np.where(void[name], np.nan, x) for name, x in found.items()}
+        found |= _unless_void(_differences(answer, study.band), is_void | baseline.is_void(study))
     if "failed" in study.statistics:
-        failed = np.where(answer.is_lost, answer.totals["failed or lost"], answer.failures)
+        failed = np.where(answer.summary.is_lost(), job.trajectories, answer.failures)[None]
         found["failed"] = share_with_band(failed, job.trajectories, study.band, job.method.dtype)
     return {
         name: np.broadcast_to(found[name], (*found[name].shape[:-1], job.method.parameters)).copy()
@@ -140,7 +130,9 @@ def with_results(study: Study, answers: dict[Cell, Answer], deltas: list[Any]) -
 
 def warn_of_failures(answers: dict[Cell, Answer]) -> None:
     """Tell the caller of `study`, once, why cells are NaN. What is lost has its own warning."""
-    failures = {cell: np.where(x.is_lost, 0, x.failures).max(-1) for cell, x in answers.items()}
+    failures = {
+        cell: np.where(x.summary.is_lost(), 0, x.failures).max(-1) for cell, x in answers.items()
+    }
     if not (cells := [cell for cell, x in failures.items() if x.any()]):
         return
     (scenario, method, m, q), counts, job = cells[0], failures[cells[0]], answers[cells[0]].job

@@ -15,28 +15,25 @@ from jax.sharding import Mesh
 from .. import __version__, files
 from ..core.perturbations import Ties, check_ties
 from ..core.sides import Side, check_side
-from ..kernels.devices import eager_device
-from ..montecarlo.job import Job, prepare
+from ..montecarlo.job import Job, Task, prepare
 from ..montecarlo.methods import Scalar
 from ..montecarlo.process import Process
 from ..montecarlo.rounding import least_stray, warn_of_lost_sizes
 from ..montecarlo.runner import route
 from ..montecarlo.runner.memory import MEMORY_BUDGET
 from ..montecarlo.scenario import Scenario
-from ..montecarlo.statistics import Wanted
-from ..montecarlo.task import Task
-from ..montecarlo.totals import Asked
+from ..montecarlo.statistics import EVENTS, NO_POINT, Hypothesis, Wanted, basic_events
 from ..support import checks
 from . import grids
 from .bands import SweepRecord, by_digits, ranks_among
 from .directory import Directory
-from .results import Answer, answers_of, warn_of_failures, with_results
-from .saved_chunks import SavedChunks
-from .studies import SPS, Cell, Study
+from .results import answers_of, warn_of_failures, with_results
+from .saving import saved_in
+from .studies import SPS, Study
 
 
 def _environment(job: Job, mesh: Mesh | None) -> dict[str, str]:
-    devices = [eager_device(job.inputs)] if mesh is None else list(mesh.devices.flat)
+    devices = [job.device] if mesh is None else list(mesh.devices.flat)
     return {
         "sps-jax": __version__,
         **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
@@ -54,35 +51,57 @@ def _on_host(scenario: Any) -> Any:
     return dataclasses.replace(scenario, theta=np.array(scenario.theta, float).tolist())
 
 
-def _asked(job: Job, study: Study, theta: Any) -> Asked | None:
-    if not (study.effects or study.statistics or study.baseline is not None):
-        return None
-    effects, dtype = np.array(study.effects), job.method.dtype
-    rounding = np.abs(effects) - least_stray(np.abs(effects), dtype, theta)
+def _hypotheses(job: Job, effects: tuple[float, ...], theta: Any) -> Hypothesis:
+    """The values θ* - effect, which `power` is about."""
+    values, dtype = -np.array(effects), job.method.dtype
+    rounding = np.abs(values) - least_stray(np.abs(values), dtype, theta)
     left, right = (
         np.clip(x, -np.finfo(dtype).max, np.finfo(dtype).max).astype(dtype)
-        for x in (-effects - rounding, -effects + rounding)
+        for x in (values - rounding, values + rounding)
     )
-    return Asked(frozenset(study.statistics), left, right, isinstance(job.method, Scalar))
+    return Hypothesis(left, right, np.full(len(values), isinstance(job.method, Scalar)))
 
 
-def _tasks(jobs: list[tuple[str, str, Job]], deltas: list[Any], study: Study) -> list[Task]:
-    """What to find out from each job. A scenario's baseline must come before its other jobs."""
+def _events(job: Job, study: Study, *, jointly: bool) -> dict[str, Any]:
+    """Those to count, with their points."""
+    theta, dtype = job.inputs.source.theta if job.rounds_y else 0.0, job.method.dtype
+    names = [x for x in study.statistics if x in EVENTS]
+    if "outer_coverage" in names and not job.method.outer:
+        names.remove("outer_coverage")
+    if "ever_missed" in names:
+        names.append("ever_failed")
+    if jointly:
+        names += ["joint_coverage", "jointly_failed"]
+    events = basic_events(job.rounds_y) | dict.fromkeys(names, NO_POINT)
+    if study.epsilon:
+        events["tail"] = least_stray(study.epsilon, dtype, theta).astype(dtype)
+    if study.effects:
+        events["power"] = _hypotheses(job, study.effects, theta)
+    return events
+
+
+def _tasks(name: str, jobs: list[tuple[str, Job]], deltas: list[Any], study: Study) -> list[Task]:
+    """What to find out from the job of each method, for the scenario with this name."""
 
     def closed_ranks(counts: Any) -> np.ndarray:
         ranks = ranks_among(counts, deltas, study.band)
         return np.clip(ranks, 1, np.maximum(counts, 1)).astype(np.int32)
 
-    baselines: dict[str, int] = {}
-    tasks, ranks = [], closed_ranks(study.trajectories)
-    for place, (name, method, job) in enumerate(jobs):
-        theta, dtype = job.inputs.source.theta if job.rounds_y else 0.0, job.method.dtype
-        wanted = Wanted(ranks, least_stray(study.epsilon, dtype, theta).astype(dtype))
-        among = closed_ranks if study.on_failure == "drop" else None
-        tasks.append(Task(job, wanted, _asked(job, study, theta), baselines.get(name), among))
-        if method == study.baseline:
-            baselines[name] = place
-    return tasks
+    has_baseline, ranks = study.baseline is not None, closed_ranks(study.trajectories)
+    # A region can be compared only with all of a rival's separate intervals together.
+    jointly = has_baseline and len({job.method.verdicts for _, job in jobs}) > 1
+    return [
+        Task(
+            job,
+            Wanted(ranks, _events(job, study, jointly=jointly)),
+            names=(name, method),
+            mean_width="mean_width" in study.statistics,
+            is_baseline=method == study.baseline,
+            is_paired=has_baseline and method != study.baseline,
+            ranks_among=closed_ranks if study.on_failure == "drop" else None,
+        )
+        for method, job in jobs
+    ]
 
 
 def _check_outer(job: Job, statistics: tuple[str, ...]) -> None:
@@ -184,10 +203,10 @@ def study(
     check_side(side)
     check_ties(ties)
     checks.probability("band", band, example=0.95)
-    given = route.resources(mesh, memory_budget, threads, progress)
+    resources = route.checked_resources(mesh, memory_budget, threads, progress)
 
     # Every job is checked, and every function of the caller's traced, before any work starts.
-    jobs: list[tuple[str, str, Job]] = []
+    jobs: dict[str, list[tuple[str, Job]]] = {name: [] for name in named}
     options: Any = {"pinned": pinned, "blocks": blocks, "outer": outer, "side": side, "ties": ties}
     for name, scenario in named.items():
         arguments = (key, scenario, sample_sizes, trajectories)
@@ -196,10 +215,10 @@ def study(
                 qs = [q for own, q in pairs if own == m]
                 job = prepare(*arguments, m=m, qs=qs, **options)
                 _check_outer(job, statistics)
-                jobs.append((name, SPS, job))
-            jobs += [(name, rival[0], prepare(*arguments, rival=rival)) for rival in rivals.items()]
-    first = jobs[0][2]
-    if not first.is_eager:
+                jobs[name].append((SPS, job))
+            jobs[name] += [(x[0], prepare(*arguments, rival=x)) for x in rivals.items()]
+    _, first = next(iter(jobs.values()))[0]
+    if any(job.device is None for own in jobs.values() for _, job in own):
         raise TypeError("study and record_sweep are eager. Under jit or vmap, use sweep.")
 
     empty = Study(
@@ -214,7 +233,7 @@ def study(
         pinned=bool(pinned),
         blocks=grids.blocks(blocks, int(first.sizes[-1])),
         band=float(band),
-        environment=_environment(first, given.mesh),
+        environment=_environment(first, resources.mesh),
         _results={},
         effects=effects,
         statistics=statistics,
@@ -223,22 +242,15 @@ def study(
         ties=ties,
         on_failure=on_failure,
     )
-    in_order = sorted(jobs, key=lambda x: (list(named).index(x[0]), x[1] != baseline))
-    saved = keeper = None
-    if directory is not None:
-        saved = Directory(directory, empty, in_order, given.mesh, max_bytes)
-        keeper = functools.partial(SavedChunks.of_all, saved, [job for *_, job in in_order])
-    tasks = _tasks(in_order, deltas, empty)
-    summaries = route.summarise(tasks, given, keeper)
-    by_job = {id(task.job): x for task, x in zip(tasks, summaries, strict=True)}
-    answers: dict[Cell, Answer] = {}
-    for name, method, job in jobs:
-        answers |= answers_of(name, method, job, by_job[id(job)])
+    tasks = [x for name, own in jobs.items() for x in _tasks(name, own, deltas, empty)]
+    saved = None if directory is None else Directory(directory, empty, resources.mesh, max_bytes)
+    saving = None if saved is None else functools.partial(saved_in, saved)
+    answers = answers_of(tasks, route.summarise(tasks, resources, saving))
     finished = with_results(empty, answers, deltas)
     if saved is not None:
         saved.finish(finished)
     for cell, answer in answers.items():
-        lost, dtype = answer.job.sizes[answer.is_lost.any(1)], answer.job.method.dtype
+        lost, dtype = answer.job.sizes[answer.summary.is_lost()[:, 0]], answer.job.method.dtype
         warn_of_lost_sizes(lost, dtype, f"The results of {cell.method!r} for {cell.scenario!r}")
     if on_failure == "nan":
         warn_of_failures(answers)

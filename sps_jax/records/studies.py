@@ -22,11 +22,13 @@ STATISTICS = {
     **dict.fromkeys(QUANTILES, "delta"),
     "tail": "epsilon",
     "coverage": None,
+    "joint_coverage": None,
     "power": "effects",
     **dict.fromkeys(["mean_width", "unbounded", "empty", "failed", "ever_missed"]),
     "outer_coverage": None,
     **dict.fromkeys(["outer_diameter", "outer_volume"], "delta"),
     "coverage_difference": None,
+    "joint_coverage_difference": None,
     "power_difference": "effects",
     "mean_width_difference": None,
 }

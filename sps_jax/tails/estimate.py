@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +13,17 @@ from jaxtyping import Float, Int
 
 from ..callables import Fingerprint
 from ..kernels import streams
-from ..kernels.devices import is_cpu, is_eager
+from ..kernels.devices import eager_device, is_cpu
 from ..kernels.hints import compile_for_cpu
 from ..kernels.loops import Leg, batch_size, for_each_platform, trip_count
 from ..kernels.packed_signs import WORD, word_count
 from ..kernels.sharding import bounded_program, varying
 from ..kernels.streams import Purpose, Seed
-from ..montecarlo.runner import host, traced
+from ..montecarlo.runner import traced
 from ..montecarlo.scenario import Scenario, canonical, fingerprint_of, parameter_count
 from ..support import checks
 from ..support.integers import ceil_div
-from ..support.threads import Threads, usable_cores
+from ..support.threads import mapping, stop_if_abandoned, usable_cores
 from .survey import Survey, chance_of_a_jump, has_light_tails, survey
 from .tilting import Group, Layout, Problem, add_words, no_rows, score
 
@@ -33,7 +32,7 @@ _LARGEST_GROUP, _FEWEST_CANDIDATES = 512, 128
 _NUMBERS_AT_ONCE = 2**22  # In any one array of a group. An accelerator's batch has twice that.
 _MAX_CANDIDATES, _MAX_GROUPS, _MAX_M = 2**20, 2**24, 2**24  # Each keeps memory to a few GiB.
 _STEPS_IN_A_LEG = 2**24  # About a tenth of a second, which is what Ctrl-C waits for.
-_BISECTIONS = 6
+_BISECTIONS, _GROUPS_AT_ONCE = 6, 1024
 _MOST_UNEVENNESS = 1.0
 _LEAST_EFFECTIVE_SIZE = 20
 
@@ -123,35 +122,38 @@ def _on_threads(
     given: _Given, sizes: np.ndarray, groups: int, layout: Layout, threads: int
 ) -> Group:
     """Every group at every size, by one program that holds neither the sizes nor their number."""
-    zero = np.zeros((), given.found.unit.dtype)
+    zero, x64 = np.zeros((), given.found.unit.dtype), checks.x64_is_on()
     nothing = no_rows(layout, zero.dtype, np)
     arguments = (sizes[0], np.int32(0), zero, Leg(np.int32(0), np.int32(0), nothing))
-    compiled = compile_for_cpu(_group_program.lower(given, *arguments, layout=layout))  # type: ignore[attr-defined]
+    compiled = compile_for_cpu(_group_program.trace(given, *arguments, layout=layout).lower())  # type: ignore[attr-defined]
     steps_each = layout.m // 4 + 4 * layout.q + 16  # For one row of one trajectory.
     steps_in_a_row = 16 * layout.candidates + layout.trajectories * steps_each
     leg_words = max(1, _STEPS_IN_A_LEG // (WORD * steps_in_a_row))
 
-    def legs(n: Any, number: int, strength: Any) -> Iterator[Group]:
-        """The scores after each leg of a group. Only the last are of use."""
+    def scores(n: Any, number: int, strength: Any) -> Group:
+        """Those of one group, which goes leg by leg."""
         carried, words = nothing, word_count(int(n))
         for start in range(0, words, leg_words):
+            stop_if_abandoned()
             leg = Leg(np.int32(start), np.int32(min(start + leg_words, words)), carried)
-            scores, carried = compiled(given, n, np.int32(number), np.asarray(strength), leg)
-            yield jax.device_get(scores)
+            with jax.enable_x64(x64):
+                found, carried = compiled(given, n, np.int32(number), np.asarray(strength), leg)
+            found = jax.device_get(found)
+        return found
 
-    def each(pieces: Callable[[int], Iterator[Group]], count: int) -> Group:
-        """The scores of so many groups."""
-        found = host.loop(pool, pieces, lambda _, scores: deque(scores, 1).pop(), range(count))
+    def each(group: Callable[[int], Group], count: int) -> Group:
+        batches = (range(count)[x : x + _GROUPS_AT_ONCE] for x in range(0, count, _GROUPS_AT_ONCE))
+        found = (x for batch in batches for x in on_threads(group, batch))
         return Group(*np.fromiter(found, np.dtype((zero.dtype, len(Group._fields)))).T)
 
     def pilots(step: int, strengths: Any) -> Group:
-        return each(lambda i: legs(sizes[i], step, strengths[i]), len(sizes))
+        return each(lambda i: scores(sizes[i], step, strengths[i]), len(sizes))
 
-    def tuned_group(index: int) -> Iterator[Group]:
+    def tuned_group(index: int) -> Group:
         size, number = divmod(index, groups)
-        return legs(sizes[size], _BISECTIONS + number, strengths[size])
+        return scores(sizes[size], _BISECTIONS + number, strengths[size])
 
-    with Threads(threads) as pool:
+    with mapping(threads) as on_threads:
         ends: Any = (np.zeros(len(sizes), zero.dtype), np.ones(len(sizes), zero.dtype))
         for step in range(_BISECTIONS):
             ends = jax.device_get(_bisect(pilots, step, ends))
@@ -305,7 +307,7 @@ def tail(
             "and tail mirrors each value. To count strays instead, use study(..., epsilon=)."
         )
     given = _Given(seed, Problem(scenario, distance, found.unit), found, mark)
-    if is_eager(given) and is_cpu(given):
+    if is_cpu(eager_device(given)):
         results = _on_threads(given, sizes, groups, layout, threads)
     else:
         words = word_count(int(sizes.max()))

@@ -51,7 +51,7 @@ def test_under_set_mesh_jit_and_vmap(kind):
 
 @pytest.mark.slow
 def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
-    taken, original = collections.defaultdict(list), Walk.reports
+    taken, original = collections.defaultdict(list), Walk.chunks
 
     def spy(method, inputs, indices, *rest):
         def note(device, indices):
@@ -63,7 +63,7 @@ def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
     text = jax.jit(lambda key: run(key=key, mesh=mesh_of())).lower(KEY).compile().as_text()
     assert "all-reduce" in text
     assert "all-gather" not in text
-    monkeypatch.setattr(Walk, "reports", spy)
+    monkeypatch.setattr(Walk, "chunks", spy)
     jax.block_until_ready(run(1024, mesh=mesh_of()))
     jax.effects_barrier()
     assert [len(taken[device]) for device in range(4)] == [256] * 4

@@ -126,7 +126,7 @@ def test_a_process_under_jit(name, shift, units):
     unit = units[0] / units[1]
     found = compiled_sweep(name)(shift * unit, *units)
     expected = compiled_sweep(name)(0.0, 1.0, 1.0)
-    assert_same_or_nan(found, expected, unit, may_be_nan=shift > 1e5, hits=6)
+    assert_same_or_nan(found, expected, unit, may_be_nan=shift > 2e4, hits=6)
 
 
 @pytest.mark.slow
@@ -172,8 +172,8 @@ def test_a_rival(rival, shift, units):
     source, unit = in_units(SCENARIOS["normal"], shift, units)
     found, warned = with_warnings(study_of(rival), source)
     expected = unchanged(study_of(rival), SCENARIOS["normal"])
-    assert_same_or_nan(found, expected, unit, may_be_nan=shift > 1e3, rtol=0.01)
-    assert warned == np.isnan(found.coverage).any()
+    assert_same_or_nan(found, expected, unit, rtol=0.01)
+    assert not warned
 
 
 @pytest.mark.slow
@@ -186,7 +186,7 @@ def test_simulate(shift, units):
     (found, warned), expected = with_warnings(run, source), run(SCENARIOS["normal"](0.0, 1.0, 1.0))
     assert (found.covered != expected.covered).sum() <= 1
     np.testing.assert_allclose(found.outer_radius / unit, expected.outer_radius, rtol=1e-3)
-    assert not warned or shift > 1e4
+    assert warned == np.isnan(found.upper).any() and (not warned or shift > 1e4)
     if not warned:
         widths = (found.upper - found.lower) / unit, expected.upper - expected.lower
         np.testing.assert_allclose(*(x.mean(0) for x in widths), rtol=0.02)

@@ -112,7 +112,7 @@ def test_the_rounding_of_y_hides_no_miss():
 
         return sps.sweep(KEY, sps.Process(1e4, biased), [70], 100, **LEVEL).coverage[0]
 
-    assert coverage(3e-3) == 0 and np.isnan(coverage(1e-3))
+    assert coverage(0.1) == 0 and np.isnan(coverage(0.03))
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import sps_jax as sps
-from sps_jax.distributions import Rademacher
+from sps_jax.distributions import Cauchy, Constant, Normal, Rademacher
 
 from reference import assert_share
 from schedules import both_schedules
@@ -106,3 +106,77 @@ def test_a_lost_width_has_no_gradient_of_zero():
         return sps.simulate(KEY, sps.Process(1e8, draw), [40], 9, m=2, q=1).outer_radius.mean()
 
     assert np.isnan(jax.jit(jax.grad(width))(1.0))
+
+
+def test_a_bias_of_rounding_is_weighed_against_the_standard_error():
+    @jax.jit
+    def coverage(theta, signal):
+        process = sps.Process(
+            theta, lambda key, n: (signal + jax.random.normal(key, (n,)), jnp.full(n, 0.7))
+        )
+        return sps.sweep(KEY, process, [20, 2000], 2000, **LEVEL).coverage
+
+    for theta, is_lost in [(3e3 + 3, [0, 0]), (1e5 + 3, [0, 1]), (3e6 + 3, [1, 1])]:
+        found = np.array(coverage(theta, 0.7 * theta))
+        assert np.isnan(found).tolist() == is_lost
+        assert_share(found[~np.isnan(found)], 0.9, 2000)
+
+
+@pytest.mark.filterwarnings("error")
+def test_noise_that_is_mostly_zero_keeps_its_level():
+    def draw(key, n):
+        noise, chance = jax.random.normal(key, (2, n))
+        return 1 + noise * (chance > 1.28), jnp.ones(n)
+
+    assert_share(sps.sweep(KEY, sps.Process(1.0, draw), [2, 30], 4000, **LEVEL).coverage, 0.9, 4000)
+
+
+def z_interval(key, y, phi, n):
+    estimate, reach = phi @ y / (phi @ phi), 0.01645 / jnp.linalg.norm(phi)
+    return estimate - reach, estimate + reach
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("regressor", [Constant(1.0), Cauchy(1.0)], ids=["kelvin", "Cauchy"])
+def test_a_rival_at_a_large_theta_gives_what_it_gives_at_zero(regressor, tmp_path):
+    def values(theta, **options):
+        scenario = sps.Scenario(theta, Normal(0.01), regressor)
+        options |= {"levels": [(20, 2)], "rivals": {"z": z_interval}, "baseline": "z"}
+        return sps.study(KEY, scenario, [1000], 500, **options).columns()["value"]
+
+    expected = values(0.0)
+    for _ in range(2):  # The second is read from the directory.
+        found = values(293.15, directory=tmp_path)
+        np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_endpoints_that_cannot_be_written_beside_theta_are_nan():
+    def paths(theta):
+        return sps.simulate(KEY, sps.Scenario(theta, Normal(1.0)), [10, 10_000], 50, **LEVEL)
+
+    with pytest.warns(UserWarning, match="NaN at n = 10000:"):
+        found, expected = paths(1e5), paths(0.0)
+    assert np.isnan(found.upper).mean(0).tolist() == [0, 1]
+    np.testing.assert_array_equal(found[3:], expected[3:])
+
+
+@pytest.mark.parametrize("schedule", both_schedules())
+def test_a_size_does_not_depend_on_a_far_larger_regressor_later(schedule):
+    def draw(key, n):
+        return jax.random.normal(key, (420,))[:n], 1.2 ** jnp.arange(n)
+
+    def width(sizes):
+        return sps.sweep(KEY, sps.Process(0.0, draw), sizes, 200, **LEVEL).width[0]
+
+    expected = width([20])
+    with schedule():
+        np.testing.assert_allclose(width([20, 420]), expected, rtol=1e-5)
+    assert np.isnan(jax.jit(lambda: width([20, 420]))())
+
+
+def test_nor_does_a_path():
+    p, y, _ = sps.draw(KEY, sps.Scenario(0.0, Normal(1.0)), 420, **LEVEL)
+    phi = np.float32(1.2 ** np.arange(420))
+    expected = sps.interval(sps.initialize(KEY, 20, **LEVEL), y[:20], phi[:20])
+    np.testing.assert_allclose(np.array(sps.interval_path(p, y, phi))[:, 19], expected, rtol=1e-4)
+    assert np.isnan(jax.jit(sps.interval_path)(p, y, phi).upper[19])

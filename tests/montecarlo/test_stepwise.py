@@ -1,7 +1,7 @@
 """The route that Python drives: its threads, its budget, and what it compiles."""
 
-import os
 import threading
+import tracemalloc
 
 import jax
 import numpy as np
@@ -9,11 +9,11 @@ import pytest
 
 import sps_jax as sps
 from sps_jax.distributions import Laplace, Normal, Uniform
-from sps_jax.kernels import hints
-from sps_jax.kernels.selection.window import Window, window_size
+from sps_jax.kernels.selection.window import Window
 from sps_jax.montecarlo.job import prepare
 from sps_jax.montecarlo.runner import host, route
-from sps_jax.montecarlo.runner.memory import Footprint
+from sps_jax.montecarlo.runner.memory import Footprint, Tiling
+from sps_jax.montecarlo.runner.programs import InLegs
 from sps_jax.support import threads
 
 KEY = jax.random.key(0)
@@ -28,13 +28,14 @@ def run(key=KEY, **options):
 def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
     expected, used = jax.jit(run)(KEY), []
     monkeypatch.setattr(route, "usable_cores", lambda: 5)
-    monkeypatch.setattr(host, "Threads", lambda n: used.append(n) or threads.Threads(n))
+    monkeypatch.setattr(host, "mapping", lambda n: used.append(n) or threads.mapping(n))
     for options in [{"threads": 1}, {"threads": 3}, {"threads": 99}, {"memory_budget": 2**24}]:
-        np.testing.assert_array_equal(run(**options), expected)
-    assert used[:3] == [1, 3, 5] and used[3] < 5
+        np.testing.assert_allclose(run(**options), expected, rtol=1e-6)
+        np.testing.assert_array_equal(run(**options), run())
+    assert used[:9:3] == [1, 3, 5] and used[9] < 5
 
     monkeypatch.setattr(Window, "result", lambda *_: None)  # As if the window had missed.
-    np.testing.assert_array_equal(run(), expected)
+    np.testing.assert_allclose(run(), expected, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -44,65 +45,40 @@ def test_a_new_distribution_compiles_only_its_draw_and_a_new_q_only_its_walk(cap
         with jax.log_compiles():
             sps.sweep(KEY, sps.Scenario(0.0, noise), [9], 20, m=3, q=q)
         lines = (x for x in caplog.messages if x.startswith("Finished jaxpr to MLIR"))
-        return [name for x in lines for name in ("terms", "walk") if f"(_{name})" in x]
+        return [name for x in lines for name in ("draw", "walk") if f"(_{name})" in x]
 
-    assert sorted(compiled_for(Uniform(1.0), 1)) == ["terms", "walk"]
-    assert compiled_for(Laplace(1.0), 1) == ["terms"]
+    assert sorted(compiled_for(Uniform(1.0), 1)) == ["draw", "walk"]
+    assert compiled_for(Laplace(1.0), 1) == ["draw"]
     assert compiled_for(Laplace(2.0), 2) == ["walk"]
 
 
 @pytest.mark.slow
-def test_a_jax_without_hints_for_its_compiler_gives_the_same(monkeypatch):
-    expected = run()
-    monkeypatch.setattr(hints, "set_xla_metadata", None)
-    jax.clear_caches()
-    np.testing.assert_allclose(run(), expected, rtol=1e-5)
-    jax.clear_caches()
+@pytest.mark.parametrize("budget", [2**21, 2**24])
+def test_many_threads_stay_within_the_budget(budget, monkeypatch):
+    def sweep():
+        return sps.sweep(KEY, SCENARIO, range(3, 101), 20_000, m=2, q=1, memory_budget=budget)
 
-
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no CPU affinity on this system")
-def test_affinity_is_respected():
-    before = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(before)})
+    monkeypatch.setattr(route, "usable_cores", lambda: 16)
+    sweep()  # Compiling takes memory of its own.
+    tracemalloc.start()
     try:
-        assert threads.usable_cores() == 1
+        sweep()
+        assert budget / 50 < tracemalloc.get_traced_memory()[1] <= budget
     finally:
-        os.sched_setaffinity(0, before)
+        tracemalloc.stop()
 
 
-@pytest.mark.parametrize(
-    ("contents", "quota"),
-    [
-        ({}, np.inf),
-        ({"cpu.max": "max 100000\n"}, np.inf),
-        ({"cpu.max": "150000 100000\n"}, 1.5),
-        ({"own": "0::/a/b\n", "a/cpu.max": "50000 100000", "a/b/cpu.max": "max 100000"}, 0.5),
-        ({"cpu/cpu.cfs_quota_us": "400000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 4),
-        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, np.inf),
-    ],
-)
-def test_a_containers_quota_is_read(contents, quota, tmp_path):
-    for name, text in contents.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert threads.cpu_quota(tmp_path, tmp_path / "own") == quota
-
-
-def test_a_quota_caps_the_threads(monkeypatch):
-    monkeypatch.setattr(threads, "cpu_quota", lambda: 0.5)
-    assert threads.usable_cores() == 1
-
-
-@pytest.mark.parametrize("budget", [2**20, 2**24, 2**29])
-@pytest.mark.parametrize(("m", "count"), [(2, 10**6), (100, 2000), (1000, 10**5)])
-def test_threads_share_the_budget(budget, m, count):
-    job, ranks = prepare(KEY, SCENARIO, range(3, 401), count, m=m, qs=[1]), np.array([[count // 2]])
-    shares = host.share_out(job, ranks, 64, budget)
-    if shares is None:
-        assert budget < 2**29
-    else:
-        held = (window_size(ranks[0], count) + shares.block) * 3 * 398 * 4
-        assert held + shares.threads * shares.width * Footprint.of(job).bytes_in_a_leg() <= budget
+@pytest.mark.slow
+def test_a_chunk_outlives_the_memory_that_is_used_again():
+    with threads.thread_pool(1) as pool:
+        job = prepare(KEY, SCENARIO, [40, 1, 2, 3, 5, 9], 30_001, m=2, qs=[1])
+        tiling = Tiling.of(job, Footprint.of(job), np.inf, 2**27)._replace(tiles=1)
+        chunks = InLegs(job, tiling, pool, stop=np.inf)
+        chunks.compile()
+        (first,) = chunks(0)
+        expected = first.upper.copy()
+        assert (chunks(chunks.width)[0].upper != expected).any()
+    np.testing.assert_array_equal(first.upper, expected)
 
 
 def test_an_interrupt_drops_the_waiting_tasks_and_tells_those_that_run():
@@ -114,12 +90,12 @@ def test_an_interrupt_drops_the_waiting_tasks_and_tells_those_that_run():
         both_run.wait(60)
         release.wait(60)
         try:
-            pool.stop_if_ended()
+            threads.stop_if_abandoned()
         except threads.CancelledError:
             stopped.release()
 
-    with pytest.raises(KeyboardInterrupt), threads.Threads(2) as pool:
-        pool.map(task, range(100))
+    with pytest.raises(KeyboardInterrupt), threads.mapping(2) as on_threads:
+        on_threads(task, range(100))
         both_run.wait(60)
         raise KeyboardInterrupt
     release.set()

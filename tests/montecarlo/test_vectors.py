@@ -128,7 +128,7 @@ def test_a_sweep_is_the_quantiles_of_simulate_however_it_runs():
 @pytest.mark.slow
 def test_the_width_of_a_chunk_changes_no_digit(monkeypatch):
     def in_chunks_of(width):
-        monkeypatch.setattr(Footprint, "thread_chunk", lambda *_: width)
+        monkeypatch.setattr(Footprint, "cached_width", width)
         paths = sps.simulate(KEY, sps.Scenario([0.0] * 5, NORMAL, NORMAL), [40, 90], 20, **LEVEL)
         return np.array(paths[:3])
 
@@ -150,3 +150,26 @@ def test_the_width_of_a_chunk_changes_no_digit(monkeypatch):
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         sps.sweep(KEY, make(), [9], 9, **LEVEL, pinned=True)
+
+
+@pytest.mark.slow
+def test_a_column_that_is_still_zero_leaves_only_its_own_parameter_open():
+    scenario = sps.Scenario([1.0, 1.0], NORMAL, laws.Design(np.c_[T**0, np.maximum(T - 20, 0)]))
+    paths = sps.simulate(KEY, scenario, [15], 30, **LEVEL)
+    for j in range(30):
+        p, y, phi = sps.draw(jax.random.fold_in(KEY, j), scenario, 15, **LEVEL)
+        region, alone = sps.region(p, y, phi), sps.interval(p, y)
+        expected = [[alone.lower, -np.inf], [alone.upper, np.inf]]
+        np.testing.assert_allclose(region.box()[:2], expected, atol=1e-4)
+        np.testing.assert_allclose([paths.lower[j, 0], paths.upper[j, 0]], expected, atol=1e-4)
+        assert region.contains([1.0, 99.0]) == paths.covered[j, 0] == sps.indicator(p, 1.0, y)
+
+
+@pytest.mark.slow
+def test_a_resampled_design_that_is_singular_by_chance_is_unbounded():
+    rng = np.random.default_rng(0)
+    rows = np.c_[np.ones(40), rng.normal(size=(40, 2)), rng.random(40) < 0.2]
+    scenario = sps.Scenario([0.0] * 4, NORMAL, laws.Design(rows, resample=True))
+    paths = sps.simulate(KEY, scenario, [4, 14, 20], 4000, m=100, q=5)
+    assert not np.isnan(paths.upper).any() and np.isinf(paths.upper[:, 0]).any(-1).all()
+    reference.assert_share(paths.covered.mean(0), 0.95, 4000)

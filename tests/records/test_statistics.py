@@ -16,7 +16,7 @@ from scipy import stats
 
 import sps_jax as sps
 from sps_jax.distributions import Normal, Rademacher
-from sps_jax.montecarlo.runner.chunks import InLegs, InOneProgram
+from sps_jax.montecarlo.runner.programs import InLegs, InOneProgram
 
 from reference import assert_share
 from schedules import as_if_called_on_a_gpu
@@ -178,6 +178,39 @@ def test_a_paired_band_holds_the_true_difference():
     assert all(180 <= x < 200 for x in held.values()), held
 
 
+@settings(max_examples=12)
+@given(
+    st.sampled_from([0.0, 20.0, -7.3, 1000.0]), st.sampled_from([0.3, 0.1, 1.0]), st.integers(0, 9)
+)
+def test_a_difference_of_shares_is_the_difference_of_its_rows(theta, size, seed):
+    def extremes(key, y, phi, n):  # Its endpoints lie just at the effects.
+        return y.min(), y.max()
+
+    options = {"rivals": {"z": extremes}, "baseline": "z", "effects": [size, 0.0, -size]}
+    scenario = sps.Scenario(theta, Rademacher(size))
+    found = sps.study(jax.random.key(seed), scenario, [8], 500, levels=[(20, 2)], **options)
+    for name in ("coverage", "power"):
+        ours, theirs = (column(found, name, method=x) for x in ("sps", "z"))
+        np.testing.assert_allclose(column(found, f"{name}_difference"), ours - theirs, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_region_is_compared_with_all_of_a_rivals_intervals_together(tmp_path):
+    def each(key, y, phi, n):
+        inverse = jnp.linalg.inv(phi.T @ phi)
+        estimate, reach = inverse @ phi.T @ y, 1.645 * jnp.sqrt(jnp.diag(inverse))
+        return estimate - reach, estimate + reach
+
+    options = {"rivals": {"z": each}, "baseline": "z", "directory": tmp_path}
+    sps.study(KEY, PLANE, SIZES, RUNS, levels=[(20, 2)], **options)
+    found = sps.load_study(tmp_path)
+    ours, theirs = (paths_of(PLANE, **x).covered.mean(0) for x in (METHODS[1], {"rival": each}))
+    np.testing.assert_allclose(column(found, "joint_coverage", method="z", parameter=1), theirs)
+    difference = column(found, "joint_coverage_difference", parameter=0)
+    np.testing.assert_allclose(difference, ours - theirs, atol=1e-6)
+    assert not len(column(found, "coverage_difference"))
+
+
 def test_a_failure_blanks_its_cell_with_one_warning():
     failures = np.isnan(paths_of(rival=faulty).lower[:, 1]).sum()
     with pytest.warns(
@@ -240,7 +273,7 @@ def test_a_saved_study_gets_new_statistics_without_new_work(tmp_path, monkeypatc
         run(directory=tmp_path, effects=(), statistics=(), baseline=None, on_failure="nan")
     expected = grid()
     for kind in (InLegs, InOneProgram):
-        monkeypatch.delattr(kind, "pieces")
+        monkeypatch.delattr(kind, "__call__")
     found = run(directory=tmp_path)
     assert_close(found, expected)
     for copy in (sps.load_study(tmp_path), pickle.loads(pickle.dumps(found))):
@@ -346,6 +379,8 @@ def test_a_rival_in_simulate_under_jit_vmap_and_grad():
         ({"baseline": "t", "rivals": None}, "Add one"),
         ({"effects": [0.1, np.nan]}, "effects must be finite"),
         ({"effects": np.inf}, "effects must be finite"),
+        ({"effects": np.linspace(0, 1, 10_000)}, "effects has 10,000 values.*at most 1,000"),
+        ({"epsilon": np.linspace(1, 2, 1000), "memory_budget": 2**17}, "fewer values of epsilon"),
         ({"on_failure": "skip"}, "on_failure"),
         ({"side": "left"}, "side"),
         ({"ties": "reject"}, "ties"),

@@ -23,6 +23,7 @@ class Conditioning(enum.Enum):
     SAFE = "independent columns with light tails, which need no check"
     SCALED = "columns of about unit size, and nothing more"
     WHITENED = "columns of one size, unless they are dependent"
+    RESAMPLED = "such rows at random, so that a half is near singular only by chance"
 
 
 def is_doubtful(

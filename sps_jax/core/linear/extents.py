@@ -53,7 +53,8 @@ def _solve_all(totals: Float[Array, "packed *lanes"], d: int, conditioning: Cond
     sums, count = as_matrix(totals, d), totals[-2]
     rounding = jnp.finfo(totals.dtype).eps * (8 + jnp.sqrt(jnp.sqrt(count)))
     energies = sums[np.arange(d), np.arange(d)]
-    if conditioning is Conditioning.WHITENED:  # A column far below the others is only rounding.
+    if conditioning in (Conditioning.WHITENED, Conditioning.RESAMPLED):
+        # A column far below the others is only rounding.
         energies = jnp.maximum(energies, functools.reduce(jnp.add, energies)[None] / d)
     least = 4 * rounding[None] * energies
     identity = _in_every_lane(jnp.eye(d, dtype=totals.dtype), count.shape)
@@ -158,6 +159,10 @@ def extents_of(
     wins = jnp.broadcast_to(wins.reshape(*[1] * (tied.ndim - 2), *wins.shape), tied.shape)
     nowhere, variance = tied & ~wins, plus.variance + minus.variance
     bounded = (variance < jnp.inf) & ~tied[None]
+    # A half that is singular to float64's rounding reaches so far that inf stands for it.
+    is_chance = conditioning is Conditioning.RESAMPLED and gram.dtype == jnp.float64
+    if is_chance:
+        bounded &= ~(plus.doubtful | minus.doubtful)[None]
     half_width = root(jnp.where(bounded, variance, 0) * (plus.size + minus.size)) / 2
     half_width = jnp.where(nowhere[None], -jnp.inf, jnp.where(bounded, half_width, jnp.inf))
     centre = (plus.shift - minus.shift) / 2
@@ -184,7 +189,7 @@ def extents_of(
             outer_covered = distance[..., None, :] <= longest[0][..., None, :]
             directions = jnp.moveaxis(turned / stretch[None], (0, 1), (-3, -2))
         valid = jnp.isfinite(sums.totals.sum(0))
-        if conditioning is not Conditioning.SAFE:
+        if conditioning is not Conditioning.SAFE and not is_chance:
             halves = [(plus.doubtful, count), (minus.doubtful, remaining)]
             valid &= ~doubts.seem_unbounded(halves, half_width == jnp.inf, q)
             for side, reaches in zip(chosen, negated, strict=True):

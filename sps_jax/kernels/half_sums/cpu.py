@@ -9,7 +9,7 @@ from jaxtyping import Bool, Complex, Float, UInt32
 
 from ...support.integers import ceil_div
 from ..floats import larger
-from ..hints import cpu_kernel, threaded
+from ..hints import cpu_kernel
 from ..packed_signs import WORD, in_words
 from ..sharding import varying
 from ..sums import Sums, Terms, add_compensated
@@ -80,7 +80,6 @@ def _by_words(signs: UInt32[Array, "words vectors"], terms: Terms) -> Sums:
     padded = [jnp.pad(x, (0, steps * length - len(x))).reshape(steps, group, WORD) for x in terms]
 
     def add(step: Array, running: Array) -> Array:
-        step = threaded(step)
         word = Terms(*(x[step].T for x in padded))
         words = signs[jnp.minimum(step * group + jnp.arange(group), count - 1)]
         return running + split_word(words, word, Terms(*map(word_total, word)), axis=1)

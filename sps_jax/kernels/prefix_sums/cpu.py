@@ -1,10 +1,9 @@
-"""One size after another, word by word, so that the sums of a few series stay in the cache.
+"""The paper's plain loop over rows, for so few series that their sums stay in the cache.
 
-A prefix is the sums of the earlier words plus some rows of its own word. So a result does not
-depend on the other sizes.
+A prefix is the sums of the earlier words plus the recent rows of its own word. Each word is folded
+into the earlier ones with Kahan's correction, so the sums do not drift with n.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,12 +14,13 @@ from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
 from ..floats import contract
-from ..half_sums.cpu import split_word, word_total
-from ..hints import cpu_kernel, threaded
-from ..loops import Leg, at_index, put_at_index
+from ..half_sums.cpu import word_total
+from ..hints import cpu_kernel
+from ..loops import Leg, at_index
 from ..packed_signs import WORD
 from ..sharding import varying
-from ..sums import Products, Running, Sums, Terms, add_compensated, added, for_totals
+from ..sums import Products, Running, Sums, Terms, add_compensated, added
+from ..tables import Table
 from .plain import Source
 
 NEVER = 2**31 - 1  # A sample size that no walk reaches.
@@ -31,121 +31,123 @@ def _bits(words: Array, places: Array, dtype: jnp.dtype) -> Array:
     return ((words >> places.astype(jnp.uint32)) & 1).astype(jnp.int32).astype(dtype)
 
 
-@cpu_kernel
-def _totals_of_word(terms: Terms) -> Float[Array, "3 series"]:
-    """Each is summed alone, since to stack the rows first would take longer than the sums."""
-    moments = list(terms.moment)
-    columns = (moments, terms.energy, map(lax.abs, moments))
-    return jnp.stack([functools.reduce(lax.add, x) for x in columns])
+class _ScalarSums(NamedTuple):
+    """For one parameter: U and A over each half, and Σ|φy|. Stacked, they would be slower."""
+
+    plus_moment: Float[Array, "vectors series"]
+    minus_moment: Float[Array, "vectors series"]
+    plus_energy: Float[Array, "vectors series"]
+    minus_energy: Float[Array, "vectors series"]
+    magnitude: Float[Array, " series"]
+
+    @classmethod
+    def of_row(cls, signs: UInt32[Array, "vectors series"], terms: Terms, row: Array) -> Any:
+        moment, energy = (at_index(x, row) for x in terms)
+        plus, minus = (_bits(x, row, moment.dtype) for x in (signs, ~signs))
+        moments = plus * moment[None], minus * moment[None]
+        return cls(*moments, plus * energy[None], minus * energy[None], jnp.abs(moment))
+
+    def as_reported(self) -> Running:
+        halves = Sums((self.plus_moment, self.minus_moment), (self.plus_energy, self.minus_energy))
+        moment, energy = (plus[0] + minus[0] for plus, minus in halves)
+        return Running(halves, (moment, energy, self.magnitude))
 
 
-class _ScalarWord(NamedTuple):
-    """A word for one parameter, in which each size goes on from the one before."""
+class _VectorSums(NamedTuple):
+    """For several: `Products`, with the series first, since each has a matrix product."""
 
-    signs: UInt32[Array, "vectors series"]
-    terms: Terms
+    plus: Float[Array, "series packed-1 vectors"]
+    totals: Float[Array, "series packed"]
 
-    def whole(self) -> tuple[Float[Array, "2 2 vectors series"], Array]:
-        """What all its rows add. Stacked, the four sums take one kernel to carry on."""
-        totals = _totals_of_word(self.terms)
-        return split_word(self.signs, self.terms, Terms(*totals[:2]), axis=0), totals
+    @classmethod
+    def of_rows(cls, signs: Array, terms: Float[Array, "32 packed series"], stop: Any) -> Any:
+        """Those of a word's rows before `stop`."""
+        rows = jnp.arange(WORD)
+        is_plus = _bits(signs.T[:, None], rows[None, :, None], terms.dtype)
+        terms = jnp.where(rows[:, None, None] < stop, terms, 0)
+        return cls(contract("skt,str->skr", terms.T[:, :-1], is_plus), word_total(terms).T)
 
-    def prefixes(self, base: Any) -> tuple[Running, Callable[..., Running]]:
-        """The prefix of the earlier words; and how to go from its first `done` rows to `stop`."""
-        in_half = jnp.stack([self.signs, ~self.signs])
-
-        def add_row(row: Array, prefix: Running) -> Running:
-            terms = Terms(*(at_index(x, row) for x in self.terms))
-            is_in = _bits(in_half, row, terms.moment.dtype)
-            halves = Sums(*(is_in * x[None, None] for x in terms))
-            return added(prefix, Running(halves, totals=for_totals(terms, axis=0)))
-
-        def extend(prefix: Running, done: Array, stop: Array) -> Running:
-            return lax.fori_loop(done, stop, add_row, prefix)
-
-        return Running(Sums(*base[0]), base[1]), extend
+    def as_reported(self) -> Products:
+        return Products(*(x.swapaxes(0, 1) for x in self))
 
 
-class _VectorWord:
-    """A word for several parameters: a small matrix product for each series, which comes first."""
+class _Found(NamedTuple):
+    """How many of the sizes are `done`, and their reports."""
 
-    def __init__(self, signs: Array, terms: Float[Array, "32 packed series"]) -> None:
-        self._is_plus = _bits(signs.T[:, None], jnp.arange(WORD)[None, :, None], terms.dtype)
-        self._terms, self._by_series = terms, terms.T[:, :-1]
-
-    def _sums(self, terms: Array, by_series: Float[Array, "series packed-1 32"]) -> Products:
-        # XLA's own sum would add in an order that depends on the number of series.
-        return Products(contract("skt,str->skr", by_series, self._is_plus), word_total(terms).T)
-
-    def whole(self) -> Products:
-        return self._sums(self._terms, self._by_series)
-
-    def prefixes(self, base: Products) -> tuple[Products, Callable[..., Products]]:
-        def extend(prefix: Products, done: Array, stop: Array) -> Products:
-            wanted = jnp.arange(WORD) < stop
-            terms = jnp.where(wanted[:, None, None], self._terms, 0)
-            more = self._sums(terms, jnp.where(wanted[None, None], self._by_series, 0))
-            return Products(*(x.swapaxes(0, 1) for x in added(base, more)))
-
-        return Products(*(x.swapaxes(0, 1) for x in base)), extend
-
-
-def _word(signs: Array, terms: Any) -> Any:
-    return (_ScalarWord if isinstance(terms, Terms) else _VectorWord)(signs, terms)
-
-
-def no_words(signs: Any, terms: Any) -> tuple[Any, Any]:
-    """What is carried into the first leg, for words of these types: sums, and their lost digits."""
-    shapes = jax.eval_shape(lambda *x: _word(*x).whole(), signs, terms)
-    return (jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes),) * 2
-
-
-class _Walk(NamedTuple):
-    """The sums so far with their lost digits, how many sizes are done, and their reports."""
-
-    carried: tuple[Any, Any]
-    reported: Array
-    reports: Any
+    done: Array
+    reports: Table
 
 
 def walk_leg(
-    source: Source, sizes: Int[Array, " sizes"], report: Callable[[Any], Any], leg: Leg
-) -> tuple[Any, Any]:
-    """The reports on the `sizes`, of which none may end before the `leg`; and what to carry on."""
+    source: Source,
+    sizes: Int[Array, " sizes"],
+    report: Callable[[Any], Any],
+    leg: Leg,
+    table: Table,
+    first_row: Any = 0,
+) -> tuple[Table, Any]:
+    """The `table` with the reports on the `sizes` from its `first_row`; and what to carry on.
 
-    def add_word(number: Array, state: _Walk) -> _Walk:
-        word, (sums, lost) = _word(*source(threaded(number))), state.carried
-        prefix, extend = word.prefixes(sums)
+    No size may end before the `leg`.
+    """
 
-        def ends_here(so_far: tuple[Array, Array, Any, Any]) -> Array:
-            index = so_far[0]
-            return (index < len(sizes)) & (at_index(sizes, index) - WORD * number <= WORD)
+    def next_size(found: _Found) -> Array:
+        return jnp.where(found.done < len(sizes), at_index(sizes, found.done), NEVER)
 
-        def visit(so_far: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
-            index, done, prefix, reports = so_far
-            stop = at_index(sizes, index) - WORD * number
-            prefix = extend(prefix, done, stop)
-            return index + 1, stop, prefix, put_at_index(reports, report(prefix), index)
+    def with_report(found: _Found, earlier: Any, recent: Any) -> _Found:
+        new = report(added(earlier, recent).as_reported())
+        return _Found(found.done + 1, found.reports.with_row(first_row + found.done, new))
 
-        start = (state.reported, jnp.int32(0), prefix, state.reports)
-        last, *_, reports = lax.while_loop(ends_here, visit, start)
-        return _Walk(add_compensated(sums, word.whole(), lost), last, reports)
+    def add_word(number: Array, state: tuple[Any, Any, _Found]) -> tuple[Any, Any, _Found]:
+        (signs, terms), (earlier, lost, found) = source(number), state
 
-    def blank(one: Any) -> Array:
-        return jnp.empty((len(sizes), *one.shape), one.dtype)
+        def add_row(row: Array, state: tuple[Any, _Found]) -> tuple[Any, _Found]:
+            recent, found = added(state[0], _ScalarSums.of_row(signs, terms, row)), state[1]
+            is_wanted = next_size(found) == WORD * number + row + 1
+            return recent, lax.cond(
+                is_wanted, lambda: with_report(found, earlier, recent), lambda: found
+            )
 
-    source, report = cpu_kernel(source), jax.jit(report)  # Each is traced once, for its shapes too.
-    first_word = source(leg.start)
-    carried = varying(leg.carried or no_words(*first_word), first_word, sizes)
-    shapes = jax.eval_shape(lambda: report(_word(*first_word).prefixes(carried[0])[0]))
-    reports = varying(jax.tree.map(blank, shapes), carried)
-    end = lax.fori_loop(leg.start, leg.stop, add_word, _Walk(carried, jnp.int32(0), reports))
-    return end.reports, end.carried
+        def ends_here(found: _Found) -> Array:
+            return next_size(found) - WORD * number <= WORD
+
+        def visit(found: _Found) -> _Found:
+            recent = _VectorSums.of_rows(signs, terms, next_size(found) - WORD * number)
+            return with_report(found, earlier, recent)
+
+        if isinstance(terms, Terms):
+            recent, found = lax.fori_loop(np.int32(0), np.int32(WORD), add_row, (lost, found))
+        else:
+            found = lax.while_loop(ends_here, visit, found)
+            recent = added(lost, _VectorSums.of_rows(signs, terms, WORD))
+        return *add_compensated(earlier, recent), found
+
+    source, start = cpu_kernel(source), (*leg.carried, _Found(jnp.int32(0), table))
+    earlier, lost, found = lax.fori_loop(leg.start, leg.stop, add_word, start)
+    return found.reports, (earlier, lost)
+
+
+def before_any_row(source: Source, report: Callable[[Any], Any], rows: int) -> tuple[Table, Any]:
+    """A blank table of so many `rows`, and what is carried into the first leg."""
+    signs, terms = jax.eval_shape(source, jnp.int32(0))
+    if isinstance(terms, Terms):
+        magnitude = jnp.zeros(signs.shape[1], terms.moment.dtype)
+        half = jnp.zeros(signs.shape, magnitude.dtype)
+        sums: Any = _ScalarSums(half, half, half, half, magnitude)
+    else:
+        (vectors, series), packed = signs.shape, terms.shape[1]
+        shapes = (series, packed - 1, vectors), (series, packed)
+        sums = _VectorSums(*(jnp.zeros(x, terms.dtype) for x in shapes))
+    sums = varying(sums, source(jnp.int32(0)))
+    return Table.blank(rows, jax.eval_shape(report, sums.as_reported())), (sums, sums)
 
 
 def map_prefixes(
     source: Source, sizes: Int[Array, " sizes"], report: Callable[[Any], Any], cut: Any
 ) -> Any:
     """All the words as one leg."""
-    leg = Leg(jnp.int32(0), (sizes[-1] + WORD - 1) // WORD, carried=None)
-    return walk_leg(source, sizes, report, leg)[0]
+    source, report = jax.jit(source), jax.jit(report)  # Each is traced once, for its shapes too.
+    blank, nothing = before_any_row(source, report, len(sizes))
+    blank, nothing = varying((blank, nothing), nothing, sizes)
+    leg = Leg(jnp.int32(0), (sizes[-1] + WORD - 1) // WORD, nothing)
+    return walk_leg(source, sizes, report, leg, blank)[0].columns()

@@ -1,10 +1,10 @@
 """By a network of comparisons for a few values, and by counting for many."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...support.integers import ceil_div
 from ..floats import larger, smaller
@@ -16,25 +16,16 @@ _SLABS, _SLAB_STEP = 32, 8  # A slab's height is a multiple of the step, to fill
 
 
 def kth_smallest_of_each(arrays: list[Array], ks: Sequence[int]) -> list[list[Array]]:
-    values, count = _side_by_side(arrays), len(arrays[0])
+    count = len(arrays[0])
 
-    def select(k: int) -> Array:
+    def select(k: int) -> Iterable[Array]:
         if k == 1:
-            return _least(values)
-        is_small = count <= _NETWORK_VALUES and count * k <= _NETWORK_SIZE
-        return _by_network(values, k) if is_small else by_counting(values, k, count)
+            return map(_least, arrays)
+        if count <= _NETWORK_VALUES and count * k <= _NETWORK_SIZE:
+            return (_by_network(x, k) for x in arrays)
+        return by_counting(jnp.stack(arrays, 1), k, count)
 
     return [list(select(k)) for k in ks]
-
-
-def _side_by_side(arrays: list[Array]) -> Array:
-    """`jnp.stack(arrays, 1)` by selection, which a CPU vectorises better."""
-    shape = (len(arrays[0]), len(arrays), *arrays[0].shape[1:])
-    places = lax.broadcasted_iota(jnp.int32, shape, 1)
-    stacked = jnp.broadcast_to(arrays[0][:, None], shape)
-    for place, array in enumerate(arrays[1:], 1):
-        stacked = jnp.where(places == place, array[:, None], stacked)
-    return stacked
 
 
 def _smallest(values: list[Array], k: int) -> list[Array]:

@@ -2,8 +2,7 @@
 
 A tally takes the trajectories chunk by chunk, in one or more passes. `Stored` keeps every value
 and selects among them. `Streamed` keeps histograms, and each pass over the redrawn trajectories
-fixes more bits of the answer. Both give the same bits. An accelerator takes all the series in
-one step; on a CPU they go one at a time, and stay in the cache.
+fixes more bits of the answer. Both give the same bits.
 """
 
 import dataclasses
@@ -73,7 +72,6 @@ class Streamed:
     dtype: np.dtype
     ranks: int
     bits: int
-    platform: Platform
 
     @property
     def passes(self) -> int:
@@ -94,13 +92,7 @@ class Streamed:
                 real.astype(jnp.int32), mode="promise_in_bounds"
             )
 
-        def update(index: Array, state: Array) -> Array:
-            row = count(state[index], values[index % self.series], floors[index])
-            return lax.dynamic_update_index_in_dim(state, row, index, 0)
-
-        if self.platform is not Platform.CPU:
-            return jax.vmap(count)(state, jnp.tile(values, (self.ranks, 1)), floors)
-        return lax.fori_loop(0, len(state), update, state)
+        return jax.vmap(count)(state, jnp.tile(values, (self.ranks, 1)), floors)
 
     def settle(self, state: Array, known: Known, ranks: Array, count: int, axis: Any) -> Array:
         """The known ordinals, with the bits that this pass has found."""
@@ -122,4 +114,4 @@ def choose_tally(
         return Stored(series, dtype, slots, platform), size
     bin_bytes = 3 * 4 * ranks * series
     bits = int(np.clip(np.log2(max(budget / bin_bytes, 1)), 2, _MOST_BITS))
-    return Streamed(series, dtype, ranks, bits, platform), bin_bytes * 2**bits
+    return Streamed(series, dtype, ranks, bits), bin_bytes * 2**bits

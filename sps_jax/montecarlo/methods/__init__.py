@@ -1,10 +1,9 @@
 """The ways from a chunk's data to its endpoints at each sample size."""
 
-from .base import Levels, Load, Method, Report
+from .base import Levels, Load, Method
 from .instruments import Instruments
 from .rival import Rival
-from .scalar import Scalar
 from .vector import Vector
-from .walk import Walk
+from .walk import Scalar, Walk
 
-__all__ = ["Instruments", "Levels", "Load", "Method", "Report", "Rival", "Scalar", "Vector", "Walk"]
+__all__ = ["Instruments", "Levels", "Load", "Method", "Rival", "Scalar", "Vector", "Walk"]

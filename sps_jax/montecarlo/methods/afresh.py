@@ -3,7 +3,7 @@
 The later rows are replaced by zeros, so there is one program for all sizes.
 """
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,50 +12,55 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from ...core.endpoints import Endpoints
-from ..draws import trajectories_of
+from ..chunk import Chunk, chunk_of
 from ..inputs import Inputs
 from ..process import Trajectory
-from ..reports import marked
-from ..rounding import Recovered, recover_noise
-from .base import Load, Method, Report
-
-# From a trajectory's own randomness, its first n rows, its noise in them, and n: each answer's
-# endpoints, and whether they are lost in rounding.
-AtSize = Callable[[Any, Trajectory, Recovered, Array], list[tuple[Endpoints, Array]]]
+from ..rounding import Recovered, grade_rows, recover_noise
+from ..sources import keys_of
+from .base import Load, Method
 
 
-def whole_load(n: int, d: int, m: int) -> Load:
-    """That of n rows with d parameters, and m sums of them."""
-    return Load(m, whole=n * (22 * d + d * d + 2 * m + 6) + 30 * m * d * d)
+@dataclasses.dataclass(frozen=True)
+class Afresh(Method):
+    """For trajectories of so many `rows`."""
 
+    rows: int
 
-def each_size_afresh(
-    method: Method,
-    inputs: Inputs,
-    indices: Int[Array, " series"],
-    report: Report,
-    *,
-    rows: int,
-    randomness: Callable[[Array], Any],
-    at_size: AtSize,
-) -> tuple[Any, ...]:
-    """`Method.reports`, for trajectories of so many `rows`. `randomness` takes each one's key."""
-    theta = jnp.asarray(inputs.source.theta)
-    with jax.enable_x64(method.x64):
-        keys, data = trajectories_of(inputs.source, inputs.key, indices, rows)
-    recovered = jax.vmap(lambda x: recover_noise(x, theta, method.sum_dtype))(data)
-    own = jax.vmap(randomness)(keys)
+    def randomness(self, inputs: Inputs, key: Array) -> Any:
+        """What the method draws for the trajectory with this key."""
+        raise NotImplementedError
 
-    def of_one(own: Any, data: Trajectory, found: Recovered, n: Array) -> Any:
-        def first_rows(values: Array) -> Array:
-            return jnp.where(lax.broadcasted_iota(jnp.int32, values.shape, 0) < n, values, 0)
+    def at_size(
+        self, inputs: Inputs, drawn: Any, data: Trajectory, recovered: Recovered, n: Array
+    ) -> list[Endpoints]:
+        """Each level's endpoints, from the first n rows of one trajectory."""
+        raise NotImplementedError
 
-        found = found._replace(noise=first_rows(found.noise), error=first_rows(found.error))
-        answers = at_size(own, jax.tree.map(first_rows, data), found, n)
-        return [(endpoints, is_lost | found.is_lost[n - 1, None]) for endpoints, is_lost in answers]
+    def grades(self, data: Trajectory, recovered: Recovered) -> Int[Array, " rows"]:
+        """Those of the rounding in each prefix of one trajectory."""
+        return grade_rows(data.phi if data.instruments is None else data.instruments, recovered)
 
-    def of_all(n: Array) -> tuple[Any, ...]:
-        answers = jax.vmap(of_one, (0, 0, 0, None), out_axes=-1)(own, data, recovered, n)
-        return tuple(marked(report(endpoints), is_lost) for endpoints, is_lost in answers)
+    def load(self, n: int) -> Load:
+        d, m = self.parameters, self.levels.m
+        return Load(whole=n * (22 * d + d * d + 2 * m + 6) + 30 * m * d * d)
 
-    return lax.map(of_all, inputs.sizes)
+    def chunks(self, inputs: Inputs, indices: Int[Array, " series"], cut: Any) -> tuple[Chunk, ...]:
+        source, keys = inputs.source, keys_of(inputs.key, indices)
+        data = source.trajectories(keys, self.rows, self.sum_dtype)
+        recovered = jax.vmap(lambda x: recover_noise(x, source.theta, self.sum_dtype))(data)
+        grades = jax.vmap(self.grades, out_axes=-1)(data, recovered)
+        drawn = jax.vmap(lambda key: self.randomness(inputs, key))(keys)
+
+        def at_size(n: Array) -> tuple[Chunk, ...]:
+            def first_rows(values: Array) -> Array:
+                return jnp.where(lax.broadcasted_iota(jnp.int32, values.shape, 0) < n, values, 0)
+
+            def of_one(drawn: Any, *rows: Any) -> list[Endpoints]:
+                data, recovered = jax.tree.map(first_rows, rows)
+                return self.at_size(inputs, drawn, data, recovered, n)
+
+            found = jax.vmap(of_one, out_axes=-1)(drawn, data, recovered)
+            chunks = (chunk_of(x, with_estimate=self.with_estimate) for x in found)
+            return tuple(x._replace(rounding=grades[n - 1][None]) for x in chunks)
+
+        return lax.map(at_size, inputs.sizes)

@@ -1,35 +1,36 @@
 """The region with instruments, by its extents along each parameter."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Int
 
 from ...core.endpoints import Endpoints
 from ...core.linear.ellipsoids import endpoints_of_ellipsoid
 from ...core.linear.region import Region, reduce_rows
 from ...core.perturbations import Perturbations, draw_perturbations
 from ..inputs import Inputs
-from ..process import TracedProcess, Trajectory
+from ..process import Trajectory
 from ..rounding import Recovered
-from .afresh import each_size_afresh, whole_load
-from .base import Levels, Load, Method, Report
+from .afresh import Afresh
 
 
 @dataclasses.dataclass(frozen=True)
-class Instruments(Method):
+class Instruments(Afresh):
     """For a `Process` that gives instruments."""
 
-    levels: Levels
+    def randomness(self, inputs: Inputs, key: Array) -> Perturbations:
+        m, _, pinned, _, ties = self.levels
+        labels = None if inputs.blocks is None else inputs.blocks.labels(self.rows)
+        return draw_perturbations(key, labels, n=self.rows, m=m, q=1, pinned=pinned, ties=ties)
 
-    @property
-    def answers(self) -> tuple[int, ...]:
-        return self.levels.qs
-
-    def load(self, n: int) -> Load:
-        return whole_load(n, self.parameters, self.levels.m)
+    def at_size(
+        self, inputs: Inputs, drawn: Perturbations, data: Trajectory, recovered: Recovered, n: Array
+    ) -> list[Endpoints]:
+        phi, instruments = (x.astype(self.sum_dtype).reshape(self.rows, -1) for x in data[1:])
+        region = reduce_rows(drawn, recovered.noise, phi, instruments, n)  # So θ* is 0.
+        regions = (dataclasses.replace(region, _q=q) for q in self.levels.qs)
+        return [self._endpoints(x, recovered.error) for x in regions]
 
     def _endpoints(self, region: Region, errors: Array) -> Endpoints:
         lower, upper, estimate = (x.astype(self.dtype) for x in region.box())
@@ -42,24 +43,3 @@ class Instruments(Method):
         radius = jnp.where(is_unknown, jnp.inf, jnp.maximum(outer.radius, 0)).astype(self.dtype)
         outer_covered = outer.covered | is_unknown.any()
         return Endpoints(lower, upper, estimate, radius, covered, outer_covered, outer.directions)
-
-    def reports(
-        self, inputs: Inputs, indices: Int[Array, " series"], report: Report, cut: Any
-    ) -> tuple[Any, ...]:
-        process, (m, qs, pinned, _, ties) = inputs.source, self.levels
-        assert isinstance(process, TracedProcess)
-        labels = None if inputs.blocks is None else inputs.blocks.labels(process.n)
-
-        def perturbations(key: Array) -> Perturbations:
-            return draw_perturbations(key, labels, n=process.n, m=m, q=1, pinned=pinned, ties=ties)
-
-        def at_size(p: Perturbations, data: Trajectory, found: Recovered, n: Array) -> Any:
-            columns = (x.astype(self.sum_dtype).reshape(process.n, -1) for x in data[1:])
-            region = reduce_rows(p, found.noise, *columns, n)  # With the noise for y, θ* is 0.
-            errors = jnp.where(found.is_slight, found.error, 0)
-            regions = (dataclasses.replace(region, _q=q) for q in qs)
-            return [(self._endpoints(x, errors), False) for x in regions]
-
-        return each_size_afresh(
-            self, inputs, indices, report, rows=process.n, randomness=perturbations, at_size=at_size
-        )

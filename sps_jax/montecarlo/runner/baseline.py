@@ -1,45 +1,31 @@
-"""A rival's reports, for the jobs whose answers are paired with them trajectory by trajectory."""
+"""A rival's results, for the jobs that are paired with them trajectory by trajectory."""
 
-from collections.abc import Iterator
+from typing import Any
 
-import jax
-import numpy as np
-
-from ..job import Job
-from ..reports import Kept, part_of
-from .chunks import Chunks, Piece
+from ..chunk import Chunk, joined, some_series
+from .programs import Chunks
+from .totals import Judged
 
 
 class Baseline:
-    """A rival's `chunks`. The first ones are remembered, as far as so many bytes of `room` go."""
+    """A rival's `chunks`, of which those on the first so many trajectories are `remembered`."""
 
-    def __init__(self, job: Job, chunks: Chunks, room: float) -> None:
-        self.width, self._job, self._chunks = chunks.width, job, chunks
-        each = len(job.sizes) * (
-            job.method.quantities * job.method.dtype.itemsize + job.method.verdicts
-        )
-        self._remembered_before = room // each - self.width
-        self._remembered: dict[int, Kept] = {}
+    def __init__(self, chunks: Chunks, events: dict[str, Any], remembered: float) -> None:
+        self.width, self._chunks, self._events = chunks.width, chunks, events
+        self._last_first = remembered - self.width
+        self._remembered: dict[int, tuple[Chunk, ...]] = {}
 
     def compile(self) -> None:
         self._chunks.compile()
 
-    def _chunk(self, first: int) -> Kept:
-        if first in self._remembered:
-            return self._remembered[first]
-        with jax.enable_x64(self._job.method.x64):  # The other job's sums may be wider.
-            ((_, (kept,)),) = self._chunks.pieces(first)
-        if first <= self._remembered_before:
-            self._remembered[first] = kept
-        return kept
+    def __call__(self, first: int) -> tuple[Chunk, ...]:
+        found = self._remembered.get(first) or self._chunks(first)
+        if first <= self._last_first:
+            self._remembered[first] = found
+        return found
 
-    def pieces(self, first: int) -> Iterator[Piece]:
-        yield slice(0, len(self._job.sizes)), (self._chunk(first),)
-
-    def reports(self, first: int, count: int) -> Kept:
-        """Those on `count` trajectories from `first`, wherever its own chunks begin."""
+    def judged(self, first: int, count: int) -> Judged:
+        """The result for `count` trajectories from `first`, wherever its own chunks begin."""
         before = first % self.width
-        chunks = map(self._chunk, range(first - before, first + count, self.width))
-        columns = zip(*chunks, strict=True)
-        whole = Kept(*(None if x[0] is None else np.concatenate(x, -1) for x in columns))
-        return part_of(whole, slice(None), slice(before, before + count))
+        (whole,) = joined([*map(self, range(first - before, first + count, self.width))], axis=-1)
+        return Judged(some_series(whole, before, before + count), self._events)

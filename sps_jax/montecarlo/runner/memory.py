@@ -2,24 +2,34 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ...kernels.half_sums.cpu import TILE
-from ...kernels.packed_signs import WORD
+from ...kernels.packed_signs import WORD, word_count
 from ...kernels.platform import Platform
 from ...kernels.prefix_sums import Cut
 from ...support.integers import ceil_div
 from ..job import Job
-from ..methods import Load, Method, Scalar, Vector, Walk
-from ..process import TracedProcess
+from ..methods import Load, Method, Scalar
 
 MEMORY_BUDGET = 512 * 2**20
-_MAX_WORDS = 16  # In one leg. Longer ones were no faster.
+MOST_SERIES = 2**11  # In a chunk on a CPU.
+_FEWEST_CHUNKS = 16  # So that the threads' shares are even.
+_ROOM = 2**22  # Bytes for a leg's draws, and as many for its results.
+_LEG_STEPS = 2**26
 _LANES = 16  # The widest vectors of a CPU hold this many numbers.
+# An older JAX starts each kernel of a loop's body apart, and so needs more series in each.
+_SERIES_FACTOR = 1 if jax.__version_info__ >= (0, 11) else 4
 
 
 def _even_share(count: int, most: int) -> int:
     return ceil_div(count, ceil_div(count, most))
+
+
+def power_of_two_below(value: float) -> int:
+    """The largest that is at most `value`; or 1."""
+    return 1 << max(int(value), 1).bit_length() - 1
 
 
 class Footprint(NamedTuple):
@@ -32,23 +42,26 @@ class Footprint(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, budget: float = MEMORY_BUDGET) -> "Footprint":
-        method, n = job.method, int(job.sizes[-1])
-        load = method.load(n)
-        if isinstance(method, Walk) and isinstance(job.inputs.source, TracedProcess):
-            load = load._replace(whole=(6 * method.parameters + 6) * n)
+        method, load = job.method, job.method.load(int(job.sizes[-1]))
+        held = (6 * method.parameters + 6) * job.inputs.source.held_rows
         # The cut decides how sums are rounded, so it follows the budget only where that is tiny.
         signs = int(budget / 256) if 0 < budget < 2**25 else 2**17
+        load = load._replace(whole=max(load.whole, held))
         return cls(method, load, len(job.sizes), method.cut(job.sizes, signs))
 
     @property
     def breadth(self) -> int:
         """The sums that a series keeps, as a number of a scalar θ's sign vectors."""
-        return self.load.m * self.load.sums // 4
+        return self.method.levels.m * self.load.sums // 4
 
     @property
     def values(self) -> int:
         """How many are measured of one series."""
-        return self.sizes * len(self.method.answers) * self.method.quantities
+        return self.sizes * len(self.method.levels.qs) * sum(self.method.measures.values())
+
+    def steps(self, n: int) -> int:
+        """The work on one series of n rows, in steps that take a CPU about half a nanosecond."""
+        return (self.breadth + 6) * (n + 4 * self.sizes)
 
     def bytes_each(self, platform: Platform = Platform.CPU) -> int:
         """A generous estimate of a series' working memory, with its results."""
@@ -58,7 +71,8 @@ class Footprint(NamedTuple):
     def _in_a_walk(self, platform: Platform) -> int:
         if self.cut is None:
             return 0
-        (m, sums, terms, solving, gathered, _), (steps, words, width, group) = self.load, self.cut
+        m, (sums, terms, solving, gathered, _) = self.method.levels.m, self.load
+        steps, words, width, group = self.cut
         if platform is Platform.CPU:
             return m * (8 * sums + 2 * solving) + 4 * WORD * terms
         if platform is Platform.PLAIN:
@@ -66,55 +80,69 @@ class Footprint(NamedTuple):
         for_each_vector = (2 * sums + 2) * words * WORD // group + solving * width + 32
         return (m - 1) * for_each_vector + 2 * WORD * words * terms + gathered * width
 
+    @property
+    def cached_width(self) -> int:
+        """How many series a CPU takes through their rows together, within its cache."""
+        if self.cut is None:
+            return _LANES
+        if isinstance(self.method, Scalar):  # A kernel's loop is slow over fewer than 32.
+            cached = power_of_two_below(2048 * _SERIES_FACTOR / (self.breadth + 2))
+            return min(max(cached, 32 * _SERIES_FACTOR), 512)
+        if self.breadth > TILE // _LANES:  # The sign vectors fill the vector registers.
+            return max(2, TILE // self.breadth)
+        # Rows that lie a power of two apart would crowd one set of the cache.
+        return power_of_two_below(max(2 * _LANES, TILE // (self.breadth + 14))) + _LANES
+
     def chunk(self, count: int, budget: float, platform: Platform) -> int:
-        """How many of `count` series a pure program takes at once: an even share that fits."""
+        """How many of `count` series a pure program takes at once."""
         affordable = max(1, int(budget // self.bytes_each(platform)))
-        if platform is not Platform.CPU:
-            return _even_share(count, affordable)
-        share = _even_share(count, min(affordable, self._cached_width(self.breadth + 2)))
-        return min(_LANES * ceil_div(share, _LANES), affordable, count)
+        if platform is Platform.CPU:
+            return min(self.cached_width, affordable, _LANES * ceil_div(count, _LANES))
+        return _even_share(count, affordable)
 
-    def _cached_width(self, sums: int) -> int:
-        """How many series with so many `sums` apiece stay in a CPU's cache."""
-        return 2 * _LANES if self.cut is None else max(2 * _LANES, TILE // sums)
 
-    def thread_chunk(self, count: float, n: int, room: int) -> int:
-        """How many series of n rows one of a CPU's threads takes at once, of at most `room`.
+class Tiling(NamedTuple):
+    """How a CPU's thread takes a chunk: in so many `tiles` of series, each `width` wide.
 
-        Few widths are used, so that calls share programs: it follows `count` only where idle lanes
-        would cost more than a tenth of a second.
-        """
-        sums = self.breadth
-        if self.cut is None:
-            return max(1, min(_LANES, room))
-        if isinstance(self.method, Vector) and sums > TILE // _LANES:
-            return max(2, TILE // sums)  # The sign vectors fill the vector registers.
-        steps = (sums + 6) * n  # Long series go in narrow chunks, so that a bar moves.
-        widest = min(self._cached_width(sums + 14), 2**30 // steps, room - _LANES)
-        if widest * steps > 2**27:
-            widest = int(min(widest, max(128, 2 * count - 1)))
-        if widest < 2 * _LANES:
-            return max(1, min(_LANES, room))
-        power_of_two = 1 << (widest.bit_length() - 1)
-        return power_of_two + _LANES  # Rows a power of two apart would crowd one set of the cache.
+    One call of its programs has room for so many `words` and `sizes`, of all tiles together. A long
+    series takes several calls, which is what Ctrl-C waits for. Short ones share a call, which is
+    five times as fast at n = 30. Only `tiles` follows the sizes, and it compiles nothing.
+    """
 
-    def leg(self, chunk: int) -> tuple[int, int]:
-        """The words and the sizes in one step of a chunk, which is what Ctrl-C waits for."""
-        sums = self.breadth
-        words = int(np.clip(2**27 // (WORD * chunk * (sums + 6)), 1, _MAX_WORDS))
-        if chunk * sums > 4 * TILE:
-            return words, WORD
-        return words, WORD * (words if isinstance(self.method, Scalar) else min(words, 2))
+    tiles: int
+    width: int
+    words: int
+    sizes: int
 
-    def bytes_in_a_leg(self) -> int:
-        """A series' working memory on one of a CPU's threads."""
-        if self.cut is None:
-            return self.bytes_each()
-        words, sizes = self.leg(1)
-        drawn = words * WORD * self.load.terms * self.method.sum_dtype.itemsize
-        return self._replace(sizes=sizes).bytes_each() + drawn
+    @classmethod
+    def of(cls, job: Job, footprint: Footprint, count: float, budget: float) -> "Tiling":
+        """Within `budget`. The width follows `count` only where idle lanes would be noticed."""
+        width, method, n = footprint.cached_width, footprint.method, int(job.sizes[-1])
+        if width * footprint.steps(n) > 2**28:
+            most = max(2 * _LANES, min(2 * count - 1, 2**31 / footprint.steps(n)))
+            width = min(width, power_of_two_below(most))
+        if width > (most := budget / 2 / footprint.bytes_each()):
+            width = power_of_two_below(most)
 
-    def is_long(self, count: int, n: int, platform: Platform) -> bool:
-        """Whether so many series of n rows would keep a device for several seconds."""
-        steps = count * (self.breadth + 6) * (n + 8 * self.sizes)
-        return steps > (2**33 if platform is Platform.CPU else 2**39)
+        room = min(_ROOM, budget / 8)
+        per_word = WORD * width * (method.parameters + 1) * method.sum_dtype.itemsize
+        longest = _LEG_STEPS / (WORD * width * (footprint.breadth + 6))
+        words = power_of_two_below(min(room / per_word, longest))
+        per_size = width * len(method.levels.qs) * method.result_bytes
+        sizes = WORD * int(np.clip(room / per_size / WORD, 1, words))
+
+        if job.inputs.source.held_rows or footprint.cut is None:
+            return cls(1, width, words, sizes)
+        series = min(count / _FEWEST_CHUNKS, MOST_SERIES)
+        tiles = min(words / word_count(n), sizes / len(job.sizes), series / width)
+        return cls(max(1, int(tiles)), width, words, sizes)
+
+    def bytes_each(self, footprint: Footprint) -> int:
+        """A chunk's working memory."""
+        method, series = footprint.method, self.tiles * self.width
+        if footprint.cut is None:
+            return series * footprint.bytes_each()
+        drawn = self.words * WORD * (method.parameters + 1) * method.sum_dtype.itemsize
+        table = self.sizes * len(method.levels.qs) * method.result_bytes
+        results = 5 * footprint.values // 2 * method.dtype.itemsize
+        return self.width * (footprint.bytes_each() + drawn + table - results) + series * results

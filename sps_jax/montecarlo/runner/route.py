@@ -1,33 +1,34 @@
-"""Which route a job takes, and running several jobs under one bar."""
+"""Which loop a job takes, and running a study's jobs one after another."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
-from ...kernels.platform import assuming, eager_platform
+from ...kernels.devices import is_cpu
+from ...kernels.platform import Platform
 from ...support import checks
-from ...support.threads import Threads, usable_cores
-from ..job import Job
-from ..methods import Report, Walk
-from ..reports import Kept, for_quantiles, for_simulate, for_statistics
-from ..statistics import Summary, Wanted
-from ..task import Task
+from ...support.integers import ceil_div
+from ...support.threads import thread_pool, usable_cores
+from ..chunk import Chunk
+from ..job import Job, Task
+from ..methods import Walk
+from ..statistics import Summary
 from . import host, traced
 from .baseline import Baseline
-from .chunks import Chunks, Compiler, InLegs, InOneProgram, is_on_threads
-from .host import Shares
-from .memory import MEMORY_BUDGET, Footprint
+from .memory import MEMORY_BUDGET, MOST_SERIES, Footprint, Tiling, power_of_two_below
+from .programs import Batches, Chunks, InLegs, InOneProgram, context_of, is_on_threads
 
-# Gives each job's chunks in another form, such as one that saves them and reads them back.
-Keeper = Callable[[list[Chunks]], list[Chunks]]
+# Gives each task's chunks in a form that saves them, and reads them back.
+Saving = Callable[[Sequence[Task], list[Chunks]], list[Chunks]]
 
 
 class Resources(NamedTuple):
-    """How the caller wants the work run. None of it changes a result."""
+    """How the caller wants the work run."""
 
     mesh: Mesh | None
     budget: float
@@ -35,13 +36,12 @@ class Resources(NamedTuple):
     progress: bool
 
 
-def resources(
+def checked_resources(
     mesh: Mesh | None = None,
     memory_budget: float = MEMORY_BUDGET,
     threads: int | None = None,
     progress: bool = False,
 ) -> Resources:
-    """Checked arguments."""
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}. Use jax.make_mesh.")
     if mesh is not None:  # A `program` leaves the axes to the compiler.
@@ -52,76 +52,93 @@ def resources(
     return Resources(mesh, budget, threads, bool(progress))
 
 
-def _check_budget(job: Job, budget: float) -> None:
-    least = 4 * Footprint.of(job, budget).bytes_each()
+def _check_budget(task: Task, budget: float) -> None:
+    footprint, method = Footprint.of(task.job, budget), task.job.method
+    points = sum(len(jax.tree.leaves(x)[0]) for x in task.wanted.events.values())
+    # A count, with the share and the band that come from it.
+    for_counts = 64 * points * footprint.sizes * len(method.levels.qs) * method.parameters
+    least = max(4 * footprint.bytes_each(), for_counts)
     if not budget >= least:
         raise ValueError(
-            f"memory_budget is {checks.bytes_text(budget)}, but this m and these sample "
-            f"sizes need {checks.bytes_text(least)}. Raise it, or ask for a smaller m, or for "
-            "fewer or smaller sizes."
+            f"memory_budget is {checks.bytes_text(budget)}, but this m and these sample sizes need "
+            f"{checks.bytes_text(least)}. Raise it, or ask for a smaller m, for fewer or smaller "
+            "sizes, or for fewer values of epsilon and effects."
         )
 
 
-def choose_route(
-    job: Job, ranks: np.ndarray, given: Resources, *, saved: bool = False, on_host: bool = False
-) -> Shares | None:
-    """The shares of the host loop, or None for the traced one.
+class Route(NamedTuple):
+    """The host loop's `chunks` and `schedule`, and the ranks that it has room to find."""
 
-    Python takes the steps where that is faster, as on a CPU, or where something must happen between
-    them: a bar moves, work is `saved` or totalled `on_host`, or Ctrl-C is heard during long work.
-    """
-    platform = eager_platform(job.inputs) if job.is_eager else None
-    if platform is None:
-        if given.progress:
+    chunks: Any
+    schedule: host.Schedule
+    ranks: np.ndarray
+
+
+def _host_route(
+    job: Job, ranks: np.ndarray, resources: Resources, pool: Executor, *, saved: bool = False
+) -> Route | None:
+    """None if the budget is too small. The width of `saved` chunks suits any number of them."""
+    mesh, budget, threads, _ = resources
+    footprint, n = Footprint.of(job, budget), int(job.sizes[-1])
+    count = np.inf if saved else job.trajectories
+    each_result = footprint.values * job.method.dtype.itemsize
+    chunks: Any
+    if is_on_threads(job, mesh):
+        tiling = Tiling.of(job, footprint, count, budget / 4)
+        working = tiling.bytes_each(footprint)
+        if isinstance(job.method, Walk):
+            chunks = InLegs(job, tiling, pool, stop=count)
+        else:
+            chunks = InOneProgram(job, footprint, tiling.width, None, pool)
+        if saved or not isinstance(job.method, Walk):
+            by_bytes = min(budget / 16, 2**22) / each_result
+            series = min(2**25 / footprint.steps(n), by_bytes, count / 16, MOST_SERIES)
+            chunks = Batches(chunks, power_of_two_below(series / chunks.width), stop=count)
+    else:
+        devices, threads, working = 1 if mesh is None else mesh.size, 1, 0
+        portion = 2**13 if saved else ceil_div(job.trajectories, devices)
+        portion = min(portion, max(1, int(budget / 4 // each_result // devices)))
+        platform = Platform.CPU if is_cpu(job.device) else Platform.GPU
+        width = devices * footprint.chunk(portion, budget, platform)
+        chunks = InOneProgram(job, footprint, width, mesh, pool)
+    schedule = host.schedule(job, ranks, chunks.width, working, threads, budget)
+    return schedule and Route(chunks, schedule, ranks)
+
+
+def _prefers_the_host(job: Job, resources: Resources) -> bool:
+    """Python takes the steps on a CPU, where that is faster; for a bar; and to hear Ctrl-C."""
+    if job.device is None:
+        if resources.progress:
             raise ValueError("progress is driven from Python. Leave it off under jit and vmap.")
-        return None
-    is_long = Footprint.of(job).is_long(job.trajectories, int(job.sizes[-1]), platform)
-    if not (is_on_threads(job, given.mesh) or given.progress or saved or on_host or is_long):
-        return None
-    return host.share_out(
-        job, ranks, given.threads, given.budget, platform=platform, mesh=given.mesh, any_count=saved
-    )
+        return False
+    steps = job.trajectories * Footprint.of(job).steps(int(job.sizes[-1]))
+    is_long = steps > (2**33 if is_cpu(job.device) else 2**39)
+    return is_on_threads(job, resources.mesh) or resources.progress or is_long
 
 
-def _route_of(task: Task, given: Resources, *, saved: bool) -> tuple[Task, Shares | None]:
-    """The host loop's part of a task, and its shares. The traced loop finds what that leaves."""
-    job, ranks = task.job, task.wanted.ranks
-    _check_budget(job, given.budget)
-    shares = choose_route(job, ranks, given, saved=saved, on_host=task.asked is not None)
-    if shares is not None or not (saved or task.asked is not None):
-        return task, shares
-    if not saved and task.ranks_among is None:  # The totals alone need little room.
-        task = task._replace(wanted=task.wanted._replace(ranks=ranks[:0]))
-        shares = choose_route(job, ranks[:0], given, on_host=True)
-    if shares is None:
+def _route_of(task: Task, resources: Resources, pool: Executor, saved: bool) -> Route | None:
+    """None for the traced loop."""
+    _check_budget(task, resources.budget)
+    job, ranks, needs_the_host = task.job, task.wanted.ranks, saved or task.needs_the_host
+    if not (_prefers_the_host(job, resources) or needs_the_host):
+        return None
+    route = _host_route(job, ranks, resources, pool, saved=saved)
+    if route is None and needs_the_host and not (saved or task.drops_failures):
+        route = _host_route(job, ranks[:0], resources, pool)  # The totals need little room.
+    if route is None and needs_the_host:
         purpose = "to save this study as it goes" if saved else "for these statistics"
         raise ValueError(
-            f"memory_budget is {checks.bytes_text(given.budget)}, which is too little {purpose}. "
-            "Raise it, or ask for fewer sample sizes, levels or δ."
+            f"memory_budget is {checks.bytes_text(resources.budget)}, which is too little "
+            f"{purpose}. Raise it, or ask for fewer sample sizes, levels or δ."
         )
-    return task, shares
+    return route
 
 
-def _chunks(job: Job, report: Report, width: int, given: Resources, compiler: Compiler) -> Chunks:
-    if is_on_threads(job, given.mesh) and isinstance(job.method, Walk):
-        return InLegs(job, report, width, compiler)
-    return InOneProgram(job, report, width, compiler, given.budget, given.mesh)
-
-
-def _in_one_program(job: Job, wanted: Wanted, given: Resources) -> Summary:
-    footprint, count = Footprint.of(job, given.budget), job.trajectories
-    return traced.summarise(
-        job.inputs, wanted, footprint=footprint, count=count, mesh=given.mesh, budget=given.budget
-    )
-
-
-@contextlib.contextmanager
-def _context(job: Job) -> Iterator[None]:
-    """That in which a job's programs are traced and run: its sums' precision, and its platform."""
-    is_wider = job.method.sum_dtype != job.method.dtype
-    platform = eager_platform(job.inputs) if job.is_eager else None
-    with jax.enable_x64(True) if is_wider else contextlib.nullcontext(), assuming(platform):
-        yield
+def _in_one_program(task: Task, resources: Resources) -> list[Summary]:
+    job, (mesh, budget, _, _) = task.job, resources
+    static = {"footprint": Footprint.of(job, budget), "count": job.trajectories}
+    with context_of(job):
+        return traced.summarise(job.inputs, task.wanted, **static, mesh=mesh, budget=budget)
 
 
 @contextlib.contextmanager
@@ -136,65 +153,97 @@ def _bar(shown: bool, total: int) -> Iterator[Callable[[int], None]]:
         yield bar.update
 
 
-def _with_quantiles(found: Summary | None, task: Task, given: Resources) -> Summary:
-    """What the host loop `found`, if it ran, and from the traced loop what it did not find."""
-    if found is None:
-        return _in_one_program(task.job, task.wanted, given)
-    if found.quantiles is not None:
-        return found
-    if task.ranks_among is not None:
-        raise RuntimeError("By a chance of about 1e-12, a quantile was lost. Use another key.")
-    return found._replace(quantiles=_in_one_program(task.job, task.wanted, given).quantiles)
+class _Run(NamedTuple):
+    """What the tasks of one call share."""
+
+    resources: Resources
+    pool: Executor
+    saving: Saving | None
+
+    def routes(self, tasks: Sequence[Task]) -> list[Route | None]:
+        """Any refusal comes before any work. The programs then compile in the background."""
+        resources, saved, room = self.resources, self.saving is not None, 0.0
+        if not saved and any(x.is_baseline for x in tasks):  # A directory remembers it all.
+            room = resources.budget / 4
+            resources = resources._replace(budget=resources.budget - room)
+        routes = [_route_of(x, resources, self.pool, saved) for x in tasks]
+        each_chunks: list[Any] = [x and x.chunks for x in routes]
+        if self.saving is not None:
+            each_chunks = self.saving(tasks, each_chunks)
+
+        def ready(task: Task, route: Route | None, chunks: Chunks) -> Route | None:
+            if route is None:
+                return None
+            chunks.compile()
+            if task.is_baseline:
+                each = len(task.job.sizes) * (task.job.method.result_bytes + 1)
+                chunks = Baseline(chunks, task.wanted.events, remembered=room / each)
+            return route._replace(chunks=chunks)
+
+        return list(map(ready, tasks, routes, each_chunks))
+
+    def summaries(
+        self, task: Task, route: Route | None, baseline: Any, advance: Callable[[int], None]
+    ) -> list[Summary]:
+        """Each level's. The traced loop finds the quantiles that the host loop has not."""
+        if route is None:
+            found = _in_one_program(task, self.resources)
+            if self.resources.progress:
+                jax.block_until_ready(found)
+                advance(task.job.trajectories)
+            return found
+        on_host = task._replace(wanted=task.wanted._replace(ranks=route.ranks))
+        found = host.summarise(on_host, route.chunks, route.schedule, baseline, advance)
+        if all(len(x.quantiles) == len(task.job.method.measures) for x in found):
+            return found
+        if task.drops_failures:
+            raise RuntimeError("By a chance of about 1e-12, a quantile was lost. Use another key.")
+        again = _in_one_program(task, self.resources)
+        return [Summary(x.quantiles, y.totals) for x, y in zip(again, found, strict=True)]
+
+
+def _in_running_order(tasks: Sequence[Task]) -> list[int]:
+    """A scenario's baseline comes before the tasks that are paired with it."""
+    scenarios = [x.names[0] for x in tasks]
+    return sorted(
+        range(len(tasks)), key=lambda i: (scenarios.index(scenarios[i]), tasks[i].is_paired)
+    )
 
 
 def summarise(
-    tasks: Sequence[Task], given: Resources, keeper: Keeper | None = None
-) -> list[Summary]:
-    """Each task's summary, in their order. Later jobs compile while the earlier ones run."""
-    last_pairing = {x.baseline: place for place, x in enumerate(tasks) if x.baseline is not None}
-    room = given.budget / 4 if last_pairing and keeper is None else 0  # A keeper remembers all.
-    for_loop = given._replace(budget=given.budget - room)
-    routes = [_route_of(task, for_loop, saved=keeper is not None) for task in tasks]
+    tasks: Sequence[Task], resources: Resources, saving: Saving | None = None
+) -> list[list[Summary]]:
+    """For each task, each level's summary.
+
+    A job that loses its digits in float32 runs again in float64, if it can.
+    """
     total = sum(task.job.trajectories for task in tasks)
-    with Threads(given.threads) as threads, _bar(given.progress, total) as advance:
-        compiler, summaries = Compiler(threads), []
-        sources: dict[int, Any] = {}
-        for place, (task, shares) in enumerate(routes):
-            if shares is not None:
-                keeps_endpoints = keeper or task.asked or place in last_pairing
-                report = for_statistics if keeps_endpoints else for_quantiles
-                sources[place] = _chunks(task.job, report, shares.width, given, compiler)
-        if keeper is not None:
-            sources = dict(enumerate(keeper(list(sources.values()))))
-        for place, chunks in sources.items():
-            with _context(tasks[place].job):
-                chunks.compile()
-        for place in last_pairing:
-            sources[place] = Baseline(tasks[place].job, sources[place], room)
-
-        for place, (task, (part, shares)) in enumerate(zip(tasks, routes, strict=True)):
-            baseline = None if task.baseline is None else sources[task.baseline]
-            with _context(task.job):
-                found = shares and host.summarise(part, sources[place], shares, baseline, advance)
-                summaries.append(_with_quantiles(found, task, given))
-            if given.progress and shares is None:
-                jax.block_until_ready(summaries[-1])
-                advance(task.job.trajectories)
-            if task.baseline is not None and last_pairing[task.baseline] == place:
-                del sources[task.baseline]
-    return summaries
+    with thread_pool(resources.threads) as pool, _bar(resources.progress, total) as advance:
+        run, results, baseline = _Run(resources, pool, saving), {}, None
+        routes = dict(enumerate(run.routes(tasks)))
+        for place in _in_running_order(tasks):
+            task, route = tasks[place], routes.pop(place)
+            baseline = baseline if task.is_paired else None
+            found = run.summaries(task, route, baseline, advance)
+            if task.job.widen and found[0].is_lost().any() and (wider := task.job.widen()):
+                task = task._replace(job=wider)
+                (route,) = run.routes([task])
+                found = run.summaries(task, route, baseline, lambda _: None)
+            if task.is_baseline and route is not None:
+                baseline = route.chunks
+            results[place] = found
+    return [results[place] for place in range(len(tasks))]
 
 
-def gather(job: Job) -> Kept:
+def gather(job: Job) -> Chunk:
     """Every trajectory's endpoints at the requested sizes, with the trajectories first."""
-    given = resources()
-    shares = choose_route(job, np.empty((0, 1)), given)
-    with _context(job):
-        if not shares:
-            return traced.gather(
-                job.inputs, job.places, footprint=Footprint.of(job), count=job.trajectories
-            )
-        with Threads(given.threads) as threads:
-            chunks = _chunks(job, for_simulate, shares.width, given, Compiler(threads))
-            chunks.compile()
-            return host.gather(job, chunks, shares)
+    resources = checked_resources()
+    with thread_pool(resources.threads) as pool:
+        if _prefers_the_host(job, resources) and (
+            route := _host_route(job, np.empty((0, 1)), resources, pool)
+        ):
+            route.chunks.compile()
+            return host.gather(job, route.chunks, route.schedule)
+    with context_of(job):
+        footprint = Footprint.of(job)
+        return traced.gather(job.inputs, job.places, footprint=footprint, count=job.trajectories)

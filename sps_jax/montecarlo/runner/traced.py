@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Float
 
 from ...kernels.floats import from_ordinal, to_ordinal
 from ...kernels.platform import Platform, by_platform, with_plain_derivative
 from ...kernels.selection.tallies import Known, Tally, choose_tally
 from ...kernels.sharding import bounded_program, varying
+from ...kernels.sums import added
 from ...support.integers import ceil_div
+from ..chunk import Chunk
 from ..inputs import Inputs
-from ..reports import Kept, for_quantiles, for_simulate
-from ..statistics import Counts, Summary, Wanted, events, no_counts
+from ..methods import Method
+from ..statistics import EVENTS, MEASURES, Summary, Wanted
 from .memory import MEMORY_BUDGET, Footprint
 
 T = TypeVar("T")
@@ -73,6 +76,26 @@ def _tally_and_width(
     return tally(width * ceil_div(portion, width), 3 * budget / 4, platform)[0], width
 
 
+def _for_a_tally(chunks: tuple[Chunk, ...], method: Method) -> Float[Array, "values series"]:
+    """Every level's measures, with 0 for an empty region and for one that failed."""
+    measures = [MEASURES[name](jnp, x) for x in chunks for name in method.measures]
+    return lax.collapse(jnp.concatenate([jnp.where(x > 0, x, 0) for x in measures], 1), 0, 2)
+
+
+def _by_level(values: Float[Array, "... sizes columns"], method: Method) -> list[dict[str, Array]]:
+    """The inverse, for the quantiles."""
+    widths = list(method.measures.values()) * len(method.levels.qs)
+    parts = iter(lax.split(values, widths, values.ndim - 1))
+    return [{name: next(parts) for name in method.measures} for _ in method.levels.qs]
+
+
+def _counts(chunk: Chunk, events: dict[str, Any], is_real: Array) -> dict[str, Array]:
+    def count(name: str, point: Any) -> Array:
+        return (EVENTS[name](jnp, chunk, point) & is_real[None, None]).sum(-1, jnp.int32)
+
+    return {name: jax.vmap(functools.partial(count, name))(x) for name, x in events.items()}
+
+
 @bounded_program
 def summarise(
     inputs: Inputs,
@@ -82,35 +105,34 @@ def summarise(
     count: int,
     mesh: Mesh | None,
     budget: float,
-) -> Summary:
-    """The quantiles and counts. Where the values do not fit, the chunks are drawn several times."""
-    method, answers = footprint.method, len(footprint.method.answers)
+) -> list[Summary]:
+    """Each level's summary. Where the values do not fit, the chunks are drawn several times."""
+    method = footprint.method
     axis, devices = (None, 1) if mesh is None else (mesh.axis_names, mesh.size)
     portion = ceil_div(count, devices)
 
-    def on_one_device(platform: Platform, inputs: Inputs, wanted: Wanted) -> Summary:
+    def on_one_device(platform: Platform, inputs: Inputs, wanted: Wanted) -> list[Summary]:
         ranks = wanted.ranks.ravel()
         tally, width = _tally_and_width(footprint, len(ranks), portion, budget, platform)
 
-        def add_chunk(known: Known, state: Any, places: Array) -> tuple[Any, None]:
+        @jax.jit  # It is traced once, for its shapes too.
+        def measured(places: Array) -> tuple[Array, Array, Any]:
             # Trajectories are dealt like cards, so the devices' shares differ by at most one.
             indices = places if mesh is None else places * devices + lax.axis_index(axis)
-            reports = method.reports(inputs, indices, for_quantiles, footprint.cut)
-            found = jax.tree.map(lambda *x: jnp.stack(x, 1), *reports)
-            (kept, counts), is_real = state, indices < count
-            kept = tally.add(kept, found.values.reshape(-1, width), is_real, places[0], known)
+            chunks, is_real = method.chunks(inputs, indices, footprint.cut), indices < count
+            counts = [_counts(x, wanted.events, is_real) for x in chunks]
+            return _for_a_tally(chunks, method), is_real, counts
 
-            def counted(before: Array, marks: Array) -> Array:
-                return before + (marks & jnp.broadcast_to(is_real, marks.shape)).sum(-1, jnp.int32)
-
-            marks = events(found, wanted.epsilon, method.parameters)
-            return (kept, jax.tree.map(counted, counts, marks)), None
+        def add_chunk(known: Known, state: Any, places: Array) -> tuple[Any, None]:
+            (kept, counts), (values, is_real, more) = state, measured(places)
+            return (tally.add(kept, values, is_real, places[0], known), added(counts, more)), None
 
         @jax.jit  # It is traced once for all passes.
-        def take_pass(number: Array, ordinals: Array) -> tuple[Array, Counts]:
+        def take_pass(number: Array, ordinals: Array) -> tuple[Array, Any]:
             known = Known(ordinals, to_come=tally.passes - 1 - number.astype(ordinals.dtype))
-            zero = no_counts(jnp, footprint.sizes, method, wanted)
-            start = varying((tally.start(), zero), inputs, wanted)
+            like = jax.eval_shape(measured, jnp.arange(width, dtype=jnp.int32))[-1]
+            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+            start = varying((tally.start(), zeros), inputs, wanted)
             (kept, counts), _ = loop(functools.partial(add_chunk, known), start, portion, width)
             return tally.settle(kept, known, ranks, count, axis), counts
 
@@ -119,8 +141,9 @@ def summarise(
         if last:  # XLA leaves the counting out of these earlier passes.
             known = lax.fori_loop(np.int32(0), last, lambda *x: take_pass(*x)[0], known)
         known, counts = take_pass(last, known)
-        quantiles = from_ordinal(known).reshape(*wanted.ranks.shape, footprint.sizes, answers, -1)
-        return Summary(quantiles, counts if mesh is None else lax.psum(counts, axis))
+        values = from_ordinal(known).reshape(*wanted.ranks.shape, footprint.sizes, -1)
+        quantiles = _by_level(values, method)
+        return list(map(Summary, quantiles, counts if mesh is None else lax.psum(counts, axis)))
 
     inputs = inputs._replace(source=_without_gradient(inputs.source))
     return by_platform(
@@ -129,12 +152,12 @@ def summarise(
 
 
 @bounded_program
-def gather(inputs: Inputs, places: Array, *, footprint: Footprint, count: int) -> Kept:
+def gather(inputs: Inputs, places: Array, *, footprint: Footprint, count: int) -> Chunk:
     """Every trajectory's endpoints at the sizes `places`, with the trajectories first."""
 
-    def every_path(inputs: Inputs, places: Array, platform: Platform) -> Kept:
-        def paths(indices: Array) -> Kept:
-            (found,) = footprint.method.reports(inputs, indices, for_simulate, footprint.cut)
+    def every_path(inputs: Inputs, places: Array, platform: Platform) -> Chunk:
+        def paths(indices: Array) -> Chunk:
+            (found,) = footprint.method.chunks(inputs, indices, footprint.cut)
             return jax.tree.map(lambda x: jnp.moveaxis(x[places], -1, 0), found)
 
         return collect(paths, count, footprint.chunk(count, MEMORY_BUDGET, platform))
