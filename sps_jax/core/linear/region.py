@@ -57,7 +57,8 @@ class Region:
 
     Attributes:
         estimate: The least-squares or instrumental-variable estimate. With NaN or inf in the data,
-            or dependent columns, it is NaN, as are all bounds, and the region contains nothing.
+            or dependent columns, it is NaN, as are all bounds, and the region contains nothing. A
+            column of zeros only leaves its own parameter unbounded, with the estimate 0.
     """
 
     estimate: Float[Array, " d"]
@@ -284,10 +285,14 @@ def reduce_rows(
     y, phi = rescale(y, -y_units), rescale(phi, -phi_units)
     psi = phi if instruments is None else rescale(instruments, -exponent(instruments, axis=0))
 
+    # A column of zeros gets a row of its own in every plus half. That changes no other sum, and
+    # leaves its parameter unbounded.
+    spare = jnp.diag((phi == 0).all(0) & (psi == 0).all(0)).astype(y.dtype)
     # Q is formed from R row by row, so equal rows stay equal and zero rows stay zero.
-    whiten = solve_triangular(jnp.linalg.qr(psi, mode="r"), jnp.eye(d, dtype=y.dtype))
+    factor = jnp.linalg.qr(jnp.concatenate([psi, spare]), mode="r")
+    whiten = solve_triangular(factor, jnp.eye(d, dtype=y.dtype))
     orthonormal = contract("ti,ij->tj", psi, whiten)
-    basis = contract("ti,tj->ij", orthonormal, phi)
+    basis = contract("ti,tj->ij", orthonormal, phi) + spare
     inverse = jnp.linalg.inv(basis)
     rounding = (
         eps
@@ -312,7 +317,8 @@ def reduce_rows(
     maps = sums[..., :-1].reshape(2, -1, d, d + 1)
     errors = lax.stop_gradient((sums[..., -1], rounding))
     hides_rows = has_far_values(lax.stop_gradient(phi), least=3 * jnp.sqrt(errors[1]))
-    halves = Halves(maps[..., d], maps[..., :d], jnp.sqrt(errors[0]), errors[1], hides_rows)
+    slopes = maps[..., :d] + jnp.stack([spare, 0 * spare])[:, None]
+    halves = Halves(maps[..., d], slopes, jnp.sqrt(errors[0]), errors[1], hides_rows)
     units = phi_units - y_units
     estimate = jnp.where(valid, rescale(estimate, -units), jnp.nan)
     return Region(estimate, basis, inverse, units, y_units, halves, p.wins, p.q)
