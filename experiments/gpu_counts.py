@@ -19,11 +19,11 @@ import numpy as np
 from jax.experimental import topologies
 
 import sps_jax as sps
-from sps_jax.core.armax.model import Experiments, Orders, System
-from sps_jax.core.armax.region import PolynomialRegion
-from sps_jax.montecarlo.job import Task, prepare
-from sps_jax.montecarlo.runner import route
-from sps_jax.montecarlo.statistics import Wanted, basic_events
+from sps_jax.regions.armax.model import Experiments, Orders, System
+from sps_jax.regions.armax.region import PolynomialRegion
+from sps_jax.simulation.job import Task, prepare
+from sps_jax.simulation.runner import route
+from sps_jax.simulation.statistics import Wanted, basic_events
 
 import bandit
 import peers

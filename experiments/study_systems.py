@@ -15,9 +15,9 @@ from matplotlib import pyplot
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.core.armax.region import PolynomialRegion
 from sps_jax.fitting.systems.batching import batched
 from sps_jax.fitting.systems.orders import checked_orders
+from sps_jax.regions.armax.region import PolynomialRegion
 
 jax.config.update("jax_enable_x64", True)
 

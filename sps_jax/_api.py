@@ -1,31 +1,31 @@
 """The flat public namespace."""
 
-from .core.armax.regressors import arx_regressors, fir_regressors, lagged_instruments
-from .core.levels import choose_m_q
-from .core.linear.region import Ellipsoid, Region, region
-from .core.models.curves import curve_region
-from .core.models.region import ModelRegion
-from .core.models.systems import system_region
-from .core.perturbations import Perturbations, initialize
-from .core.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
 from .fitting.curves.fit import fit_curve
 from .fitting.linear.fit import fit
 from .fitting.linear.tiles import isolate
 from .fitting.result.fit import Fit
 from .fitting.systems.fit import fit_system
-from .montecarlo.draws import draw
-from .montecarlo.paths import Paths, simulate
-from .montecarlo.process import Process
-from .montecarlo.scenario import Scenario
-from .montecarlo.sweep import Sweep, sweep
+from .method.levels import choose_m_q
+from .method.perturbations import Perturbations, initialize
+from .method.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
 from .planning.plans import Plan, plan
-from .records.bands import SweepRecord
-from .records.replaying import Replay, replay
-from .records.running import record_sweep, study
-from .records.storage import load, save
-from .records.studies import Study
-from .records.study_files import load_study
-from .tails.estimate import Tail, tail
+from .regions.armax.regressors import arx_regressors, fir_regressors, lagged_instruments
+from .regions.linear.region import Ellipsoid, Region, region
+from .regions.models.curves import curve_region
+from .regions.models.region import ModelRegion
+from .regions.models.systems import system_region
+from .simulation.draws import draw
+from .simulation.paths import Paths, simulate
+from .simulation.process import Process
+from .simulation.scenario import Scenario
+from .simulation.sweep import Sweep, sweep
+from .simulation.tails.estimate import Tail, tail
+from .studies.bands import SweepRecord
+from .studies.replaying import Replay, replay
+from .studies.running import record_sweep, study
+from .studies.storage import load, save
+from .studies.study import Study
+from .studies.study_files import load_study
 
 __all__ = [
     "Ellipsoid",

@@ -25,11 +25,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .core.anytime.boundary import OneSidedTest, best_rung, level_constant, log2
-from .core.anytime.sums import StreamSums, select
-from .core.scalar import Interval
-from .core.sides import Side, check_side
-from .core.streaming import (
+from .kernels.hints import kernel
+from .kernels.sharding import program, varying
+from .method.scalar import Interval
+from .method.sides import Side, check_side
+from .streams.anytime.boundary import OneSidedTest, best_rung, level_constant, log2
+from .streams.anytime.sums import StreamSums, select
+from .streams.checks import (
     Rows,
     Seen,
     Stream,
@@ -38,8 +40,6 @@ from .core.streaming import (
     state_type,
     with_checked_digits,
 )
-from .kernels.hints import kernel
-from .kernels.sharding import program, varying
 from .support import checks
 from .support.checks import Data
 

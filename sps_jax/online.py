@@ -3,6 +3,6 @@
 Start with `init`, take in rows with `update`, and read the `interval` at any point.
 """
 
-from .core.online import State, init, interval, update
+from .streams.online import State, init, interval, update
 
 __all__ = ["State", "init", "interval", "update"]

@@ -9,15 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import datasets, files, plot
-from .core.perturbations import initialize, key_from
-from .core.scalar import interval, outer_interval
 from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
 from .kernels.packed_signs import WORD
-from .montecarlo.draws import draw
-from .montecarlo.scenario import Scenario
+from .method.perturbations import initialize, key_from
+from .method.scalar import interval, outer_interval
 from .planning.applicable import bound_for, interval_bounds
-from .records.running import record_sweep
-from .tails.estimate import Tail, tail
+from .simulation.draws import draw
+from .simulation.scenario import Scenario
+from .simulation.tails.estimate import Tail, tail
+from .studies.running import record_sweep
 
 _SIZES = np.arange(3, 401)
 # A title, the regressor, and the result that bounds each of the first _FIELDS.

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .core import perturbations
-from .montecarlo.draws import draw
-from .montecarlo.scenario import Scenario
-from .montecarlo.sweep import Sweep
+from .method import perturbations
+from .simulation.draws import draw
+from .simulation.scenario import Scenario
+from .simulation.sweep import Sweep
 
 __all__ = ["endpoints", "indicator", "initialize", "sweep", "trajectory"]
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from sps_jax.core.armax.model import Orders
 from sps_jax.kernels.sharding import varying
+from sps_jax.regions.armax.model import Orders
 
 
 def _weighted_past(weights: Array, signal: Array, first: int = 1) -> Array:

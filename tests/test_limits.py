@@ -12,9 +12,9 @@ import pytest
 
 import sps_jax as sps
 from sps_jax.distributions import Normal
-from sps_jax.montecarlo.job import prepare
+from sps_jax.simulation.job import prepare
+from sps_jax.simulation.tails import estimate
 from sps_jax.support import plugins
-from sps_jax.tails import estimate
 
 KEY, NORMAL, HALF = jax.random.key(0), sps.Scenario(0.0, Normal(1.0)), {"m": 2, "q": 1}
 PROCESS = sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.ones(n)))

@@ -19,7 +19,7 @@ import sps_jax as sps
 from sps_jax.callables.fingerprints import Fingerprint, Traced
 from sps_jax.distributions import Distribution, Normal
 from sps_jax.kernels.sharding import bounded_program
-from sps_jax.montecarlo.runner.memory import Tiling
+from sps_jax.simulation.runner.memory import Tiling
 
 KEY, X = jax.random.key(0), np.linspace(1, 3, 30)
 Y = 2 * X**2 + np.sin(99 * X)

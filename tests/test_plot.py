@@ -48,7 +48,7 @@ def test_path_runs_off_the_axes_while_unbounded(ax):
 @pytest.mark.slow
 @pytest.mark.parametrize("outer", [False, True])
 def test_sweep_draws_the_bounds_that_apply(ax, outer):
-    record = sps.load(Path(__file__).parent / "records" / "sweep_v1.npz")
+    record = sps.load(Path(__file__).parent / "studies" / "sweep_v1.npz")
     sizes, radii = drawn(sps.plot.sweep(record, outer=outer, ax=ax), "published bound").get_data()
     expected = sps.bounds.bounded(3**-0.5, 0.5, m=4, q=1, outer=outer).radius(0.1, sizes)
     np.testing.assert_allclose(radii, (1 + outer) * expected, rtol=1e-6)

@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.core.armax.model import Orders
+from sps_jax.regions.armax.model import Orders
 
 from literal_system import System
 

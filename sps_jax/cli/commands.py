@@ -73,7 +73,7 @@ def _sizes(text: str) -> list[int]:
 
 
 def sweep(arguments: Namespace) -> int:
-    from ..core.perturbations import key_from
+    from ..method.perturbations import key_from
     from ..planning.applicable import why_no_bound
 
     if (arguments.m is None) != (arguments.q is None):

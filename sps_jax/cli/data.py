@@ -6,8 +6,8 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from ..inputs import formulas
-from ..inputs.formulas import Formula
+from ..fitting.inputs import formulas
+from ..fitting.inputs.formulas import Formula
 from ..optional import library
 from .reading.options import Options
 from .reading.reader import Table, read_table

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.linear.designs import checked_design
+from ..regions.linear.designs import checked_design
 from ..support import checks
 from ..support.pytrees import register_pytree
 from .base import Noise, Scalar, check_scale, has_columns, random_signs

@@ -12,7 +12,7 @@ from ..distributions import Constant, Design, Distribution, Normal
 from ..distributions.base import is_built_in
 from ..kernels import streams
 from ..kernels.packed_signs import WORD
-from ..montecarlo.scenario import Scenario, parameter_count
+from ..simulation.scenario import Scenario, parameter_count
 
 
 def _reads_regressor(scenario: Scenario) -> bool:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool
 
-from ..core.sides import Side
-from ..records.bands import by_digits
-from ..records.studies import Results
+from ..method.sides import Side
+from ..studies.bands import by_digits
+from ..studies.study import Results
 from ..support import checks
 
 # Whether the goal is missed: at the hopeful side of the band, at the value, and at the other side.

@@ -9,7 +9,7 @@ import numpy as np
 from ..bounds import Bound
 from ..distributions import Design
 from ..kernels.devices import true_float64
-from ..montecarlo.scenario import Scenario
+from ..simulation.scenario import Scenario
 from .applicable import interval_bounds, why_no_bound, why_proxy_is_unknown
 from .crossing import Crossing
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.levels import level_for
-from ..core.perturbations import key_from
-from ..core.sides import Side, check_side
 from ..distributions.base import is_built_in
-from ..montecarlo.process import Process
-from ..montecarlo.scenario import Scenario, canonical, parameter_count
+from ..method.levels import level_for
+from ..method.perturbations import key_from
+from ..method.sides import Side, check_side
+from ..simulation.process import Process
+from ..simulation.scenario import Scenario, canonical, parameter_count
 from ..support import checks
 from .applicable import why_no_bound
 from .crossing import Crossing

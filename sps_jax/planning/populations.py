@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ..distributions import Design, Empirical
-from ..montecarlo.process import Process
-from ..montecarlo.scenario import Scenario
+from ..simulation.process import Process
+from ..simulation.scenario import Scenario
 from ..support import checks
 
 

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.sides import Side
 from ..distributions import Distribution
 from ..kernels.devices import true_float64
-from ..montecarlo.process import Process
-from ..montecarlo.scenario import Scenario, parameter_count
-from ..records.running import study
-from ..records.studies import Results
-from ..tails.estimate import tail
+from ..method.sides import Side
+from ..simulation.process import Process
+from ..simulation.scenario import Scenario, parameter_count
+from ..simulation.tails.estimate import tail
+from ..studies.running import study
+from ..studies.study import Results
 from .crossing import Crossing, find_crossing
 from .goals import Missed, Power, Precision
 from .populations import Population

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..core import scalar
-from ..core.perturbations import Perturbations
+from ..method import scalar
+from ..method.perturbations import Perturbations
 from ..support.checks import Data, Sizes
 from .style import BLUE, GREEN, RED, SHADE, labelled_axes, limits_around, percent, shade, state_of
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..core.linear.region import Region
 from ..fitting.result.fit import Fit
+from ..regions.linear.region import Region
 from .style import BLUE, RED, SHADE, labelled_axes, limits_around, state_of
 
 

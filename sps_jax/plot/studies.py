@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..records.studies import SPS, STATISTICS, Cell, Study
+from ..studies.study import SPS, STATISTICS, Cell, Study
 from .style import COLOURS, labelled_axes, panels, percent, shade
 from .sweeps import QUANTITIES, level_text, plain_log_ticks
 

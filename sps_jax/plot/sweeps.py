@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ..montecarlo.scenario import parameter_count
 from ..planning.applicable import bound_for
-from ..records.bands import SweepRecord
+from ..simulation.scenario import parameter_count
+from ..studies.bands import SweepRecord
 from .style import BLUE, BOUNDS, COLOURS, labelled_axes, limits_around, panels, percent, shade
 
 QUANTITIES = {"deviation": "sup |θ − θ*|", "width": "width", "outer_width": "outer width"}

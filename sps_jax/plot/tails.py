@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..montecarlo.scenario import Scenario
 from ..planning.applicable import interval_bounds
-from ..tails.estimate import Tail
+from ..simulation.scenario import Scenario
+from ..simulation.tails.estimate import Tail
 from .style import BLUE, BOUNDS, labelled_axes, shade
 
 

@@ -9,7 +9,7 @@ from scipy import linalg, optimize, signal, stats
 from statsmodels.datasets import stackloss
 
 import sps_jax as sps
-from sps_jax.core.models.region import Focus
+from sps_jax.regions.models.region import Focus
 
 RNG, T = np.random.default_rng(0), np.linspace(0, 4, 30)
 Y = 2 * np.exp(-T) + RNG.normal(size=30) / 10

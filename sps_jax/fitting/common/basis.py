@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inputs.columns import Columns
+from ..inputs.columns import Columns
 from .identification import dependence
 
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.linear.region import Ellipsoid, Region
-from ...core.models.region import Focus, ModelRegion
-from ...core.scalar import Interval
-from ...inputs.matching import labelled_parts, parameter_points
 from ...kernels.devices import is_eager, true_float64
 from ...kernels.loops import interruptible
+from ...method.scalar import Interval
+from ...regions.linear.region import Ellipsoid, Region
+from ...regions.models.region import Focus, ModelRegion
 from ...support.checks import Data
+from ..inputs.matching import labelled_parts, parameter_points
 
 FocusAt = Callable[[np.ndarray], Focus]  # For a batch of points.
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...inputs.columns import Columns
-from ...inputs.sample import Sample
+from ..inputs.columns import Columns
+from ..inputs.sample import Sample
 
 CENTRE = "Centre x before taking its powers or products, or use poly(x, k) in a formula"
 

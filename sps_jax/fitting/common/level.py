@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...core.levels import level_for
-from ...core.perturbations import Perturbations, draw_permutations, initialize, key_from
 from ...kernels.devices import true_float64
+from ...method.levels import level_for
+from ...method.perturbations import Perturbations, draw_permutations, initialize, key_from
 
 
 class Level(NamedTuple):

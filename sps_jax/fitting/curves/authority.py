@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...callables import afresh, snapshot
-from ...inputs.curves import CurveSample
-from ...inputs.variables import Variables, Way
+from ..inputs.curves import CurveSample
+from ..inputs.variables import Variables, Way
 from ..nonlinear.functions import Smooth, value_at
 from .frozen import FrozenCurve
 from .function import Curve, WrongOutputError, quietly, scaled

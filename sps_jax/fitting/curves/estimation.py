@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.models.curves import CurveRegion, Statistic
-from ...core.models.region import Loss, ModelRegion
-from ...inputs.curves import CurveSample
 from ...kernels.devices import true_float64
+from ...regions.models.curves import CurveRegion, Statistic
+from ...regions.models.region import Loss, ModelRegion
 from ..common.float64 import Float64ModelRegion
 from ..common.identification import check_identified, check_rows
 from ..common.level import Level
+from ..inputs.curves import CurveSample
 from ..nonlinear.functions import Compiled, Misfit
 from ..nonlinear.jumps import jumps
 from ..nonlinear.optimise import Limits, Minimum, minimise

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-from ...core.models.region import Loss, check_loss
-from ...inputs.curves import curve_sample
+from ...regions.models.region import Loss, check_loss
 from ..common.level import Level, check_iid
+from ..inputs.curves import curve_sample
 from ..result.fit import Fit
 from .estimation import Task, fit_function
 from .parameters import parameters_of

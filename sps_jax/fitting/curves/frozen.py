@@ -10,9 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ...callables import Traced, keyed
-from ...core.models.jacobians import with_slopes
-from ...inputs.variables import Variables, Way
+from ...regions.models.jacobians import with_slopes
 from ...support.pickling import by_value
+from ..inputs.variables import Variables, Way
 from ..nonlinear.functions import Compiled
 from .function import CHANGED, Curve, quietly
 from .handlers import refusing_caught_errors

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.models.curves import Statistic
-from ...core.models.region import Cost, Focus, ModelRegion
-from ...inputs.variables import Variables, Way
 from ...kernels.devices import is_eager
 from ...kernels.loops import interruptible
+from ...regions.models.curves import Statistic
+from ...regions.models.region import Cost, Focus, ModelRegion
 from ...support.checks import Data
 from ...support.pickling import PickledByValue
+from ..inputs.variables import Variables, Way
 from ..nonlinear.differences import Differenced
 from ..nonlinear.functions import Smooth
 from .function import CHANGED, Curve, quietly, scaled

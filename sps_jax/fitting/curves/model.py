@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ...core.scalar import Interval
-from ...inputs.variables import Variables
-from ...search.problem import Problem
+from ...method.scalar import Interval
 from ..common.float64 import FocusAt
+from ..inputs.variables import Variables
 from ..nonlinear.functions import Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..nonlinear.restarts import Restarts
 from ..result.model import Abscissa, ParameterIntervals
 from ..result.notes import add_rows_or_permute
+from ..search.problem import Problem
 from .frozen import FrozenCurve
 from .host import HostCurve
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inputs import matching
 from ...support import checks
+from ..inputs import matching
 
 
 class Parameters(NamedTuple):

@@ -3,14 +3,14 @@
 import sys
 from typing import Any, Literal
 
-from ...core.linear.region import check_size
-from ...core.models.region import Loss, check_loss
-from ...core.perturbations import check_signs_fit
-from ...inputs.regression import regression_sample
-from ...inputs.sample import Sample
+from ...method.perturbations import check_signs_fit
+from ...regions.linear.region import check_size
+from ...regions.models.region import Loss, check_loss
 from ...support import checks
 from ..common.identification import check_rows
 from ..common.level import Level, check_iid
+from ..inputs.regression import regression_sample
+from ..inputs.sample import Sample
 from ..result.fit import Fit
 from ..result.model import Model
 from .least_squares import fit_least_squares

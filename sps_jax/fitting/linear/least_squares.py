@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...core.scalar import Interval
-from ...inputs.sample import Sample
+from ...method.scalar import Interval
 from ...planning.populations import PilotRows
 from ..common.basis import orthonormal
 from ..common.float64 import Float64Region
 from ..common.identification import why_undefined
 from ..common.level import Level
+from ..inputs.sample import Sample
 from ..result.correlation import on_neighbours
 from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, Noise, ParameterIntervals, Violations
 from ..result.notes import add_rows_or_permute, assumption

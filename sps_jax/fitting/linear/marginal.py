@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.levels import p_value_table
-from ...core.linear.region import Region
-from ...core.scalar import Interval
-from ...inputs.sample import Sample
 from ...kernels.devices import true_float64
+from ...method.levels import p_value_table
+from ...method.scalar import Interval
+from ...regions.linear.region import Region
 from ..common.basis import Basis, orthonormal
 from ..common.float64 import Float64Region
 from ..common.level import Level, random_numbers
+from ..inputs.sample import Sample
 from ..result.model import EXACT, FOCUSED, JOINT_EXTENT
 from . import programs
 from .tiles import Tiles, cut_tiles

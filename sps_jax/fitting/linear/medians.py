@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...inputs.sample import Sample
 from ..common.basis import orthonormal
 from ..common.level import Level
+from ..inputs.sample import Sample
 from ..nonlinear.bands import Predictions, extremes
 from ..nonlinear.deviations import least_deviations
 from ..nonlinear.vertices import at_vertex

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core.linear.region import Region, reduce_rows
-from ...core.perturbations import block_labels, draw_perturbations
-from ...core.scalar import Interval, interval, rank
 from ...kernels.devices import true_float64
+from ...method.perturbations import block_labels, draw_perturbations
+from ...method.scalar import Interval, interval, rank
+from ...regions.linear.region import Region, reduce_rows
 from ...support.integers import ceil_div
 from ..common.level import Level
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from ...callables import settled
-from ...core.models.curves import CurveRegion, Statistic
-from ...inputs.sample import Sample
 from ...kernels.devices import true_float64
 from ...kernels.floats import contract
+from ...regions.models.curves import CurveRegion, Statistic
 from ..common.float64 import Float64ModelRegion
 from ..common.level import Level
+from ..inputs.sample import Sample
 from ..nonlinear.functions import Compiled, Misfit, Smooth
 from ..nonlinear.model import NonlinearModel
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.levels import confidence_fraction
-from ...core.perturbations import key_from
-from ...inputs.matching import contrast
-from ...inputs.rows import read_tables, usable_rows
+from ...method.levels import confidence_fraction
+from ...method.perturbations import key_from
 from ..common.basis import Basis, orthonormal
 from ..common.identification import units_needed
 from ..common.level import random_numbers
+from ..inputs.matching import contrast
+from ..inputs.rows import read_tables, usable_rows
 
 _GRID = 2.0**-24  # Far above rounding, while its square is far below the tile search's ridge.
 

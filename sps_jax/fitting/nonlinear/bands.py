@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...search.extent import Extent, find_extent
-from ...search.problem import Problem, two_sided
+from ..search.extent import Extent, find_extent
+from ..search.problem import Problem, two_sided
 
 _SEARCHED_ROWS = 8  # The rows of a band that get a search of their own, at most.
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...core.models.jacobians import values_and_jacobians
 from ...kernels.devices import true_float64
 from ...kernels.loops import interruptible
 from ...kernels.sharding import bounded_program
-from ...search.problem import Aim
+from ...regions.models.jacobians import values_and_jacobians
+from ..search.problem import Aim
 
 
 class Smooth(Protocol):

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ...core.models.region import Focus
-from ...core.scalar import Interval
-from ...inputs.sample import Sample
+from ...method.scalar import Interval
 from ...planning.populations import PilotRows
-from ...search.extent import Extent, find_extent
-from ...search.problem import Problem
+from ...regions.models.region import Focus
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.level import Level, random_numbers
+from ..inputs.sample import Sample
 from ..result.correlation import on_neighbours
 from ..result.model import SEARCHED, Abscissa, Noise, ParameterIntervals, Violations
 from ..result.notes import assumption
+from ..search.extent import Extent, find_extent
+from ..search.problem import Problem
 from .bands import Predictions, searched_band
 from .functions import Smooth, linearise, with_jacobian
 from .quantities import Alone, Function, quantity_of

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...inputs.columns import Columns
 from ..common.basis import orthonormal
+from ..inputs.columns import Columns
 from .deviations import least_deviations
 from .functions import Smooth, with_jacobian
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...core.levels import p_value_table
-from ...core.scalar import Interval
 from ...kernels.devices import true_float64
-from ...search.extent import find_extent
-from ...search.problem import Metric, Problem
-from ...search.surfaces import best_on_surface
+from ...method.levels import p_value_table
+from ...method.scalar import Interval
 from ...support.precision import full_products
 from ..common.level import Level, random_numbers
+from ..search.extent import find_extent
+from ..search.problem import Metric, Problem
+from ..search.surfaces import best_on_surface
 from .differences import Differenced
 from .functions import Smooth
 

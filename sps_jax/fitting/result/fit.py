@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, NoReturn, Self
 import numpy as np
 
 from ... import files
-from ...core.scalar import Interval
-from ...inputs.matching import contrast, parameter_points
-from ...inputs.sample import Sample
-from ...montecarlo.scenario import Scenario
+from ...method.scalar import Interval
 from ...planning.populations import Population, check_independent, single_rows, whole_blocks
+from ...simulation.scenario import Scenario
+from ..inputs.matching import contrast, parameter_points
+from ..inputs.sample import Sample
 from .model import FOCUSED, JOINT_EXTENT, Model, ParameterIntervals
 from .notes import all_notes, withdrawal
 from .summary import Report, figures, printable

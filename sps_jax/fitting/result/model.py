@@ -5,10 +5,10 @@ from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ...core.scalar import Interval
-from ...inputs.sample import Sample
+from ...method.scalar import Interval
 from ...planning.populations import PilotRows
 from ..common.level import Level
+from ..inputs.sample import Sample
 
 # How an interval for one quantity holds, in the words of the JSON and the CSV.
 EXACT = "alone"

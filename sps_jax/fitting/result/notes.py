@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...inputs.sample import Sample
 from ..common.identification import CENTRE, short_half_chance, units_needed
 from ..common.level import Level, permuting_bounds
+from ..inputs.sample import Sample
 from .model import Model, Noise, ParameterIntervals, Violations
 
 _EXACT_FIT = "The model fits every row exactly, so a bounded interval is only as wide as rounding."

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...inputs.sample import Sample
 from ...support.skewness import skewed_side
+from ..inputs.sample import Sample
 from .correlation import is_clear
 from .model import Model, Noise, Violations
 from .quantisation import on_quantisation

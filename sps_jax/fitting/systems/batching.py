@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.armax.model import Experiments, Orders, System
+from ...regions.armax.model import Experiments, Orders, System
 
 _MOST_PADDING = 4  # As a multiple of the rows.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.armax.model import Coefficients, Orders, most_growth
+from ...regions.armax.model import Coefficients, Orders, most_growth
 from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_clear, score
 from ..result.model import Violations
 

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from ...callables import settled
-from ...core.armax.model import System, system_residuals
+from ...regions.armax.model import System, system_residuals
 from ..nonlinear.functions import Compiled, with_jacobian
 from ..nonlinear.optimise import Minimum, minimise
 from .intercept import improved_start

@@ -2,8 +2,8 @@
 
 from typing import Any, Literal
 
-from ...inputs.series import series_sample
 from ..common.level import Level
+from ..inputs.series import series_sample
 from ..result.fit import Fit
 from .estimation import Start
 from .model import fit_polynomials

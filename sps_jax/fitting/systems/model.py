@@ -11,19 +11,19 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ...callables import settled
-from ...core.armax.model import Orders, System, system_residuals
-from ...core.armax.region import PolynomialRegion
-from ...inputs import matching
-from ...inputs.series import SeriesSample
 from ...kernels.devices import true_float64
-from ...search.problem import Problem, flat_metric
+from ...regions.armax.model import Orders, System, system_residuals
+from ...regions.armax.region import PolynomialRegion
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.identification import check_identified
 from ..common.level import Level
+from ..inputs import matching
+from ..inputs.series import SeriesSample
 from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, Noise, ParameterIntervals, Violations
+from ..search.problem import Problem, flat_metric
 from .batching import batched, bridged_gaps, split_experiments
 from .diagnostics import (
     check_growth,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.armax.model import Orders
+from ...regions.armax.model import Orders
 from ...support import checks
 
 PerInput = int | Sequence[int]

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ...core.armax.model import Coefficients, Orders, System
 from ...kernels.filters import divide, weighted_past
+from ...regions.armax.model import Coefficients, Orders, System
 from .orders import input_labels
 
 

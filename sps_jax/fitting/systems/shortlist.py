@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.armax.region import PolynomialRegion
-from ...core.models.region import Focus
 from ...kernels.devices import true_float64
 from ...kernels.loops import interruptible
-from ...search.problem import Metric, Problem
+from ...regions.armax.region import PolynomialRegion
+from ...regions.models.region import Focus
 from ..common.float64 import FocusAt
 from ..common.level import Level
+from ..search.problem import Metric, Problem
 
 _AUDIT_EVERY = 16  # One in so many rejections is checked against all rows.
 

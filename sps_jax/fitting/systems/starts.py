@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.armax.model import Orders
-from ...inputs.sample import Sample
+from ...regions.armax.model import Orders
+from ..inputs.sample import Sample
 
 
 def _arx(orders: Orders, poles: int, y: np.ndarray, inputs: np.ndarray, ages: np.ndarray) -> Any:

@@ -5,8 +5,8 @@ import statsmodels.api as sm
 
 import sps_jax as sps
 from sps_jax.fitting.common.basis import orthonormal
+from sps_jax.fitting.inputs.columns import Columns
 from sps_jax.fitting.nonlinear import deviations
-from sps_jax.inputs.columns import Columns
 
 from grids import assert_ends, grid_members
 

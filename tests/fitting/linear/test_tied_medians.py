@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import sps_jax as sps
-from sps_jax.core.models.curves import CurveRegion, Statistic
+from sps_jax.regions.models.curves import CurveRegion, Statistic
 
 import reference
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.core.armax.model import Orders
 from sps_jax.fitting.systems import diagnostics
+from sps_jax.regions.armax.model import Orders
 
 OUTPUT_ERROR = Orders(False, 0, (1,), 0, 0, (1,), (1,))
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sps_jax as sps
-from sps_jax.core.armax.region import PolynomialRegion
+from sps_jax.regions.armax.region import PolynomialRegion
 
 import reference
 

@@ -1,0 +1,1 @@
+"""The paper's method on given data: signs, ranks, endpoints and the outer interval."""

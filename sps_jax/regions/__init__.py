@@ -1,0 +1,1 @@
+"""Confidence regions for several parameters: linear, of any model, and of ARMAX systems."""

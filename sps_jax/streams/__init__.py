@@ -1,0 +1,1 @@
+"""What `online` and `anytime` are made of."""
