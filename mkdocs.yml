@@ -7,36 +7,28 @@ exclude_docs: |
   /site/*.py
   __pycache__/
 not_in_nav: /source/
-watch: [README.md, CONTRIBUTING.md, sps_jax]
+watch: [README.md, CONTRIBUTING.md, CHANGELOG.md, sps_jax]
 
 nav:
   - Home: index.md
   - tutorial.md
-  - How to simulate:
+  - Simulating:
       - simulation.md
-      - grids.md
-      - comparing.md
-      - tails.md
-      - files.md
-  - How to fit:
+      - studies.md
+      - planning.md
+  - Fitting:
       - data.md
-      - coefficients.md
-      - regions.md
-      - curves.md
-      - systems.md
-      - pipelines.md
-      - anytime.md
-      - notebooks.md
+      - models.md
+      - streams.md
   - Method and proofs:
       - method.md
       - bounds.md
-      - models.md
-      - studies.md
-      - internals.md
+      - evidence.md
   - Reference:
       - api.md
       - command-line.md
       - performance.md
+      - changelog.md
   - Development:
       - contributing.md
       - architecture.md

@@ -1,4 +1,4 @@
-"""The table of NIST's nonlinear reference problems in docs/curves.md.
+"""The figures for NIST's nonlinear reference problems in docs/evidence.md.
 
     python experiments/nist.py FOLDER [SET ...]
 

@@ -31,8 +31,8 @@ def test_the_chance_of_an_unbounded_interval(m):
 
 def test_each_row_for_bounded_regressors_has_its_own_bound():
     """The simulated size cancels from a ratio of two cells."""
-    published, sharp, outer = cells("studies.md", "Bounded, knowing only φ_min")
-    _, known, known_outer = cells("studies.md", "Bounded, knowing the distribution (plotted)")
+    published, sharp, outer = cells("evidence.md", "Bounded, knowing only φ_min")
+    _, known, known_outer = cells("evidence.md", "Bounded, knowing the distribution (plotted)")
 
     def radii(bound, regressor, **options):
         bounds = (

@@ -1,8 +1,8 @@
 """MkDocs hooks that make a site of pages which are written to be read in the repository.
 
-- The README and the guide for contributors become pages.
+- The README, the changelog and the guide for contributors become pages.
 - A script or a notebook that a page links to becomes a page too.
-- Each row of the table in `api.md` becomes a page of the reference.
+- Each row of the first table in `api.md` becomes a page of the reference.
 - Formulas between `$$` become MathML, which browsers typeset without a script.
 """
 
@@ -20,7 +20,11 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[2]
-TOP_PAGES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
+TOP_PAGES = {
+    "index.md": "README.md",
+    "changelog.md": "CHANGELOG.md",
+    "contributing.md": "CONTRIBUTING.md",
+}
 RELATIVE_LINK = re.compile(r"(?<=\]\()[\w./-]+(?=[)#])")
 INDEX_ROW = re.compile(r"^\| ([^|`]+) \| (`.*`) \|$", re.MULTILINE)
 NAME = re.compile(r"`(\w+)`")
@@ -60,8 +64,15 @@ def _source_page(path: str) -> str:
     return "\n\n".join([*parts, f"To see the outputs, run `{path}` in Jupyter."])
 
 
+def _split_index(markdown: str) -> tuple[str, str]:
+    """The table of public names comes before the first section of `api.md`."""
+    index, heading, sections = markdown.partition("\n## ")
+    return index, heading + sections
+
+
 def _topics() -> dict[str, list[str]]:
-    return {topic: NAME.findall(names) for topic, names in INDEX_ROW.findall(_read("docs/api.md"))}
+    index, _ = _split_index(_read("docs/api.md"))
+    return {topic: NAME.findall(names) for topic, names in INDEX_ROW.findall(index)}
 
 
 def _topic_uri(topic: str) -> str:
@@ -111,7 +122,8 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     if "/" in uri:  # A generated page.
         return markdown
     if uri == "api.md":
-        markdown = INDEX_ROW.sub(lambda row: NAME.sub(r"[`\1`][sps_jax.\1]", row[0]), markdown)
+        index, sections = _split_index(markdown)
+        markdown = NAME.sub(r"[`\1`][sps_jax.\1]", index) + sections
     return RELATIVE_LINK.sub(lambda link: _site_uri(_linked_path(uri, link[0])), markdown)
 
 

@@ -1,4 +1,4 @@
-"""The folder in which a study is saved as it goes. docs/files.md describes the format.
+"""The folder in which a study is saved as it goes. docs/api.md describes the format.
 
 A cell's chunks are named by a hash of all that decides their numbers. So work is reused just where
 it is the same, and an edited scenario or rival gets new files beside the old ones.

@@ -1,4 +1,4 @@
-"""A sweep on disk: one .npz file without pickle. docs/files.md describes the format."""
+"""A sweep on disk: one .npz file without pickle. docs/api.md describes the format."""
 
 import json
 from collections.abc import Callable, Iterable

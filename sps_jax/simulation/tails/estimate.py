@@ -255,7 +255,7 @@ def tail(
 ) -> Tail:
     """Estimate P(sup|θ - θ*| >= ε), which the paper's theorems bound, down to 1e-12 and beyond.
 
-    It draws trajectories that are tilted to stray, and weights them back; docs/tails.md has the
+    It draws trajectories that are tilted to stray, and weights them back; docs/bounds.md has the
     method, which goes beyond the paper. Where no tilt helps, as with heavy tails, it counts or
     gives NaN. It is pure, and works under `jit` and `vmap`.
 

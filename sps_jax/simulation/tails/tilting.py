@@ -1,6 +1,6 @@
 """One group of tilted trajectories, and the weights that undo the tilt.
 
-docs/tails.md derives it. The noise is in units of ε, so that a half strays upward when U >= A.
+docs/bounds.md derives it. The noise is in units of ε, so that a half strays upward when U >= A.
 With the tilt λ, a row has x = λ(φw - φ²), and a half has z = exp(λ(U - A)).
 """
 
