@@ -177,3 +177,16 @@ def test_a_skewed_pilot_is_refused():
     y = np.random.default_rng(0).lognormal(0, 1.5, 300)
     with pytest.raises(ValueError, match=r"would not have their level.*Process"):
         sps.plan(sps.fit(y, m=100), 1.0)
+
+
+@pytest.mark.slow
+def test_a_small_pilot_whose_first_draws_are_singular():
+    """A rare dummy is often all zero at a small n. That interval is unbounded, and no failure."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=(40, 2)), rng.random(40) < 0.2])
+    pilot = sps.fit(x.sum(1) + rng.normal(size=40), x, intercept=True, m=20)
+    needed = sps.plan(pilot, 2.0, m=20, trajectories=1000)
+    paths = sps.simulate(jax.random.key(9), pilot.scenario(), [needed.simulated], 2000, m=20, q=1)
+    deviations = abs(np.array([paths.lower, paths.upper]) - pilot.estimate).max(0)
+    worst_share = (deviations >= 2.0).mean(0).max()
+    assert abs(worst_share - 0.1) < 4 * (0.1 * 0.9 * (1 / 1000 + 1 / 2000)) ** 0.5
