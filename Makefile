@@ -1,5 +1,5 @@
 # Each target sets up what it needs in a local virtual environment.
-PYTHON ?= python3
+PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 

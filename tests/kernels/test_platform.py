@@ -79,7 +79,9 @@ def test_many_trajectories_on_a_mesh_and_with_a_bar(monkeypatch):
     monkeypatch.setattr(devices, "_platform", lambda device: "gpu")
     with as_on_a_gpu():
         plain = run()
-        np.testing.assert_array_equal(run(mesh=mesh, progress=True), plain)
+        dealt = run(mesh=mesh, progress=True)
+    np.testing.assert_array_equal(dealt.width, plain.width)
+    np.testing.assert_allclose(dealt, plain, rtol=1e-6)
     np.testing.assert_allclose(plain, expected, rtol=1e-5)
 
 

@@ -50,8 +50,8 @@ def at_sizes(terms, report, cut):
 @pytest.mark.parametrize("cut", [Cut(1, 4, 7, 8), Cut(2, 2, 5, 32)], ids=["whole", "in steps"])
 def test_prefix_sums_of_one_parameter(cut):
     def report(prefix):
-        values = (*prefix.halves, prefix.totals)
-        return values if prefix.totals.ndim == 2 else [jnp.moveaxis(x, -2, 0) for x in values]
+        values = [jnp.asarray(x) for x in (*prefix.halves, prefix.totals)]
+        return values if values[-1].ndim == 2 else [jnp.moveaxis(x, -2, 0) for x in values]
 
     *halves, totals = at_sizes(Terms(MOMENT, ENERGY), report, cut)
     for found, terms in zip(halves, np.float64([MOMENT, ENERGY]), strict=True):
@@ -64,11 +64,12 @@ def test_prefix_sums_of_one_parameter(cut):
 
 def test_prefix_sums_of_several():
     def report(prefix):
-        return prefix if prefix.totals.ndim == 2 else [x.swapaxes(0, 1) for x in prefix]
+        prefix = [prefix.plus.swapaxes(-2, -1), prefix.totals]
+        return prefix if prefix[1].ndim == 2 else [x.swapaxes(0, 1) for x in prefix]
 
     terms = np.random.default_rng(1).normal(size=(32 * WORDS, product_count(2), SERIES))
     plus, totals = at_sizes(np.float32(terms), report, Cut(2, 2, 5, 32))
-    expected = np.einsum("tks,tvs->tksv", terms[:, :-1], IS_PLUS).cumsum(0)[SIZES - 1]
+    expected = np.einsum("tks,tvs->tkvs", terms[:, :-1], IS_PLUS).cumsum(0)[SIZES - 1]
     np.testing.assert_allclose(plus, expected, atol=1e-4)
     np.testing.assert_allclose(totals, terms.cumsum(0)[SIZES - 1], atol=1e-4)
 

@@ -73,7 +73,7 @@ def test_results_come_from_the_saved_chunks(tmp_path):
     normal, uniform = run(tmp_path / "a"), run(tmp_path / "b", scenarios={"normal": UNIFORM})
     (own,), (other,) = ((tmp_path / x).glob("pieces/*") for x in "ab")
     with np.load(other) as saved:
-        np.savez(own, *list(saved.values())[:-1], own.name)
+        np.savez(own, **{**saved, "name": own.name})
     assert_same(run(tmp_path / "a"), uniform)
     assert (normal.record().sweep.width != uniform.record().sweep.width).any()
 
@@ -201,7 +201,7 @@ def calls_back(key, y, phi, n):
         ({"sizes": [5, 12]}, "other sample_sizes"),
         ({"blocks": 2, "pinned": True}, "other blocks and pinned"),
         ({"count": 10**9}, r"would take .* GiB.*limit is 4 GiB"),
-        ({"memory_budget": 2**13}, "memory_budget"),
+        ({"memory_budget": 2**10}, "memory_budget"),
         ({"rivals": {"r": calls_back}}, "calls back to Python"),
     ],
 )
@@ -256,11 +256,11 @@ def test_results_that_arrive_during_a_study_are_not_lost(tmp_path, monkeypatch):
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, width):
     savez = np.savez
 
-    def fills_up(stream, *arrays):
+    def fills_up(stream, **arrays):
         if len(chunks(tmp_path)) >= 2:
             stream.write(b"PK")
             raise OSError(errno.ENOSPC, "No space left on device")
-        savez(stream, *arrays)
+        savez(stream, **arrays)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space.*is kept"):
         patch.setattr(np, "savez", fills_up)
