@@ -27,12 +27,12 @@ def run(key=KEY, **options):
 @pytest.mark.slow
 def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
     expected, used = jax.jit(run)(KEY), []
-    monkeypatch.setattr(route, "usable_cores", lambda: 5)
+    monkeypatch.setattr(route, "usable_cores", lambda: 12)
     monkeypatch.setattr(host, "mapping", lambda n: used.append(n) or threads.mapping(n))
     for options in [{"threads": 1}, {"threads": 3}, {"threads": 99}, {"memory_budget": 2**21}]:
         np.testing.assert_allclose(run(**options), expected, rtol=1e-6)
         np.testing.assert_array_equal(run(**options), run())
-    assert used[:9:3] == [1, 3, 5] and used[9] < 5
+    assert used[:9:3] == [1, 3, 12] and used[9] < 12
 
     monkeypatch.setattr(Window, "result", lambda *_: None)  # As if the window had missed.
     np.testing.assert_allclose(run(), expected, rtol=1e-6)
