@@ -94,7 +94,7 @@ def check(what: str, holds: Any) -> None:
 
 
 def sweeps(repeats: int) -> None:
-    for count, m, q in [(2000, 100, 5), (50_000, 2, 1), (400, 1000, 50)]:
+    for count, m, q in [(50_000, 2, 1), (8000, 20, 1), (2000, 100, 5), (400, 1000, 50)]:
         jobs = {
             **and_earlier((work.sweep, count, m, q)),
             **and_earlier((work.sweep, count, m, q, range(3, 401), True), ", under jit"),
@@ -113,6 +113,14 @@ def sweeps(repeats: int) -> None:
             for x in found.values()
         )
         check(f"quantiles and coverage, within {worst:.1f} standard errors", worst < 4)
+
+    long = (work.sweep, 1000, 20, 1, range(1000, 20_001, 1000))
+    jobs = and_earlier(long) | and_earlier((*long, True), ", under jit")
+    title = (
+        "Sweep: m = 20, 1,000 trajectories, 20 sizes to 20,000; time relative to the first row"
+    )
+    eager, *others = (x.answer for x in race(title, jobs, repeats).values())
+    check("every number", all(np.allclose(eager, x, rtol=1e-4, atol=1e-7) for x in others))
 
 
 def grids(repeats: int) -> None:

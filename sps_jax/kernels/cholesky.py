@@ -12,7 +12,9 @@ from jaxtyping import Float
 from .hints import kernel
 from .sharding import varying
 
-_WRITTEN_OUT = 4  # Up to this size every step fuses with the next. Beyond it, compiling is slow.
+# Up to this size every step fuses with the next, which halves a GPU's launches. Beyond it,
+# compiling is slow.
+_WRITTEN_OUT = 4
 
 
 def times_vector(matrix: Float[Array, "k d *lanes"], vector: Float[Array, "d *lanes"]) -> Array:

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import sps_jax as sps
 from sps_jax import online
-from sps_jax.method import sign_buffer
+from sps_jax.streams import sign_buffer
 
 KEY, N, M, Q = jax.random.key(0), 70, 10, 2
 SIDES = ("both", "lower")
