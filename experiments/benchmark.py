@@ -116,9 +116,7 @@ def sweeps(repeats: int) -> None:
 
     long = (work.sweep, 1000, 20, 1, range(1000, 20_001, 1000))
     jobs = and_earlier(long) | and_earlier((*long, True), ", under jit")
-    title = (
-        "Sweep: m = 20, 1,000 trajectories, 20 sizes to 20,000; time relative to the first row"
-    )
+    title = "Sweep: m = 20, 1,000 trajectories, 20 sizes to 20,000; time relative to the first row"
     eager, *others = (x.answer for x in race(title, jobs, repeats).values())
     check("every number", all(np.allclose(eager, x, rtol=1e-4, atol=1e-7) for x in others))
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,12 +39,15 @@ def put_at_index(whole: Any, part: Any, index: Array) -> Any:
     return jax.tree.map(put, whole, part)
 
 
-def _row_by_row(values: Array) -> Array:
-    """Under `vmap` each step takes many series, and so is faster than XLA's own `cumsum`."""
-    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+def cumulative(values: Array, kind: Literal["sum", "max"] = "sum") -> Array:
+    """The running sum, or maximum, of rows that are not negative."""
+    at_once, combine = {"sum": (lax.cumsum, lax.add), "max": (lax.cummax, lax.max)}[kind]
 
+    def row_by_row(values: Array) -> Array:
+        """Under `vmap` each step takes many series, and so is faster than XLA's own way."""
+        return lax.scan(lambda x, row: (combine(x, row),) * 2, jnp.zeros_like(values[0]), values)[1]
 
-cumulative = tuned(functools.partial(jnp.cumsum, axis=0), cpu=_row_by_row)
+    return tuned(at_once, cpu=row_by_row)(values)
 
 
 def for_each_platform(program: Callable[[], T]) -> T:

@@ -41,7 +41,8 @@ class Plan:
         sharp: The n that this project's sharp bound guarantees; None likewise.
         simulated: A Monte Carlo estimate of the n that is needed. It is None where delta is too
             small to count and `tail` cannot estimate it.
-        simulated_range: Its 95 % limits. The upper one is inf if it lies beyond the largest n.
+        simulated_range: Its 95 % limits, without a pilot's own error, which `reason` gives. The
+            upper one is inf if it lies beyond the largest n.
         reason: Why a size is missing, and what the others assume; None if there is nothing to say.
         epsilon: The precision, with one entry for each coefficient of a vector θ; or None.
         delta: The probability with which it may be missed.
@@ -175,6 +176,14 @@ def _guaranteed(
 def _on_the_pilot(
     pilot: Pilot, population: Population, found: Crossing | None, *, has_guarantee: bool
 ) -> Iterator[str]:
+    from scipy.special import chdtri
+
+    freedom = max(1, (population.pilot_blocks or pilot.n) - len(pilot.names))
+    least, most = freedom / chdtri(freedom, [0.025, 0.975])
+    yield (
+        f"The pilot's own error comes on top: for Gaussian noise, the true need is {least:.2f} to "
+        f"{most:.2f} times this (95 % limits)."
+    )
     if has_guarantee:
         yield "The guarantee takes the pilot's largest residual as a limit on the noise."
     if population.pilot_blocks and found:

@@ -50,6 +50,9 @@ class Pilot(Protocol):
     def names(self) -> list[str]: ...
 
     @property
+    def n(self) -> int: ...
+
+    @property
     def ends(self) -> str: ...
 
     @property

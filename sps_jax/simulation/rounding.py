@@ -21,6 +21,7 @@ from ..kernels.loops import cumulative
 from .process import Trajectory
 
 _TOLERATED = 0.1  # A shift of so many standard errors moves a 95 % coverage by 0.1 %.
+_FAR = 100
 
 
 class Grade(enum.IntEnum):
@@ -48,6 +49,13 @@ def recover_noise(data: Trajectory, theta: Array, dtype: Any) -> Recovered:
     return Recovered(noise, lax.stop_gradient(error))
 
 
+def _largest_and_rest(terms: Float[Array, "n d"]) -> tuple[Array, Array]:
+    """Of each prefix: its largest term, and the sum of the others."""
+    largest = cumulative(terms, "max")
+    earlier = jnp.concatenate([jnp.zeros_like(largest[:1]), largest[:-1]])
+    return largest, cumulative(jnp.minimum(terms, earlier))
+
+
 def grade_rows(columns: Float[Array, "n ..."], recovered: Recovered) -> Int[Array, " n"]:
     """The grade of each prefix. `columns` are the regressors, or else the instruments."""
     columns, noise, error = lax.stop_gradient((columns, *recovered))
@@ -55,10 +63,13 @@ def grade_rows(columns: Float[Array, "n ..."], recovered: Recovered) -> Int[Arra
     weights = jnp.abs(rescale(columns, -exponent(columns, axis=0)[None]))
     power = unit_power(jnp.abs(noise) + error)
     visible = jnp.where(jnp.abs(noise) > error, noise, 0)
-    shift = cumulative(weights * rescale(error, -power)[:, None])
-    variance = cumulative((weights * rescale(visible, -power)[:, None]) ** 2)
-    grades = jnp.where(variance > 0, np.int8(Grade.COARSE), np.int8(Grade.SILENT))
-    is_resolved = shift <= _TOLERATED * jnp.sqrt(variance)
+    top_shift, shift = _largest_and_rest(weights * rescale(error, -power)[:, None])
+    top, variance = _largest_and_rest((weights * rescale(visible, -power)[:, None]) ** 2)
+    grades = jnp.where(top > 0, np.int8(Grade.COARSE), np.int8(Grade.SILENT))
+    is_resolved = top_shift + shift <= _TOLERATED * jnp.sqrt(top + variance)
+    # One half of each sign vector lacks a far value, and must be resolved without it.
+    has_far = (variance > 0) & (top > _FAR**2 * variance)
+    is_resolved &= ~has_far | (shift <= _TOLERATED * jnp.sqrt(variance))
     return jnp.where(is_resolved, np.int8(Grade.RESOLVED), grades).max(1)
 
 

@@ -121,7 +121,7 @@ def with_checked_digits(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
         return seen
     sample, step = rows.sample(precision.SAMPLE)
     precision.check_range(sample, precision.STREAM_REMEDY)
-    digits = seen.digits.with_rows(sample, weight=step)
+    digits = seen.digits.with_rows(sample[precision.ordinary_rows(sample)], weight=step)
     if digits.rows >= _FEWEST_ROWS:
         digits.check(precision.eps_of(rows.y), precision.STREAM_REMEDY)
     return seen._replace(digits=digits)

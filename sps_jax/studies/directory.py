@@ -92,16 +92,19 @@ class Directory:
 
     def checkpoints(self, tasks: Sequence[Task], widths: list[int]) -> list[list[Checkpoint]]:
         """For each task, one for each level, in chunks of its width. Any refusal comes at once."""
-        file_bytes, each_identities = {}, [_identities(self._study, x) for x in tasks]
-        for task, identities, width in zip(tasks, each_identities, widths, strict=True):
+        file_bytes: dict[Checkpoint, int] = {}
+        found: list[list[Checkpoint]] = [[] for _ in tasks]
+        for task, width, own in zip(tasks, widths, found, strict=True):
             size = width * len(task.job.sizes) * task.job.method.result_bytes
-            for cell, identity in identities.items():
+            for cell, identity in _identities(self._study, task).items():
                 name = _digest([identity, int(width), int(size)])
-                checkpoint = self._checkpoint(name, int(width), self._study)
-                self._checkpoints[cell] = checkpoint
+                own.append(checkpoint := self._checkpoint(name, int(width), self._study))
+                self._checkpoints.setdefault(
+                    cell, checkpoint
+                )  # It decides any retry in float64.
                 file_bytes[checkpoint] = max(size, _LEAST_FILE_BYTES)
         self._team.runs(lambda: self._begin(file_bytes))
-        return [[self._checkpoints[cell] for cell in cells] for cells in each_identities]
+        return found
 
     def finish(self, study: Study) -> None:
         """Save the results."""

@@ -15,6 +15,7 @@ from . import checks
 EPS, _TINY, _HUGE = (float(getattr(np.finfo(np.float32), x)) for x in ("eps", "tiny", "max"))
 SAMPLE = 4096  # Rows enough to judge the size of the residuals.
 _TOLERANCE = 0.2  # A bias of so many standard errors takes half a point from a level of 95 %.
+_TRIMMINGS = 3
 _X64 = 'turn on jax.config.update("jax_enable_x64", True)'
 _REMEDY = f"Subtract a known offset or a rough fit from y; use sps.fit, in float64; or {_X64}."
 STREAM_REMEDY = f"Subtract a known offset from y; or {_X64}, and start a state in float64."
@@ -102,6 +103,20 @@ class Digits(NamedTuple):
                 raise _refusal("these data", lost, noise, remedy)
 
 
+def ordinary_rows(sample: np.ndarray) -> np.ndarray:
+    """Which rows of [Φ y] are no far values. The halves that lack those set an endpoint."""
+    units = np.maximum(np.abs(sample).max(0, initial=0), np.finfo(float).tiny)
+    rows, kept = sample / units, np.ones(len(sample), bool)
+    for _ in range(_TRIMMINGS if len(rows) > 4 * rows.shape[1] else 0):
+        phi, y = rows[kept, :-1], rows[kept, -1]
+        squares = (y - phi @ np.linalg.lstsq(phi, y)[0]) ** 2
+        is_far = squares > squares.sum() / 16
+        if not is_far.any() or not (is_far := is_far & (squares > 30 * np.median(squares))).any():
+            break
+        kept[kept] = ~is_far
+    return kept
+
+
 def check_range(data: np.ndarray, remedy: str = _REMEDY) -> None:
     """Refuse finite data that float32 would turn into inf."""
     if (peak := np.abs(data).max(initial=0)) > _HUGE:
@@ -134,6 +149,8 @@ def check_digits(y: Any, phi: Any, words: Any, dtype: np.dtype, theta: Any = Non
             f"A regressor is below {_TINY:.1g}, and so 0 in float32. Change its units."
         )
 
+    kept = ordinary_rows(sample)
+    sample, groups = sample[kept], groups[kept]
     digits = Digits.empty(len(peaks)).with_rows(sample, weight=len(y) / len(rows))
     eps = eps_of(y)
     digits.check(eps)

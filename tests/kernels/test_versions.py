@@ -93,3 +93,5 @@ def test_selection_and_its_derivative(count, lanes, ks):
 
 def test_cumulative_sums():
     np.testing.assert_allclose(jax.jit(cumulative)(ENERGY), ENERGY.cumsum(0, float), rtol=1e-5)
+    largest = jax.jit(lambda x: cumulative(x, "max"))(ENERGY)
+    np.testing.assert_array_equal(largest, np.maximum.accumulate(ENERGY))

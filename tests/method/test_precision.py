@@ -52,6 +52,9 @@ def in_long_blocks():
         lambda: sps.interval(P, 1e7 + 0.3 + 0.05 * E),
         lambda: sps.interval_path(P, list(1e6 * U + 0.01 * E), U),
         lambda: sps.interval_path(P, np.r_[FAR[1:], np.nan]),
+        lambda: sps.interval(P, np.r_[FAR[1:], 0]),
+        lambda: sps.interval_path(P, np.r_[FAR[4:], 0, 0, -999, 1e9]),
+        lambda: sps.anytime.path(np.r_[FAR, 0]),
         lambda: sps.outer_interval(P, 10**9 + (10 * E).astype(int)),
         lambda: sps.region(P, U + 0.01 * E, np.c_[U**0, 1e6 + U]),
         lambda: sps.region(P, np.float32(FAR), np.ones((300, 1))).contains([100000.003]),
@@ -84,6 +87,8 @@ def test_data_beyond_the_range_of_float32_are_refused(y, phi):
     [
         (300 + 0.1 * E, U**0),
         (5 * U + E, U),
+        (np.r_[300 + 0.1 * E[1:], 0], U**0),
+        (np.where(U > 2, E, 0.1), U**0),
         (0.3 * U, U),
         (np.float32(0.3 * U), U),
         (0.1 * U**0, U**0),

@@ -180,6 +180,13 @@ def test_a_skewed_pilot_is_refused():
 
 
 @pytest.mark.slow
+def test_a_plan_states_its_pilots_own_error():
+    pilot = sps.fit(np.random.default_rng(0).normal(size=6))
+    # The χ² table for 5 degrees of freedom has 12.833 and 0.8312.
+    assert "0.39 to 6.02 times" in sps.plan(pilot, 0.3, m=20).reason
+
+
+@pytest.mark.slow
 def test_a_small_pilot_whose_first_draws_are_singular():
     """A rare dummy is often all zero at a small n. That interval is unbounded, and no failure."""
     rng = np.random.default_rng(0)

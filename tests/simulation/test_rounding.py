@@ -1,5 +1,7 @@
 """Noise that is lost in the rounding of y gives the right answer or NaN, at each sample size."""
 
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,6 +124,21 @@ def test_a_bias_of_rounding_is_weighed_against_the_standard_error():
         assert_share(found[~np.isnan(found)], 0.9, 2000)
 
 
+@pytest.mark.parametrize("schedule", both_schedules())
+def test_one_far_value_neither_makes_ties_nor_hides_a_loss(schedule):
+    def coverage(theta, scale):
+        def draw(key, n):
+            noise = jax.random.normal(key, (n,)) * jnp.where(jnp.arange(n) == 0, 3, scale)
+            return theta + noise, jnp.ones(n)
+
+        process = sps.Process(theta, draw)
+        with schedule():
+            return jax.jit(lambda k: sps.sweep(k, process, [20], 20_000, m=20, q=1).coverage)(KEY)
+
+    assert_share(coverage(0.0, 1e-6), 0.95, 20_000)
+    assert np.isnan(coverage(293.15, 3e-4))
+
+
 @pytest.mark.filterwarnings("error")
 def test_noise_that_is_mostly_zero_keeps_its_level():
     def draw(key, n):
@@ -148,6 +165,8 @@ def test_a_rival_at_a_large_theta_gives_what_it_gives_at_zero(regressor, tmp_pat
     for _ in range(2):  # The second is read from the directory.
         found = values(293.15, directory=tmp_path)
         np.testing.assert_allclose(found, expected, rtol=1e-3)
+    shutil.rmtree(tmp_path / "pieces")
+    np.testing.assert_array_equal(values(293.15, directory=tmp_path), found)
 
 
 def test_endpoints_that_cannot_be_written_beside_theta_are_nan():

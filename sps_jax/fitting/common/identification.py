@@ -64,7 +64,7 @@ def check_identified(names: list[str], jacobian: np.ndarray, remedy: str) -> Non
 
 
 def why_undefined(phi: Columns, psi: Columns | None) -> str:
-    """Why a linear estimate is not finite."""
+    """Why the data give no linear estimate."""
     size, sentence = min(dependence(x) for x in (phi, psi) if x is not None)
     if size < 1e-9:
         return sentence

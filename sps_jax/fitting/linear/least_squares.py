@@ -188,7 +188,7 @@ def fit_least_squares(sample: Sample, level: Level, *, marginal: bool) -> LeastS
     """The estimate and the region."""
     y, phi, psi = sample.weighted()
     found, box = solve(level, y, phi.values, None if psi is None else psi.values, sample.blocks)
-    if not np.isfinite(box.estimate).all():
+    if not (np.isfinite(box.estimate).all() and phi.values.any(0).all()):
         raise ValueError(why_undefined(phi, psi))
     region = Float64Region(**vars(found), _names=tuple(phi.names))
     method = "least squares" if psi is None else "instrumental variables"

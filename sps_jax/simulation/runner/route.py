@@ -52,12 +52,12 @@ def checked_resources(
     return Resources(mesh, budget, threads, bool(progress))
 
 
-def _check_budget(task: Task, budget: float) -> None:
-    footprint, method = Footprint.of(task.job, budget), task.job.method
+def _check_budget(task: Task, budget: float, share: float) -> None:
+    footprint, method = Footprint.of(task.job, share * budget), task.job.method
     points = sum(len(jax.tree.leaves(x)[0]) for x in task.wanted.events.values())
     # A count, with the share and the band that come from it.
     for_counts = 64 * points * footprint.sizes * len(method.levels.qs) * method.parameters
-    least = max(4 * footprint.bytes_each(), for_counts)
+    least = max(4 * footprint.bytes_each(), for_counts) / share
     if not budget >= least:
         raise ValueError(
             f"memory_budget is {checks.bytes_text(budget)}, but this m and these sample sizes need "
@@ -116,9 +116,12 @@ def _prefers_the_host(job: Job, resources: Resources) -> bool:
     return is_on_threads(job, resources.mesh) or resources.progress or is_long
 
 
-def _route_of(task: Task, resources: Resources, pool: Executor, saved: bool) -> Route | None:
-    """None for the traced loop."""
-    _check_budget(task, resources.budget)
+def _route_of(
+    task: Task, given: Resources, share: float, pool: Executor, saved: bool
+) -> Route | None:
+    """Within a `share` of the budget; None for the traced loop."""
+    _check_budget(task, given.budget, share)
+    resources = given._replace(budget=share * given.budget)
     job, ranks, needs_the_host = task.job, task.wanted.ranks, saved or task.needs_the_host
     if not (_prefers_the_host(job, resources) or needs_the_host):
         return None
@@ -128,7 +131,7 @@ def _route_of(task: Task, resources: Resources, pool: Executor, saved: bool) -> 
     if route is None and needs_the_host:
         purpose = "to save this study as it goes" if saved else "for these statistics"
         raise ValueError(
-            f"memory_budget is {checks.bytes_text(resources.budget)}, which is too little "
+            f"memory_budget is {checks.bytes_text(given.budget)}, which is too little "
             f"{purpose}. Raise it, or ask for fewer sample sizes, levels or δ."
         )
     return route
@@ -162,11 +165,10 @@ class _Run(NamedTuple):
 
     def routes(self, tasks: Sequence[Task]) -> list[Route | None]:
         """Any refusal comes before any work. The programs then compile in the background."""
-        resources, saved, room = self.resources, self.saving is not None, 0.0
-        if not saved and any(x.is_baseline for x in tasks):  # A directory remembers it all.
-            room = resources.budget / 4
-            resources = resources._replace(budget=resources.budget - room)
-        routes = [_route_of(x, resources, self.pool, saved) for x in tasks]
+        saved = self.saving is not None  # A directory remembers all of a baseline.
+        share = 3 / 4 if not saved and any(x.is_baseline for x in tasks) else 1
+        room = (1 - share) * self.resources.budget
+        routes = [_route_of(x, self.resources, share, self.pool, saved) for x in tasks]
         each_chunks: list[Any] = [x and x.chunks for x in routes]
         if self.saving is not None:
             each_chunks = self.saving(tasks, each_chunks)
