@@ -99,9 +99,8 @@ class Directory:
             for cell, identity in _identities(self._study, task).items():
                 name = _digest([identity, int(width), int(size)])
                 own.append(checkpoint := self._checkpoint(name, int(width), self._study))
-                self._checkpoints.setdefault(
-                    cell, checkpoint
-                )  # It decides any retry in float64.
+                # A cell keeps its first name, which also decides any retry in float64.
+                self._checkpoints.setdefault(cell, checkpoint)
                 file_bytes[checkpoint] = max(size, _LEAST_FILE_BYTES)
         self._team.runs(lambda: self._begin(file_bytes))
         return found

@@ -65,9 +65,9 @@ class SystemRegion(ModelRegion):
             outputs = checked_rows("simulate", self._simulate(theta, noise), y)
             # Unflipped noise gives back y. An unstable model would blow its rounding up instead.
             defined, outputs = jnp.isfinite(outputs).all(), jnp.where(plus.all(), y, outputs)
-            jacobian = with_slopes(lambda x: rescale(self._residuals_at(x, outputs), units), theta)[
-                1
-            ]
+            _, jacobian = with_slopes(
+                lambda x: rescale(self._residuals_at(x, outputs), units), theta
+            )
             # Each row at its own scale, whatever θ's units.
             jacobian = rescale(jacobian, -exponent(jacobian, axis=1)[:, None])
             jacobian = jnp.where(jacobian.any(), jacobian, 1)  # As in `orthonormal_span`.
