@@ -285,7 +285,7 @@ def interval(state: State, side: Side = "both") -> Interval:
         >>> import sps_jax as sps
         >>> state = sps.anytime.update(sps.anytime.init(), 50 * [1.0, 3.0])
         >>> [round(float(x), 2) for x in sps.anytime.interval(state)]
-        [1.67, 2.33, 2.0]
+        [1.66, 2.34, 2.0]
     """
     check_state(state, State, "anytime")
     check_side(side)

@@ -28,7 +28,7 @@ NEVER = 2**31 - 1  # A sample size that no walk reaches.
 
 def _bits(words: Array, places: Array, dtype: jnp.dtype) -> Array:
     """As 0.0 or 1.0. A product with these is three times as fast as a masked load."""
-    return ((words >> places.astype(jnp.uint32)) & 1).astype(jnp.int32).astype(dtype)
+    return ((words >> jnp.uint32(places)) & 1).astype(jnp.int32).astype(dtype)
 
 
 class _ScalarSums(NamedTuple):

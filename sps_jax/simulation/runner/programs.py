@@ -90,7 +90,7 @@ _COMPILED: weakref.WeakKeyDictionary[Any, dict[Any, Compiled]] = weakref.WeakKey
 
 def _start(pool: Executor, job: Job, program: Any, *arguments: Any, **static: Any) -> Compiled:
     """Compile `program` for the job's CPU in the background, while the caller traces the next."""
-    with context_of(job), jax.default_device(job.device):
+    with context_of(job), jax.default_device(job.device), jax.disable_jit(False):
         traced = program.trace(*arguments, **static)
         by_device = _COMPILED.setdefault(traced.jaxpr, {})
         if job.device not in by_device or by_device[job.device].has_failed():
