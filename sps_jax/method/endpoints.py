@@ -95,20 +95,15 @@ def endpoints_of(
     plus, minus = estimates_of_halves(prefix.halves)
     lows, highs = _accepted(plus, minus, if_tied, side)
     chosen = kth_smallest_of_each([lows, -highs, -reaches(lows, highs, estimate)], qs)
+    # A half whose U is 0 holds only terms that cancel. So one far value does not widen a tie.
     rounding = 4 * TIE_ROUNDINGS * eps
-    tolerance = rounding * ratio(magnitude, energy) + 2 * blur
-
-    def may_be_zero(half: int) -> Array:
-        """A half's sum is rounded by its own terms, and not by a far value in the other half."""
-        moments, energies = prefix.halves
-        own_magnitude = (1 + rounding) * magnitude[None] - jnp.abs(moments[1 - half])
-        return jnp.abs(moments[half]) <= rounding * own_magnitude + 2 * blur[None] * energies[half]
+    cancelling = (1 + rounding) * magnitude - jnp.abs(moment)
+    tolerance = rounding * ratio(cancelling, energy) + 2 * blur
 
     def count_accepting() -> Array:
         """The paper's Table 2 at θ*, where an endpoint that is 0 to rounding is a tie."""
         lows, highs = _accepted(plus, minus, if_tied, side)
-        is_near = smaller(jnp.abs(lows), jnp.abs(highs)) <= tolerance[None]
-        is_tied = is_near & (may_be_zero(0) | may_be_zero(1))
+        is_tied = smaller(jnp.abs(lows), jnp.abs(highs)) <= tolerance[None]
         return jnp.where(is_tied, if_tied < 0, (lows < 0) & (highs > 0)).sum(0, dtype=jnp.int32)
 
     gaps = [larger(lower, negated_upper) for lower, negated_upper, _ in chosen]
