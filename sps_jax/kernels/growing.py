@@ -9,7 +9,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, UInt32
 
@@ -19,6 +19,8 @@ from .floats import power_of_two, ratio, rescale
 from .half_sums import half_sums
 from .hints import kernel, stored
 from .packed_signs import WORD
+from .platform import tuned, with_plain_derivative
+from .sharding import varying
 from .sums import Terms, add_compensated, unless_faint
 
 _ALIGNMENT = 8  # A CPU moves arrays faster if they fill its vectors.
@@ -52,6 +54,16 @@ def _converted(total: Total, powers: Array) -> Total:
     first, second = factors[:, :1], factors[:, 1:]
     is_faint = total.sums[1:] * first[1:] * second[1:] < jnp.finfo(factors.dtype).tiny
     return Total(*(x * jnp.where(is_faint, 0, first) * second for x in total))
+
+
+def _converted_if_needed(total: Total, powers: Array) -> Total:
+    """Units seldom change, and a loop of no steps is free under `vmap`. The bandit gains 1.3."""
+    steps = powers.any().astype(jnp.int32)
+    first, start = varying((jnp.int32(0), total), total, powers)
+    return lax.fori_loop(first, steps, lambda _, total: _converted(total, powers), start)
+
+
+_in_new_units = with_plain_derivative(tuned(_converted, cpu=_converted_if_needed))
 
 
 @functools.partial(kernel, static_argnums=4)
@@ -151,8 +163,8 @@ class GrowingSums(NamedTuple):
         powers = jnp.stack([y_change + phi_change, 2 * phi_change])
         sums = self._replace(
             peaks=peaks,
-            whole=_converted(self.whole, powers),
-            plus=_converted(self.plus, powers),
-            minus=_converted(self.minus, powers),
+            whole=_in_new_units(self.whole, powers),
+            plus=_in_new_units(self.plus, powers),
+            minus=_in_new_units(self.minus, powers),
         )
         return sums, rescale(y, -y_power), unless_faint(rescale(phi, -phi_power))

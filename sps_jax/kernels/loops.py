@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,15 +39,21 @@ def put_at_index(whole: Any, part: Any, index: Array) -> Any:
     return jax.tree.map(put, whole, part)
 
 
-def cumulative(values: Array, kind: Literal["sum", "max"] = "sum") -> Array:
-    """The running sum, or maximum, of rows that are not negative."""
-    at_once, combine = {"sum": (lax.cumsum, lax.add), "max": (lax.cummax, lax.max)}[kind]
+def map_cumulative(report: Callable[[T], Any], combine: Callable[[T, T], T], rows: T) -> Any:
+    """A `report` of each prefix of the `rows`. `combine` is associative, and zeros add nothing."""
 
-    def row_by_row(values: Array) -> Array:
-        """Under `vmap` each step takes many series, and so is faster than XLA's own way."""
-        return lax.scan(lambda x, row: (combine(x, row),) * 2, jnp.zeros_like(values[0]), values)[1]
+    def at_once(rows: T) -> Any:
+        return jax.vmap(report)(lax.associative_scan(combine, rows))
 
-    return tuned(at_once, cpu=row_by_row)(values)
+    def step(total: T, row: T) -> tuple[T, Any]:
+        total = combine(total, row)
+        return total, report(total)
+
+    def row_by_row(rows: T) -> Any:
+        """Under `vmap` each step takes many series, and no prefix is stored."""
+        return lax.scan(step, jax.tree.map(lambda x: jnp.zeros_like(x[0]), rows), rows)[1]
+
+    return tuned(at_once, cpu=row_by_row)(rows)
 
 
 def for_each_platform(program: Callable[[], T]) -> T:

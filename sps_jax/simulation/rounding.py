@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from ..kernels.centring import unit_power
 from ..kernels.floats import TIE_ROUNDINGS, exponent, rescale
-from ..kernels.loops import cumulative
+from ..kernels.loops import map_cumulative
 from .process import Trajectory
 
 _TOLERATED = 0.1  # A shift of so many standard errors moves a 95 % coverage by 0.1 %.
@@ -49,11 +49,34 @@ def recover_noise(data: Trajectory, theta: Array, dtype: Any) -> Recovered:
     return Recovered(noise, lax.stop_gradient(error))
 
 
-def _largest_and_rest(terms: Float[Array, "n d"]) -> tuple[Array, Array]:
-    """Of each prefix: its largest term, and the sum of the others."""
-    largest = cumulative(terms, "max")
-    earlier = jnp.concatenate([jnp.zeros_like(largest[:1]), largest[:-1]])
-    return largest, cumulative(jnp.minimum(terms, earlier))
+class _Sum(NamedTuple):
+    """The largest of some terms that are not negative, and the sum of the rest."""
+
+    largest: Float[Array, " d"]
+    rest: Float[Array, " d"]
+
+    def plus(self, other: "_Sum") -> "_Sum":
+        rest = self.rest + other.rest + jnp.minimum(self.largest, other.largest)
+        return _Sum(jnp.maximum(self.largest, other.largest), rest)
+
+
+class _Prefix(NamedTuple):
+    """How far rounding may move Σφy, and the variance of that sum."""
+
+    shift: _Sum
+    variance: _Sum
+
+    def plus(self, other: "_Prefix") -> "_Prefix":
+        return _Prefix(self.shift.plus(other.shift), self.variance.plus(other.variance))
+
+    def grade(self) -> Array:
+        shift, variance = (x.largest + x.rest for x in self)
+        is_resolved = shift <= _TOLERATED * jnp.sqrt(variance)
+        # One half of each sign vector lacks a far value, and must be resolved without it.
+        has_far = (self.variance.rest > 0) & (variance > _FAR**2 * self.variance.rest)
+        is_resolved &= ~has_far | (self.shift.rest <= _TOLERATED * jnp.sqrt(self.variance.rest))
+        grades = jnp.where(variance > 0, np.int8(Grade.COARSE), np.int8(Grade.SILENT))
+        return jnp.where(is_resolved, np.int8(Grade.RESOLVED), grades).max()
 
 
 def grade_rows(columns: Float[Array, "n ..."], recovered: Recovered) -> Int[Array, " n"]:
@@ -63,14 +86,10 @@ def grade_rows(columns: Float[Array, "n ..."], recovered: Recovered) -> Int[Arra
     weights = jnp.abs(rescale(columns, -exponent(columns, axis=0)[None]))
     power = unit_power(jnp.abs(noise) + error)
     visible = jnp.where(jnp.abs(noise) > error, noise, 0)
-    top_shift, shift = _largest_and_rest(weights * rescale(error, -power)[:, None])
-    top, variance = _largest_and_rest((weights * rescale(visible, -power)[:, None]) ** 2)
-    grades = jnp.where(top > 0, np.int8(Grade.COARSE), np.int8(Grade.SILENT))
-    is_resolved = top_shift + shift <= _TOLERATED * jnp.sqrt(top + variance)
-    # One half of each sign vector lacks a far value, and must be resolved without it.
-    has_far = (variance > 0) & (top > _FAR**2 * variance)
-    is_resolved &= ~has_far | (shift <= _TOLERATED * jnp.sqrt(variance))
-    return jnp.where(is_resolved, np.int8(Grade.RESOLVED), grades).max(1)
+    shifts, spreads = (weights * rescale(x, -power)[:, None] for x in (error, visible))
+    rows = _Prefix(*(_Sum(x, jnp.zeros_like(x)) for x in (shifts, spreads**2)))
+    grades: Array = map_cumulative(_Prefix.grade, _Prefix.plus, rows)
+    return grades
 
 
 def grade_endpoints(xp: Any, lower: Any, upper: Any, error: Any) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sps_jax.kernels.half_sums import half_sums
-from sps_jax.kernels.loops import cumulative
+from sps_jax.kernels.loops import map_cumulative
 from sps_jax.kernels.platform import Platform, assuming
 from sps_jax.kernels.prefix_sums import Cut, map_prefixes
 from sps_jax.kernels.selection import kth_smallest_of_each
@@ -92,6 +92,5 @@ def test_selection_and_its_derivative(count, lanes, ks):
 
 
 def test_cumulative_sums():
-    np.testing.assert_allclose(jax.jit(cumulative)(ENERGY), ENERGY.cumsum(0, float), rtol=1e-5)
-    largest = jax.jit(lambda x: cumulative(x, "max"))(ENERGY)
-    np.testing.assert_array_equal(largest, np.maximum.accumulate(ENERGY))
+    found = jax.jit(lambda rows: map_cumulative(jnp.sum, jnp.add, rows))(ENERGY)
+    np.testing.assert_allclose(found, ENERGY.cumsum(0, float).sum(1), rtol=1e-5)
