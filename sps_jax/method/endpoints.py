@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..kernels.floats import TIE_ROUNDINGS, between, larger, ratio, smaller
+from ..kernels.floats import TIE_ROUNDINGS, between, larger, quotient, ratio, smaller
 from ..kernels.hints import shortcut
 from ..kernels.selection import kth_smallest, kth_smallest_of_each
 from ..kernels.sums import Running, Sums, estimates_of_halves
@@ -58,19 +58,22 @@ def _accepted(
     return jnp.where(is_tied, if_tied, low), jnp.where(is_tied, -if_tied, high)
 
 
-def accepted(sums: Sums, if_tied: ByVector, side: Side = "both") -> tuple[ByVector, ByVector]:
+def accepted(sums: Sums, if_tied: ByVector) -> tuple[ByVector, ByVector]:
     """The lower and the upper endpoint of what each sign vector accepts; (inf, -inf) is nothing."""
     plus, minus = estimates_of_halves(sums)
-    return _accepted(plus, minus, if_tied, side)
+    return _accepted(plus, minus, if_tied, "both")
 
 
 def interval_of(sums: Sums, if_tied: ByVector, q: int, side: Side) -> tuple[Array, Array]:
     """The endpoints of the θ that at least q sign vectors accept."""
-    lows, highs = accepted(sums, if_tied, side)
     if side == "both":
+        lows, highs = accepted(sums, if_tied)
         ((lower, negated_upper),) = kth_smallest_of_each([lows, -highs], [q])
         return lower, -negated_upper
-    start = kth_smallest(lows if side == "lower" else -highs, q)
+    # The minus halves alone, in one step. Through `_accepted` the bandit is 1.5 times as slow.
+    moment, energy = sums.moment[1], sums.energy[1]
+    starts = quotient(moment if side == "lower" else -moment, energy)
+    start = kth_smallest(jnp.where((energy == 0) | jnp.isnan(starts), if_tied, starts), q)
     open_end = jnp.where(start < jnp.inf, jnp.full_like(start, jnp.inf), -jnp.inf)
     return (start, open_end) if side == "lower" else (-open_end, -start)
 
