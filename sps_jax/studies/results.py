@@ -94,7 +94,7 @@ def _differences(answer: Answer, band: float) -> Results:
 def _unless_void(found: Results, is_void: np.ndarray) -> Results:
     def void(name: str) -> np.ndarray:
         if name.startswith("joint_"):
-            return is_void.any(-1, keepdims=True)
+            return np.asarray(is_void.any(-1, keepdims=True))
         return np.logical_or.accumulate(is_void) if name == "ever_missed" else is_void
 
     return {name: np.where(void(name), np.nan, x) for name, x in found.items()}

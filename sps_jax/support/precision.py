@@ -80,7 +80,7 @@ class Digits(NamedTuple):
         """With more rows of [Φ y], each of which stands for `weight` rows."""
         factor = np.linalg.qr(np.concatenate([self.factor, weight**0.5 * sample]), mode="r")
         is_rounded = self.is_rounded or bool(rounding_of(sample).any())
-        return Digits(factor, self.rows + round(weight * len(sample)), is_rounded)
+        return Digits(np.asarray(factor), self.rows + round(weight * len(sample)), is_rounded)
 
     def fit(self) -> tuple[np.ndarray, float, float]:
         """The estimate, and the typical sizes of the terms of Φθ and of the residuals."""
