@@ -59,7 +59,7 @@ def chunk_of(endpoints: Endpoints, *, with_estimate: bool) -> Chunk:
 
 
 def joined(parts: list[Any], axis: int) -> Any:
-    """Chunks on the host as one: successive sizes on axis 0, or successive series on axis -1."""
+    """Chunks on the host as one, whose sizes or series follow one another along `axis`."""
     if len(parts) == 1:
         return parts[0]
     return jax.tree.map(lambda *x: np.concatenate(x, axis), *parts)

@@ -13,7 +13,7 @@ import numpy as np
 from ...kernels.selection.window import Window, window_size
 from ...support.integers import ceil_div
 from ...support.threads import mapping
-from ..chunk import FAILED, Chunk, some_series
+from ..chunk import FAILED, Chunk, joined, some_series
 from ..job import Job, Task
 from ..statistics import MEASURES, Summary
 from .baseline import Baseline
@@ -128,4 +128,4 @@ def gather(job: Job, chunks: Chunks, plan: Schedule) -> Chunk:
 
     with mapping(plan.threads) as on_threads:
         parts = list(on_threads(take, range(0, job.trajectories, chunks.width)))
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    return joined(parts, axis=0)
