@@ -28,14 +28,9 @@ def identify(key: jax.Array) -> tuple[sps.Region, sps.Ellipsoid]:
     return region, sps.Ellipsoid(estimate, phi.T @ phi, QUANTILE * squares[0] / (ROWS - 2))
 
 
-def holds(ellipsoid: sps.Ellipsoid) -> jax.Array:
-    offset = TRUTH - ellipsoid.center
-    return offset @ ellipsoid.shape @ offset <= ellipsoid.radius
-
-
 def covers(key: jax.Array) -> jax.Array:
     region, classical = identify(key)
-    return jnp.stack([region.contains(TRUTH), holds(region.ellipsoid()), holds(classical)])
+    return jnp.stack([x.contains(TRUTH) for x in (region, region.ellipsoid(), classical)])
 
 
 keys = jax.random.split(jax.random.key(0), RUNS)

@@ -10,7 +10,8 @@ from .method.perturbations import Perturbations, initialize
 from .method.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
 from .planning.plans import Plan, plan
 from .regions.armax.regressors import arx_regressors, fir_regressors, lagged_instruments
-from .regions.linear.region import Ellipsoid, Region, region
+from .regions.linear.ellipsoids import Ellipsoid
+from .regions.linear.region import Region, region
 from .regions.models.curves import curve_region
 from .regions.models.region import ModelRegion
 from .regions.models.systems import system_region

@@ -13,7 +13,7 @@ from ..callables import Traced
 from ..kernels import streams
 from ..method.scalar import Interval
 from ..regions.linear.bases import Basis, Stretches
-from ..regions.linear.region import Ellipsoid
+from ..regions.linear.ellipsoids import Ellipsoid
 from .blocks import Blocks
 from .process import are_real, describe, trace_callers
 from .sources import Source

@@ -1,13 +1,13 @@
 """From a job's summary to the statistics of its cells, each with its Monte Carlo band."""
 
 import dataclasses
-import math
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..regions.linear.ellipsoids import log_unit_ball
 from ..simulation.job import Job, Task
 from ..simulation.statistics import Summary
 from .bands import mean_with_band, paired_share_with_band, ranks_among, share_with_band
@@ -47,8 +47,7 @@ def answers_of(tasks: list[Task], summaries: list[list[Summary]]) -> dict[Cell, 
 @np.errstate(divide="ignore", over="ignore")
 def _volume(radius: np.ndarray, d: int) -> np.ndarray:
     """That of a ball in d dimensions, in float64 for its range."""
-    of_unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
-    return np.exp(of_unit_ball + d * np.log(radius, dtype=np.float64))
+    return np.exp(log_unit_ball(d) + d * np.log(radius, dtype=np.float64))
 
 
 def _quantiles(answer: Answer, count: np.ndarray, deltas: list[Any], study: Study) -> Results:

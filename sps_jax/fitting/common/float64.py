@@ -11,7 +11,8 @@ import numpy as np
 from ...kernels.devices import is_eager, true_float64
 from ...kernels.loops import interruptible
 from ...method.scalar import Interval
-from ...regions.linear.region import Ellipsoid, Region
+from ...regions.linear.ellipsoids import Ellipsoid
+from ...regions.linear.region import Region
 from ...regions.models.region import Focus, ModelRegion
 from ...support.checks import Data
 from ..inputs.matching import labelled_parts, parameter_points

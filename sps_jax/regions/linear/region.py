@@ -4,7 +4,7 @@ Instruments follow Volpe, Csáji, Carè, Weyer and Campi (2015).
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,27 +25,9 @@ from ...support.checks import Data
 from ...support.labels import check_aligned
 from . import quadrics
 from .doubts import has_far_values
+from .ellipsoids import MAX_ROUNDING, Ellipsoid
 from .focus import focusing, unit_vector
 from .quadrics import Halves, Quadrics
-
-MAX_ROUNDING = 0.02  # Columns so nearly dependent that rounding passes this count as dependent.
-
-
-class Ellipsoid(NamedTuple):
-    """The θ with (θ - center)ᵀ shape (θ - center) <= radius, from `Region.ellipsoid`.
-
-    With one parameter it is the paper's outer approximation of the interval.
-
-    Attributes:
-        center: The estimate.
-        shape: ΦᵀΦ or, with instruments Ψ, ΦᵀΨ(ΨᵀΨ)⁻¹ΨᵀΦ.
-        radius: In the units of y². It is inf for an unbounded region, -inf for an empty one, and
-            NaN if the estimate or `shape` is not finite.
-    """
-
-    center: Float[Array, " d"]
-    shape: Float[Array, "d d"]
-    radius: Float[Array, ""]
 
 
 @jax.tree_util.register_dataclass

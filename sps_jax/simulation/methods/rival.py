@@ -12,8 +12,7 @@ from ...kernels import streams
 from ...kernels.floats import TIE_ROUNDINGS
 from ...kernels.streams import Purpose
 from ...method.endpoints import Endpoints
-from ...regions.linear.ellipsoids import endpoints_of_ellipsoid
-from ...regions.linear.region import Ellipsoid
+from ...regions.linear.ellipsoids import Ellipsoid, endpoints_of_ellipsoid
 from ..chunk import Chunk
 from ..inputs import Inputs
 from ..process import Trajectory
