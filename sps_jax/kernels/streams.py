@@ -25,6 +25,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 class Purpose(enum.IntEnum):
     """High counter words. `fold_in` and `split` use 0, so a caller's own draws never overlap."""
 
+    TILES = 0x535052FE
     RIVAL = 0x535052FF
     PERMUTATIONS = 0x53505300
     NOISE = 0x53505301

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from ..planning.applicable import bound_for
 from ..simulation.scenario import parameter_count
 from ..studies.bands import SweepRecord
-from .style import BLUE, BOUNDS, COLOURS, labelled_axes, limits_around, panels, percent, shade
+from .style import BOUNDS, COLOURS, labelled_axes, limits_around, panels, percent, shade
 
 QUANTITIES = {"deviation": "sup |θ − θ*|", "width": "width", "outer_width": "outer width"}
 _CURVE = "sps-jax sweep"  # Marks a simulated curve, so that a later call can count them.
@@ -54,8 +54,8 @@ def sweep(
 ) -> Any:
     """Plot a sweep's deviation against n, with its band and its bounds (the paper's Figure 2).
 
-    A line starts where its values are finite. No bound applies to a `Process`, to blocks or to
-    noise that is not subgaussian, and the plot then says so.
+    A line starts where its values are finite. No bound applies to a `Process`, to blocks, to
+    marginal intervals or to noise that is not subgaussian, and the plot then says so.
 
     Args:
         record: From `record_sweep`, `Study.record` or `load`.
@@ -73,7 +73,7 @@ def sweep(
     field, d = "outer_width" if outer else "deviation", parameter_count(record.scenario)
     sizes, *columns = _sorted_columns(record, field)
     bounds = {}
-    for name in ("published", "sharp") if record.blocks is None else ():
+    for name in ("published", "sharp") if record.blocks is None and not record.marginal else ():
         bound = bound_for(record.scenario, record.m, record.q, outer=outer, sharp=name == "sharp")
         if bound:
             bounds[name] = (2 if outer else 1) * np.array(bound.radius(record.delta, sizes))
@@ -145,12 +145,17 @@ def coverage(record: SweepRecord, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    sizes, values, lower, upper = _sorted_columns(record, "coverage")
+    sizes, *columns = _sorted_columns(record, "coverage")
     ax, nominal = labelled_axes(ax, "sample size n", "coverage"), 1 - record.q / record.m
     marker = "o" if len(sizes) <= 20 else None
-    ax.plot(sizes, values, color=BLUE, marker=marker, label=f"{record.trajectories:,} trajectories")
+    label = f"{record.trajectories:,} trajectories"
+    for j, (own, *band) in enumerate(zip(*(np.atleast_2d(x.T) for x in columns), strict=True)):
+        colour = COLOURS[j % len(COLOURS)]
+        ax.plot(
+            sizes, own, color=colour, marker=marker, label=f"θ[{j}], " * record.marginal + label
+        )
+        shade(ax, sizes, *band, "_" if j else f"{percent(record.band)} Monte Carlo band", colour)
     ax.axhline(nominal, color="black", linestyle="--", label="1 − q/m")
-    ax.set_ylim(limits_around(lower, upper, _values_in_view(ax)))
-    shade(ax, sizes, lower, upper, f"{percent(record.band)} Monte Carlo band")
+    ax.set_ylim(limits_around(*(x.ravel() for x in columns[1:]), _values_in_view(ax)))
     ax.legend(loc="lower right")
     return ax

@@ -44,6 +44,7 @@ class Inputs(NamedTuple):
     blocks: Blocks | None = None
     stretches: Stretches | None = None
     rival: RivalFunction | None = None
+    tiles: Any = None  # Those of a `Design` in order, for `marginal=True`.
 
     def in_basis(self, basis: Basis) -> "Inputs":
         """With the rows of a `Design` in the basis of one of the `stretches`."""

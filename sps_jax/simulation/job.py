@@ -21,7 +21,7 @@ from ..regions.linear.doubts import Conditioning
 from ..support import checks
 from .blocks import blocks_of
 from .inputs import Inputs, checked_rival, rival_arguments
-from .methods import Instruments, Levels, Method, Rival, Scalar, Vector
+from .methods import Instruments, Levels, Marginal, Method, Rival, Scalar, Vector
 from .process import Process
 from .scenario import Scenario
 from .sources import Source, source_of
@@ -108,7 +108,7 @@ def _checked_key(key: Array) -> Array:
 
 
 def _sps_method(
-    source: Source, levels: Levels, *, outer: bool, with_estimate: bool, can_widen: bool
+    source: Source, levels: Levels, n: int, *, outer: bool, with_estimate: bool, can_widen: bool
 ) -> Method:
     """Sums that may lose their digits are in float64, if they `can_widen`."""
     dtype, d, is_vector = source.theta.dtype, source.theta.size, source.theta.ndim > 0
@@ -118,12 +118,19 @@ def _sps_method(
             f"side={levels.side!r} needs a scalar theta without instruments, since a region has "
             "no sides. Leave side out."
         )
+    if levels.marginal and outer:
+        raise ValueError("The outer ellipsoid is the joint region's. Leave out outer or marginal.")
     outer = outer or not is_vector
     if source.has_instruments:
         return Instruments(dtype, wide, d, outer, with_estimate, levels, source.held_rows)
     if not is_vector:
         return Scalar(dtype, dtype, d, outer, with_estimate, levels)
     sum_dtype = dtype if source.conditioning is Conditioning.SAFE else wide
+    if levels.marginal and d > 1:  # Sizes that are near one another share a program.
+        rows = source.held_rows or 1 << max(n - 1, 31).bit_length()
+        return Marginal(
+            dtype, sum_dtype, d, outer, with_estimate, levels, rows, source.conditioning
+        )
     return Vector(dtype, sum_dtype, d, outer, with_estimate, levels, source.conditioning)
 
 
@@ -153,6 +160,7 @@ def prepare(
     outer: bool = False,
     side: Side = "both",
     ties: Ties = "random",
+    marginal: bool = False,
     with_estimate: bool = False,
     others: Any = (),
 ) -> Job:
@@ -175,13 +183,16 @@ def prepare(
 
     method: Method
     if rival is None:
-        shared = Levels(levels[0][0], tuple(q for _, q in levels), bool(pinned), side, ties)
+        qs, marginal = tuple(q for _, q in levels), bool(marginal) and source.theta.ndim > 0
+        shared = Levels(levels[0][0], qs, bool(pinned), side, ties, marginal)
         options = {"outer": bool(outer), "with_estimate": with_estimate, "can_widen": can_widen}
-        method = _sps_method(source, shared, **options)
+        method = _sps_method(source, shared, n, **options)
         inputs = inputs._replace(source=source.with_units(), blocks=blocks_of(blocks, n, pinned))
         if isinstance(design := getattr(scenario, "regressor", None), Design):
             bases = stretches_of(design.phi, sizes, method.sum_dtype, in_order=not design.resample)
             inputs = inputs._replace(stretches=bases)
+            if isinstance(method, Marginal) and not design.resample:
+                inputs = method.with_tiles(inputs)
     else:
         function = checked_rival(*rival, source.theta, n)
         d, has_ellipsoid = source.theta.size, function.gives_ellipsoid

@@ -27,7 +27,8 @@ from .statistics import GRADES
 class Paths(NamedTuple):
     """Every trajectory's result at every sample size, as (trajectories, sizes) arrays.
 
-    For a vector θ, all but `covered` have a last axis for the parameters.
+    For a vector θ, all but `covered` have a last axis for the parameters. With `marginal=True` it
+    has one too.
 
     Attributes:
         lower: The interval's lower endpoint: -inf if it is unbounded, and inf if it is empty.
@@ -43,7 +44,7 @@ class Paths(NamedTuple):
     upper: Float[Array, "trajectories sizes ..."]
     estimate: Float[Array, "trajectories sizes ..."]
     outer_radius: Any
-    covered: Bool[Array, "trajectories sizes"]
+    covered: Bool[Array, "trajectories sizes ..."]
 
 
 def _is_lost(grades: Any) -> Any:
@@ -58,12 +59,12 @@ def _voided(xp: Any, values: Any, is_lost: Any) -> Any:
 
 def _paths_of(xp: Any, found: Chunk, theta: Any) -> tuple[Paths, Any]:
     """With NaN for what is lost in the rounding of y or beside θ*; and the sizes where any is."""
-    theta, radius, covered = theta.reshape(1, 1, -1), found.radius, found.has(HIT).all(-1)
+    theta, radius, covered = theta.reshape(1, 1, -1), found.radius, found.has(HIT)
     error = float(jnp.finfo(theta.dtype).eps) * abs(theta)
     is_lost = _is_lost(rounding.grade_endpoints(xp, found.lower, found.upper, error))
     if found.rounding is not None:
         has_no_data = _is_lost(found.rounding)
-        radius, covered = _voided(xp, radius, has_no_data), covered & ~has_no_data[..., 0]
+        radius, covered = _voided(xp, radius, has_no_data), covered & ~has_no_data
         is_lost = is_lost | has_no_data
     beside_theta = [theta + x for x in (found.lower, found.upper, found.estimate)]
     lower, upper, estimate = _voided(xp, beside_theta, is_lost)
@@ -101,6 +102,7 @@ def simulate(
     side: Side = "both",
     ties: Ties = "random",
     rival: Callable[..., Any] | None = None,
+    marginal: bool = False,
 ) -> Paths:
     """Simulate the interval of each trajectory at each sample size (the paper's Section 4).
 
@@ -125,6 +127,8 @@ def simulate(
             that is never empty.
         rival: In place of m and q, another interval `f(key, y, phi, n)`, as `study` takes it. It
             gets the data that SPS gets for this key.
+        marginal: For a vector θ, use each coefficient's own interval, as `fit(marginal=True)` gives
+            it, and not the region's extents. `covered` then has a last axis too.
 
     Returns:
         The intervals. For a vector θ, or with instruments, these are the region's extents along
@@ -146,9 +150,10 @@ def simulate(
         outer=outer,
         side=side != "both",
         ties=ties != "random",
+        marginal=marginal,
     )
     options: dict[str, Any] = {"m": m, "qs": [q], "pinned": pinned, "blocks": blocks}
-    options |= {"outer": outer, "side": side, "ties": ties}
+    options |= {"outer": outer, "side": side, "ties": ties, "marginal": marginal}
     if rival is not None:
         options = {"rival": (getattr(rival, "__name__", "rival"), rival)}
     job = prepare(key, scenario, sample_sizes, trajectories, **options, with_estimate=True)
@@ -168,6 +173,8 @@ def simulate(
         paths, is_lost = _paths_on_device(found, theta)
     if not checks.is_traced(is_lost):
         rounding.warn_of_lost_sizes(job.sizes[job.places][np.asarray(is_lost)], theta.dtype)
+    if not job.method.levels.marginal:
+        paths = paths._replace(covered=paths.covered.all(-1))
     if not theta.ndim:
         paths = jax.tree.map(lambda x: x[..., 0] if x.ndim == 3 else x, paths)
     on_host = isinstance(found.lower, np.ndarray)

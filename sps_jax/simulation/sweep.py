@@ -36,19 +36,24 @@ class Sweep(NamedTuple):
         deviation: The quantile of sup|θ - θ*| over the interval, which the paper's theorems bound.
         width: The quantile of the interval's length.
         outer_width: That of the outer interval's. For a vector θ it is None unless `outer` was set.
-        coverage: The share of trajectories whose whole region holds θ*.
+        coverage: The share of trajectories whose whole region holds θ*. With `marginal=True` it
+            has a last axis, for each coefficient's own interval.
     """
 
     sample_sizes: Int[Array, " sizes"]
     deviation: Float[Array, "sizes ..."]
     width: Float[Array, "sizes ..."]
     outer_width: Any
-    coverage: Float[Array, " sizes"]
+    coverage: Float[Array, "sizes ..."]
+
+
+_Axes = tuple[bool, bool]  # Whether the quantiles have one for the parameters, and the coverage.
 
 
 def _as_sweep(
-    xp: Any, summary: Summary, coverage: Any, rank: Any, sizes: Any, places: Any, is_vector: bool
+    xp: Any, summary: Summary, coverage: Any, rank: Any, sizes: Any, places: Any, axes: _Axes
 ) -> Sweep:
+    is_vector, marginal = axes
     is_valid = (summary.totals["failed"][0] == 0) & ~summary.is_lost()
 
     def quantile(name: str) -> Any:
@@ -57,7 +62,7 @@ def _as_sweep(
         values = xp.where(is_valid & (rank > 0), summary.quantiles[name][0, 0], np.nan)[places]
         return values if is_vector else values[:, 0]
 
-    coverage = xp.where(is_valid, coverage, np.nan)[places, 0]
+    coverage = xp.where(is_valid, coverage, np.nan)[places, slice(None) if marginal else 0]
     return Sweep(
         sizes[places], quantile("deviation"), quantile("width"), quantile("outer_width"), coverage
     )
@@ -65,10 +70,10 @@ def _as_sweep(
 
 @program
 def _on_device(
-    summary: Summary, rank: Array, sizes: Array, places: Array, *, count: int, is_vector: bool
+    summary: Summary, rank: Array, sizes: Array, places: Array, *, count: int, axes: _Axes
 ) -> Sweep:
     coverage = share(summary.totals["coverage"][0], count, summary.quantiles["width"].dtype)
-    return _as_sweep(jnp, summary, coverage, rank, sizes, places, is_vector)
+    return _as_sweep(jnp, summary, coverage, rank, sizes, places, axes)
 
 
 def sweep(
@@ -89,6 +94,7 @@ def sweep(
     outer: bool = False,
     side: Side = "both",
     ties: Ties = "random",
+    marginal: bool = False,
 ) -> Sweep:
     """Simulate how the interval shrinks with n (the paper's Section 4).
 
@@ -117,6 +123,8 @@ def sweep(
             upper). The deviation and the width of such a half-line are inf.
         ties: `"random"` gives an exact level. `"accept"` gives at least that level, and a region
             that is never empty.
+        marginal: For a vector θ, use each coefficient's own interval, as `fit(marginal=True)` gives
+            it, and not the region's extents. The coverage then has a last axis too.
 
     Returns:
         At each sample size, the 1 - δ quantiles of the interval's size, and its coverage.
@@ -141,9 +149,11 @@ def sweep(
         outer=outer,
         side=side,
         ties=ties,
+        marginal=marginal,
         others=delta,
     )
-    count, dtype, is_vector = job.trajectories, job.method.dtype, job.inputs.source.theta.ndim > 0
+    count, dtype = job.trajectories, job.method.dtype
+    axes = job.inputs.source.theta.ndim > 0, job.method.levels.marginal
     rank = quantile_rank(delta, count)
     task = Task(job, Wanted(rank[None, None], basic_events(job.rounds_y)))
     resources = route.checked_resources(mesh, memory_budget, threads, progress)
@@ -152,7 +162,7 @@ def sweep(
         warn_of_lost_sizes(job.sizes[np.asarray(is_lost)[:, 0]], dtype)
     if not isinstance(summary.quantiles["width"], np.ndarray):
         sizes = job.inputs.sizes
-        return _on_device(summary, rank, sizes, job.places, count=count, is_vector=is_vector)
+        return _on_device(summary, rank, sizes, job.places, count=count, axes=axes)
     coverage = (summary.totals["coverage"][0] / count).astype(dtype)
-    found = _as_sweep(np, summary, coverage, rank, job.sizes, job.places, is_vector)
+    found = _as_sweep(np, summary, coverage, rank, job.sizes, job.places, axes)
     return jax.device_put(found, committed_device(job.inputs))

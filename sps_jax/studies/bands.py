@@ -118,6 +118,7 @@ class SweepRecord(PickledByValue):
         dtype: The floating type of the draws.
         environment: The versions and the platform.
         blocks: The block length or labels, if any.
+        marginal: Whether each coefficient of a vector θ has its own interval.
     """
 
     sweep: Sweep
@@ -134,6 +135,7 @@ class SweepRecord(PickledByValue):
     dtype: str
     environment: dict[str, str]
     blocks: int | np.ndarray | None = None
+    marginal: bool = False
 
     _callers_part = "one of its distributions"
 

@@ -71,7 +71,7 @@ def _identities(study: Study, task: Task) -> dict[Cell, str]:
         "scenario": [scenario, arrays],
         "code": [x.value.hex() for x in code],
         "work": [m, method.outer, str(method.dtype), str(method.sum_dtype)],
-        "test": [study.side, study.ties] if m else None,
+        "test": [study.side, study.ties, method.levels.marginal] if m else None,
     }
     return {Cell(name, method_name, m, q): _digest([shared, q]) for q in qs}
 

@@ -54,7 +54,7 @@ def replay(record: SweepRecord, *, progress: bool = False, threads: int | None =
     if not isinstance(record, SweepRecord):
         raise TypeError(f"replay takes a SweepRecord, not {record!r}. Open a file with load.")
     check_has_code(record.scenario)
-    names = ("m", "q", "delta", "pinned", "blocks", "band")
+    names = ("m", "q", "delta", "pinned", "blocks", "band", "marginal")
     x64, scenario = (
         record.dtype == "float64" or record.environment.get("x64") == "on",
         record.scenario,

@@ -16,7 +16,7 @@ from .. import __version__, files
 from ..method.perturbations import Ties, check_ties
 from ..method.sides import Side, check_side
 from ..simulation.job import Job, Task, prepare
-from ..simulation.methods import Scalar
+from ..simulation.methods import Marginal, Scalar
 from ..simulation.process import Process
 from ..simulation.rounding import least_stray, warn_of_lost_sizes
 from ..simulation.runner import route
@@ -59,7 +59,7 @@ def _hypotheses(job: Job, effects: tuple[float, ...], theta: Any) -> Hypothesis:
         np.clip(x, -np.finfo(dtype).max, np.finfo(dtype).max).astype(dtype)
         for x in (values - rounding, values + rounding)
     )
-    return Hypothesis(left, right, np.full(len(values), isinstance(job.method, Scalar)))
+    return Hypothesis(left, right, np.full(len(values), isinstance(job.method, Scalar | Marginal)))
 
 
 def _events(job: Job, study: Study, *, jointly: bool) -> dict[str, Any]:
@@ -137,6 +137,7 @@ def study(
     side: Side = "both",
     ties: Ties = "random",
     on_failure: Literal["nan", "drop"] = "nan",
+    marginal: bool = False,
 ) -> Study:
     """Run a whole simulation study: the paper's Section 4, over scenarios × levels × δ × ε.
 
@@ -178,6 +179,8 @@ def study(
         ties: `"random"` gives SPS an exact level, and `"accept"` at least that level.
         on_failure: If a trajectory gives NaN, `"nan"` makes its cell NaN at that size, and warns.
             `"drop"` summarises the others, and gives the share that `failed`.
+        marginal: For a vector θ, use each coefficient's own interval, as `fit(marginal=True)` gives
+            it, and not the region's extents. Coverage and power are then its own too.
 
     Returns:
         The results, each with its Monte Carlo band.
@@ -208,6 +211,7 @@ def study(
     # Every job is checked, and every function of the caller's traced, before any work starts.
     jobs: dict[str, list[tuple[str, Job]]] = {name: [] for name in named}
     options: Any = {"pinned": pinned, "blocks": blocks, "outer": outer, "side": side, "ties": ties}
+    options["marginal"] = marginal
     for name, scenario in named.items():
         arguments = (key, scenario, sample_sizes, trajectories)
         with grids.blaming(name, among=len(named)):
@@ -241,6 +245,7 @@ def study(
         side=side,
         ties=ties,
         on_failure=on_failure,
+        marginal=bool(marginal),
     )
     tasks = [x for name, own in jobs.items() for x in _tasks(name, own, deltas, empty)]
     saved = None if directory is None else Directory(directory, empty, resources.mesh, max_bytes)
@@ -274,6 +279,7 @@ def record_sweep(
     progress: bool = False,
     threads: int | None = None,
     outer: bool = False,
+    marginal: bool = False,
 ) -> SweepRecord:
     """`sweep`, with bands for its Monte Carlo error, ready to plot or save: a `study` of one cell.
 
@@ -296,6 +302,8 @@ def record_sweep(
         progress: Show a bar.
         threads: The most threads to use on a CPU; by default, one for each core.
         outer: For a vector θ, add the outer ellipsoid's widths, at several times the cost.
+        marginal: For a vector θ, use each coefficient's own interval, as `fit(marginal=True)` gives
+            it, and not the region's extents. The coverage then has a last axis too.
 
     Returns:
         The sweep, its bands and its settings.
@@ -317,4 +325,5 @@ def record_sweep(
         progress=progress,
         threads=threads,
         outer=outer,
+        marginal=marginal,
     ).record()

@@ -16,7 +16,7 @@ from .archives import read_versioned
 from .bands import SweepRecord
 from .descriptions import describe, describe_blocks, rebuild, rebuild_blocks
 
-FORMAT, VERSION = "sps-jax sweep", 3
+FORMAT, VERSION = "sps-jax sweep", 4
 _SETTINGS = {
     "trajectories": int,
     "m": int,
@@ -26,6 +26,7 @@ _SETTINGS = {
     "band": float,
     "dtype": str,
     "environment": dict,
+    "marginal": bool,
 }
 
 
@@ -58,13 +59,14 @@ def save(path: files.PathLike, record: SweepRecord) -> None:
 def _record(header: Any, arrays: Any, laws: Iterable[type[Noise]], draw: Any) -> SweepRecord:
     sizes = checks.sample_sizes(arrays["sample_sizes"])
     scenario = rebuild(header["scenario"], arrays, laws, draw)
-    d = parameter_count(scenario)
+    d, header = parameter_count(scenario), {"marginal": False} | header
 
     def result(field: str, ending: str) -> Any:
         if d is not None and field == "outer_width" and field not in arrays:
             return None
         values = arrays[field + ending]
-        shape = sizes.shape if d is None or field == "coverage" else (len(sizes), d)
+        is_joint = field == "coverage" and not header["marginal"]
+        shape = sizes.shape if d is None or is_joint else (len(sizes), d)
         if values.shape != shape or values.dtype != header["dtype"]:
             raise ValueError("its arrays do not fit its header")
         return values

@@ -72,6 +72,7 @@ class Study(PickledByValue):
         side: Which ends SPS's intervals have.
         ties: How SPS breaks ties.
         on_failure: `"nan"`, or `"drop"` if trajectories that failed are left out.
+        marginal: Whether each coefficient of a vector θ has its own interval.
     """
 
     key: Array
@@ -93,6 +94,7 @@ class Study(PickledByValue):
     side: str = "both"
     ties: str = "random"
     on_failure: str = "nan"
+    marginal: bool = False
 
     _callers_part = "one of its scenarios"
 
@@ -213,6 +215,8 @@ class Study(PickledByValue):
             )
         places = np.searchsorted(np.unique(self.sample_sizes), self.sample_sizes)
 
+        marginal = self.marginal and parameter_count(scenario) is not None
+
         def quantile(statistic: str, side: int) -> Any:
             if statistic not in results:
                 return None
@@ -222,7 +226,7 @@ class Study(PickledByValue):
         def sweep(side: int) -> Sweep:
             sizes: Any = self.sample_sizes.copy()
             deviation, width, outer_width = (quantile(x, side) for x in QUANTILES)
-            coverage = results["coverage"][side, 0, places, 0]
+            coverage = results["coverage"][side, 0][places, slice(None) if marginal else 0]
             return Sweep(sizes, deviation, width, outer_width, coverage)
 
         return SweepRecord(
@@ -240,6 +244,7 @@ class Study(PickledByValue):
             dtype=str(results["coverage"].dtype),
             environment=dict(self.environment),
             blocks=self.blocks,
+            marginal=marginal,
         )
 
 

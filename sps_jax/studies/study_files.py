@@ -34,6 +34,7 @@ def write_study(folder: Path, study: Study, chunks: ChunkNames) -> None:
         "generator": str(jax.random.key_impl(study.key)),
         "scenarios": {name: describe(x, arrays) for name, x in study.scenarios.items()},
         "blocks": describe_blocks(study.blocks, arrays),
+        "marginal": study.marginal,
         "cells": cells,
         "chunks": [chunks[cell] for cell in cells],
         **{
@@ -74,6 +75,7 @@ def _study(header: Any, arrays: Any, laws: list[type[Noise]], draws: Mapping[str
         band=float(header["band"]),
         environment=dict(header["environment"]),
         _results=results,
+        marginal=bool(header.get("marginal")),
         **added,
     )
     needed = {

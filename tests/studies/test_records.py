@@ -109,5 +109,5 @@ def test_damaged_foreign_and_newer_files(tmp_path):
             sps.load(path)
     with pytest.raises(ValueError, match="do not fit"):
         sps.load(rewritten(tmp_path, lambda _, arrays: arrays.update(width=np.ones(99))))
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
-        sps.load(rewritten(tmp_path, lambda header, _: header.update(version=4)))
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
+        sps.load(rewritten(tmp_path, lambda header, _: header.update(version=5)))

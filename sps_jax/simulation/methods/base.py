@@ -17,7 +17,7 @@ from ..inputs import Inputs
 class Levels(NamedTuple):
     """The levels 1 - q/m, which share their signs. `pinned` is the paper's A4.
 
-    A rival has one level, with m = q = 0.
+    A rival has one level, with m = q = 0. With `marginal`, each parameter has its own verdict.
     """
 
     m: int = 0
@@ -25,6 +25,7 @@ class Levels(NamedTuple):
     pinned: bool = False
     side: Side = "both"
     ties: Ties = "random"
+    marginal: bool = False
 
 
 class Load(NamedTuple):
@@ -65,7 +66,7 @@ class Method:
     @property
     def verdicts(self) -> int:
         """How many sets of a result can each hold θ* or miss it."""
-        return 1
+        return self.parameters if self.levels.marginal else 1
 
     @property
     def measures(self) -> dict[str, int]:

@@ -2,17 +2,20 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...method.endpoints import Endpoints
 from ...method.perturbations import Perturbations, draw_perturbations
 from ...regions.linear.ellipsoids import endpoints_of_ellipsoid
+from ...regions.linear.marginal import weight_of_instruments
 from ...regions.linear.region import Region, reduce_rows
 from ..inputs import Inputs
 from ..process import Trajectory
 from ..rounding import Recovered
 from .afresh import Afresh
+from .marginal import blocks_in, focused_extents
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Instruments(Afresh):
     """For a `Process` that gives instruments."""
 
     def randomness(self, inputs: Inputs, key: Array) -> Perturbations:
-        m, _, pinned, _, ties = self.levels
+        m, _, pinned, _, ties, _ = self.levels
         labels = None if inputs.blocks is None else inputs.blocks.labels(self.rows)
         return draw_perturbations(key, labels, n=self.rows, m=m, q=1, pinned=pinned, ties=ties)
 
@@ -30,7 +33,13 @@ class Instruments(Afresh):
         phi, instruments = (x.astype(self.sum_dtype).reshape(self.rows, -1) for x in data[1:])
         region = reduce_rows(drawn, recovered.noise, phi, instruments, n)  # So θ* is 0.
         regions = (dataclasses.replace(region, _q=q) for q in self.levels.qs)
-        return [self._endpoints(x, recovered.error) for x in regions]
+        if not self.levels.marginal:
+            return [self._endpoints(x, recovered.error) for x in regions]
+        basis = jnp.linalg.qr(instruments)[0]
+        weight = weight_of_instruments(basis, blocks_in(inputs, self.rows, n))
+        axes, weights = jnp.eye(self.parameters, dtype=phi.dtype), weight.repeat(self.parameters)
+        found = [focused_extents(x.blurred(recovered.error), axes, weights) for x in regions]
+        return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(self.dtype), found)
 
     def _endpoints(self, region: Region, errors: Array) -> Endpoints:
         lower, upper, estimate = (x.astype(self.dtype) for x in region.box())
