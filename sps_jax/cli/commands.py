@@ -2,60 +2,64 @@
 
 import json
 import re
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import sps_jax as sps
 
 from .. import files
-from .data import block_length, fit_arguments, read_columns_of
+from .data import block_length, fit_arguments
+from .reading import note
+from .reading.table import read_table
 
 _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
-_DEFAULT_LAWS = {"--noise": "normal:1", "--regressor": "constant:1"}
 
 
-def fit(arguments: Namespace) -> int:
-    for path in filter(None, (arguments.plot, arguments.csv)):
-        if Path(path).resolve() == Path(arguments.file).resolve():
+def _options(flags: Namespace, names: str) -> dict[str, Any]:
+    """The flags that are passed on as the keywords of the same `names`."""
+    return {name: getattr(flags, name) for name in names.split()}
+
+
+def fit(flags: Namespace) -> int:
+    for path in filter(None, (flags.plot, flags.csv)):
+        if Path(path).resolve() == Path(flags.file).resolve():
             raise ValueError(f"{path} is the data file. Write the output under another name.")
         files.check_writable(path)
-    if arguments.plot:
-        files.figure_format(arguments.plot)
-    options = {
-        x: getattr(arguments, x) for x in ("confidence", "missing", "marginal", "loss", "iid")
-    }
-    result = sps.fit(key=arguments.seed, **fit_arguments(arguments), **options)
-    if arguments.plot:
-        files.write_figure(arguments.plot, sps.plot.fit(result, ax=files.new_axes()))
-    if arguments.csv:
-        result.to_csv(arguments.csv)
-    print(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else result)
+    if flags.plot:
+        files.figure_format(flags.plot)
+    options = _options(flags, "confidence missing marginal loss iid")
+    result = sps.fit(key=flags.seed, **fit_arguments(flags), **options)
+    if flags.plot:
+        files.write_figure(flags.plot, sps.plot.fit(result, ax=files.new_axes()))
+    if flags.csv:
+        result.to_csv(flags.csv)
+    print(json.dumps(result.to_dict(), allow_nan=False) if flags.json else result)
     return 0
 
 
-def _law(flag: str, text: str | None) -> Any:
-    text = _DEFAULT_LAWS[flag] if text is None else text
+def _law(flag: str, text: str) -> Any:
     name, _, parameters = text.partition(":")
     law = {x.lower(): x for x in _LAWS.split()}.get(re.sub("[-_ ]", "", name.lower()))
     if law is None:
         raise ValueError(f"{flag} has no distribution {name!r}. See --help for the list.")
     try:
-        return getattr(sps.distributions, law)(
-            *map(float, parameters.split(",") if parameters else ())
-        )
+        numbers = map(float, parameters.split(",") if parameters else ())
+        return getattr(sps.distributions, law)(*numbers)
     except TypeError:
         raise ValueError(f"{flag} {text} has the wrong number of parameters. See --help.") from None
     except ValueError as error:
         raise ValueError(f"{flag} {text}: {error}") from None
 
 
-def _scenario(arguments: Namespace) -> Any:
-    # The interval moves with θ*, so its value changes no size and no coverage.
-    return sps.Scenario(
-        0.0, _law("--noise", arguments.noise), _law("--regressor", arguments.regressor)
-    )
+def _scenario(flags: Namespace, design: Any = None) -> Any:
+    """θ* is 0: the interval moves with it, so its value changes no size and no coverage."""
+    noise = _law("--noise", flags.noise or "normal")
+    if design is None:
+        return sps.Scenario(0.0, noise, _law("--regressor", flags.regressor or "constant"))
+    return sps.Scenario([0.0] * design.shape[1], noise, sps.distributions.Design(design))
 
 
 def _sizes(text: str) -> list[int]:
@@ -72,31 +76,22 @@ def _sizes(text: str) -> list[int]:
     return sizes
 
 
-def sweep(arguments: Namespace) -> int:
+def sweep(flags: Namespace) -> int:
     from ..method.perturbations import key_from
     from ..planning.applicable import why_no_bound
 
-    if (arguments.m is None) != (arguments.q is None):
+    if (flags.m is None) != (flags.q is None):
         raise ValueError("Give --m and --q together: the confidence is 1 - q/m.")
-    m, q = (100, 5) if arguments.m is None else (arguments.m, arguments.q)
-    sizes, scenario = _sizes(arguments.sizes), _scenario(arguments)
-    stem = arguments.out.removesuffix(".npz")
-    if not Path(stem).name or stem.endswith(("/", "\\")) or Path(arguments.out).is_dir():
-        raise ValueError(f"--out {arguments.out} is a folder. Name a file, such as sweep.npz.")
+    m, q = (100, 5) if flags.m is None else (flags.m, flags.q)
+    sizes, scenario = _sizes(flags.sizes), _scenario(flags)
+    stem = flags.out.removesuffix(".npz")
+    if not Path(stem).name or stem.endswith(("/", "\\")) or Path(flags.out).is_dir():
+        raise ValueError(f"--out {flags.out} is a folder. Name a file, such as sweep.npz.")
     saved, table, figure = paths = [stem + ending for ending in (".npz", ".csv", ".png")]
     for path in paths:
         files.check_writable(path)
-    settings = {"m": m, "q": q, "delta": arguments.delta, "pinned": arguments.pinned}
-    key = key_from(arguments.seed)
-    record = sps.record_sweep(
-        key,
-        scenario,
-        sizes,
-        arguments.trajectories,
-        progress=sys.stderr.isatty(),
-        threads=arguments.threads,
-        **settings,
-    )
+    options = _options(flags, "trajectories delta pinned threads progress")
+    record = sps.record_sweep(key_from(flags.seed), scenario, sizes, m=m, q=q, **options)
     sps.save(saved, record)
     record.to_csv(table)
     files.write_figure(figure, sps.plot.sweep(record, ax=files.new_axes()))
@@ -108,64 +103,56 @@ def sweep(arguments: Namespace) -> int:
     return 0
 
 
-def replay(arguments: Namespace) -> int:
-    outcome = sps.replay(
-        sps.load(arguments.file), progress=sys.stderr.isatty(), threads=arguments.threads
-    )
+def replay(flags: Namespace) -> int:
+    outcome = sps.replay(sps.load(flags.file), **_options(flags, "threads progress"))
     print(outcome.message)
     return 0 if outcome.matches else 1
 
 
-def _planned(arguments: Namespace) -> Any:
+def _planned(flags: Namespace) -> Any:
     """The scenario of the flags, or of a file of regressors; with outputs, their fit."""
-    import numpy as np
-
-    if arguments.in_order and arguments.y is None:
+    if flags.in_order and flags.y is None:
         raise ValueError("--in-order is about a pilot's rows. Give them with --design and --y.")
-    if arguments.blocks and block_length(arguments.blocks) is None and arguments.y is None:
+    if flags.blocks and block_length(flags.blocks) is None and flags.y is None:
         raise ValueError("--blocks names a column, which needs a pilot. Give --y, or a length.")
-    if arguments.file is None:
-        if arguments.x or arguments.y or arguments.intercept:
+    if flags.file is None:
+        if flags.x or flags.y or flags.intercept:
             raise ValueError("--x, --y and --intercept are about a file. Give it with --design.")
-        return _scenario(arguments)
-    if not (arguments.x or (arguments.intercept and arguments.y)):
+        return _scenario(flags)
+    if not (flags.x or (flags.intercept and flags.y)):
         raise ValueError("--design needs the columns to use. Give them with --x.")
-    if arguments.regressor is not None:
+    if flags.regressor is not None:
         raise ValueError("--design gives the rows. Leave out --regressor or --design.")
-    if arguments.noise is not None and arguments.y is not None:
+    if flags.noise is not None and flags.y is not None:
         raise ValueError("With --y the noise is the pilot's residuals. Leave out --noise or --y.")
-    if arguments.y is not None:
-        data = fit_arguments(Namespace(**vars(arguments), formula=None, weights=None))
-        return sps.fit(**data, missing=arguments.missing)
-    rows = np.column_stack(list(read_columns_of(arguments, arguments.x).columns.values()))
+    if flags.y is not None:
+        return sps.fit(**fit_arguments(flags), missing=flags.missing)
+    columns = read_table(flags, flags.x, ["numbers"] * len(flags.x))
+    rows = np.column_stack([column.numbers for column in columns])
     if (absent := np.isnan(rows).any(1)).any():
-        print(f"sps-jax: note: Dropped {absent.sum()} rows for missing values.", file=sys.stderr)
-    rows = np.pad(rows[~absent], [(0, 0), (int(arguments.intercept), 0)], constant_values=1)
-    noise = _law("--noise", arguments.noise)
-    return sps.Scenario([0.0] * rows.shape[1], noise, sps.distributions.Design(rows))
+        note(f"Dropped {absent.sum()} rows for missing values.")
+    rows = np.pad(rows[~absent], [(0, 0), (int(flags.intercept), 0)], constant_values=1)
+    return _scenario(flags, rows)
 
 
-def plan(arguments: Namespace) -> int:
-    if arguments.epsilon is None and arguments.effect is None:
+def plan(flags: Namespace) -> int:
+    if flags.epsilon is None and flags.effect is None:
         raise ValueError("plan needs a goal: --epsilon for a precision, or --effect for a power.")
-    if arguments.power is not None and arguments.effect is None:
+    if flags.power is not None and flags.effect is None:
         raise ValueError("--power needs the effect that is to be shown. Give --effect too.")
-    names = ("delta", "confidence", "m", "trajectories", "max_n", "threads", "in_order", "power")
-    options = {x: getattr(arguments, x) for x in (*names, "side")}
+    options = _options(flags, "delta confidence m trajectories max_n threads in_order power side")
     for goal in ("epsilon", "effect"):
-        if values := getattr(arguments, goal):
+        if values := getattr(flags, goal):
             options[goal] = values[0] if len(values) == 1 else values
-    if arguments.y is None:
-        options["blocks"] = block_length(arguments.blocks)
-    print(sps.plan(_planned(arguments), key=arguments.seed, **options))
+    if flags.y is None:
+        options["blocks"] = block_length(flags.blocks)
+    print(sps.plan(_planned(flags), key=flags.seed, **options))
     return 0
 
 
-def reproduce(arguments: Namespace) -> int:
+def reproduce(flags: Namespace) -> int:
     from .. import paper
 
-    for line in paper.reproduce(
-        arguments.out, arguments.seed, arguments.trajectories, arguments.threads
-    ):
+    for line in paper.reproduce(flags.out, flags.seed, flags.trajectories, flags.threads):
         print(line, flush=True)
     return 0

@@ -14,6 +14,7 @@ from .. import __version__
 _LAWS = """\
 A DISTRIBUTION is a name with optional parameters: normal:SCALE, uniform:SCALE, laplace:SCALE,
 cauchy:SCALE, student-t:DF,SCALE, rademacher:SCALE, constant:VALUE, bounded-away:LOW,HIGH."""
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _EXAMPLES = {
     "fit": "sps-jax fit data.csv --y velocity --x distance --intercept",
     "sweep": "sps-jax sweep --noise uniform:1 --regressor normal:1 --sizes 10:400 --out run.npz",
@@ -35,25 +36,14 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "file", metavar="FILE", help="text, a workbook or Parquet, up to 1 GiB; - is standard input"
-    )
+    add("file", metavar="FILE", help="text, a workbook or Parquet, up to 1 GiB; - for stdin")
     model = parser.add_mutually_exclusive_group(required=True).add_argument
     model("--y", metavar="COLUMN", help="the output: a name, or a number from 1")
     model("--formula", metavar="TEXT", help="the whole model, as 'np.log(y) ~ x * z + C(group)'")
     add("--x", nargs="+", action="extend", default=[], metavar="COLUMN", help="the regressors")
     add("--intercept", action="store_true", help="add a constant term")
-    add(
-        "--marginal",
-        action="store_true",
-        help="narrower intervals that each hold alone, with p-values",
-    )
-    add(
-        "--loss",
-        choices=("squared", "absolute"),
-        default="squared",
-        help="absolute fits the median",
-    )
+    add("--marginal", action="store_true", help="intervals that each hold alone, with p-values")
+    add("--loss", choices=("squared", "absolute"), default="squared", help="the mean or the median")
     add("--iid", action="store_true", help="the noise has one distribution: helps with few rows")
     add("--weights", metavar="COLUMN", help="as in weighted least squares")
     add("--blocks", metavar="LENGTH|COLUMN", help="rows that share a sign; @3 is column 3")
@@ -63,13 +53,20 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _delimiter(text: str) -> str:
+    character = _DELIMITERS.get(text, text)
+    if len(character) != 1 or character in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return character
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--missing", choices=("raise", "drop"), default="raise", help="for rows with empty cells")
     add("--na", action="append", default=[], metavar="CODE", help="a code for a missing value")
     add("--sheet", metavar="NAME", help="by name or number (default: the first visible one)")
     add = parser.add_argument_group("for a file that is ambiguous").add_argument
-    add("--delimiter", metavar="CHARACTER", help="what separates columns; also 'tab' or 'space'")
+    add("--delimiter", type=_delimiter, metavar="CHARACTER", help="of columns; or tab, or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1250; by default UTF-8, UTF-16 or cp1252")
     add("--header-line", type=int, metavar="N", help="the line with the names; 0 if there is none")
@@ -109,18 +106,11 @@ def _effect(text: str) -> float | None:
 def _add_plan(parser: argparse.ArgumentParser) -> None:
     _add_scenario(parser)
     add = parser.add_argument
-    add(
-        "--epsilon",
-        type=float,
-        nargs="+",
-        help="the greatest distance from the truth; or one for each coefficient, with inf for any",
-    )
-    add(
-        "--effect",
-        type=_effect,
-        nargs="+",
-        help="plan for power at this effect; or one for each coefficient, with the word any",
-    )
+    goal = parser.add_argument_group(
+        "the goal: one value, or one for each coefficient"
+    ).add_argument
+    goal("--epsilon", type=float, nargs="+", help="the most distance from the truth; inf for any")
+    goal("--effect", type=_effect, nargs="+", help="the effect to have power for; or the word any")
     add("--power", type=float, metavar="P", help="with --effect (default: 0.8)")
     add("--side", choices=("both", "lower", "upper"), default="both", help="with --effect")
     add("--design", dest="file", metavar="FILE", help="your own regressors, instead of --regressor")
@@ -133,6 +123,7 @@ def _add_plan(parser: argparse.ArgumentParser) -> None:
     add("--trajectories", type=int, metavar="K", help="default: 2000, or more for a small delta")
     add("--max-n", type=int, default=100_000, metavar="N", help="default: %(default)s")
     _add_reading(parser)
+    parser.set_defaults(formula=None, weights=None)  # A pilot is fitted without them.
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -142,22 +133,20 @@ def _parser() -> argparse.ArgumentParser:
         epilog="examples:\n  " + "\n  ".join(_EXAMPLES.values()),
     )
     parser.add_argument("--version", action="version", version=f"sps-jax {__version__}")
+    parser.set_defaults(progress=sys.stderr.isatty())
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         example = f"example:\n  {_EXAMPLES[name]}"
         added = commands.add_parser(name, help=purpose, description=purpose, epilog=example)
-        added.add_argument("--no-cache", action="store_true", help="do not keep compiled programs")
+        add = added.add_argument
+        add("--no-cache", action="store_true", help="do not keep compiled programs")
         if name != "fit":
-            added.add_argument(
-                "--threads", type=int, metavar="N", help="default: one for each core"
-            )
+            add("--threads", type=int, metavar="N", help="default: one for each core")
         if name != "replay":
-            added.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+            add("--seed", type=int, default=0, metavar="N", help="default: 0")
         if name in ("fit", "plan"):
-            added.add_argument(
-                "--confidence", type=float, default=0.95, metavar="P", help="default: 0.95"
-            )
+            add("--confidence", type=float, default=0.95, metavar="P", help="default: 0.95")
         return added
 
     _add_fit(command("fit", "confidence intervals for the data in a file"))

@@ -1,35 +1,40 @@
-"""Where the table is in a file: its header and its first row. Only the file's top is searched."""
+"""Where the table is in a file: its delimiter, its header and its first row.
+
+Only the file's `top` is searched: its first lines that are not empty, by their numbers.
+"""
 
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ...support.cells import is_number, is_value
-from . import headers
-from .columns import matches, position
-from .delimiters import find_delimiter
-from .options import Options
+from .names import fold, matches, position
 
-_TOP = 1000  # Lines that are not empty. An instrument may write hundreds above its table.
+_TOP = 1000  # An instrument may write hundreds of lines above its table.
+_DELIMITERS = list("\t;,| ")
+_UNIT = re.compile(r"(?![#<>])(1/|10\^)?[^\d+.,-].{0,30}|-+|")
+_WORD = re.compile(r'"[^"]*"|\S+')
+_PROSE = re.compile(
+    r"of|the|and|in|on|per|for|vs\.?|versus|against|from|with|is|are|by|[(\[].*|.*[,:]", re.I
+)
 
-Rows = dict[int, list[str]]
+Lines, Rows = dict[int, str], dict[int, list[str]]
 
 
 class Layout(NamedTuple):
-    """`start` indexes the first line that may hold data. `names` is None without a header.
+    """`names` are empty without a header. Data may be on the lines from `start` on.
 
-    A row needs only the first `needed` cells. `remarks` say what was inferred about the header.
+    A row has at `least` so many cells. `remarks` say what was inferred.
     """
 
     delimiter: str
+    names: list[str]
     start: int
-    names: list[str] | None
-    width: int
-    header: int | None = None
-    needed: int | None = None
-    remarks: tuple[str, ...] = ()
+    least: int
+    remarks: list[str]
 
 
 def reader(lines: Iterable[str], delimiter: str) -> Any:
@@ -40,7 +45,7 @@ def reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(reader([line[:100_000]], delimiter), [])]
 
 
@@ -49,202 +54,239 @@ def _filled(cells: Sequence[str]) -> int:
     return max((i for i, cell in enumerate(cells, 1) if cell), default=0)
 
 
-def _is_comment(line: str, mark: str) -> bool:
-    return bool(mark) and line.lstrip().startswith(mark)
-
-
 def _is_data(cells: Sequence[str]) -> bool:
     return any(map(is_number, cells))
 
 
-def _by_names(rows: Rows, named: Sequence[str]) -> int | None:
-    """The header is the last line with all the names before the numbers under it begin.
-
-    If those numbers are far from as wide, the names were in a preamble, and the search goes on.
-    """
-    header = fallback = None
-    for index, cells in rows.items():
-        if all(matches(name, cells) for name in named):
-            header = index
-        elif header is not None and _is_data(cells):
-            if abs(_filled(cells) - _filled(rows[header])) <= 1:
-                return header
-            header, fallback = None, header if fallback is None else fallback
-    return header if fallback is None else fallback
+def _first_data(rows: Rows, after: int = 0) -> int:
+    """The next line with a number; 0 if there is none."""
+    return next((line for line, cells in rows.items() if line > after and _is_data(cells)), 0)
 
 
-def _after_preamble(rows: Rows) -> Rows:
-    """The rows less any settings, like `Version 2`, above a longer table that has a header."""
-    settings: list[int] = []  # The width of each.
-    for place, (cells, below) in enumerate(itertools.pairwise(rows.values())):
+def _with_names(top: Lines, named: Sequence[str], delimiter: str, mark: str) -> Iterator[Any]:
+    """Each line that has all the `named` columns, and its cells. NumPy writes them as a comment."""
+    for line, text in top.items():
+        if named and fold(named[0].replace('"', "")) in fold(text.replace('"', "")):
+            for reading in dict.fromkeys([text.lstrip(" ").lstrip(mark), text]):
+                cells = split(reading, delimiter)
+                if all(matches(name, cells) for name in named):
+                    yield line, cells
+
+
+def _plainly(row: str) -> str:
+    """A row without padding, quoted text or, if it is all numbers, decimal commas."""
+    row = re.sub(r'"[^"]*"', "0", row[:2000])
+    row = re.sub(r" ?([\t;,|]) ?", r"\1", re.sub(" +", " ", row.strip(" ")))
+    cells = re.split(r"[\t;| ]", row)
+    return row.replace(",", ".") if len(cells) > 1 and all(map(is_number, cells)) else row
+
+
+def _delimiter(top: Lines, rows: list[str], named: Sequence[str], mark: str) -> str:
+    """That of the last `rows`. It must split the header, so under a lone name 1,5 is a number."""
+    widths = {x: [len(cells) for _, cells in _with_names(top, named, x, mark)] for x in _DELIMITERS}
+    possible = [x for x in _DELIMITERS if max(widths[x], default=0) > 1]
+    if len(possible) <= 1 and any(widths.values()):
+        return possible[0] if possible else "\t"
+    import clevercsv  # It takes as long to load as the rest takes to read 50,000 rows.
+
+    sample = "\n".join(map(_plainly, rows[len(rows) // 2 :][-20:]))
+    dialect = clevercsv.Detector().detect(sample, possible or _DELIMITERS, method="consistency")
+    if dialect is None:
+        raise ValueError("It is not clear what separates the columns. Give it with --delimiter.")
+    return dialect.delimiter or "\t"
+
+
+def _header_by_names(found: Iterable[tuple[int, list[str]]], rows: Rows) -> Any:
+    """Of the lines with the names, the last above the first numbers that are about as many."""
+
+    def rank(header: tuple[int, list[str]]) -> tuple[int, ...]:
+        line, names = header
+        below = rows.get(first := _first_data(rows, line), names)
+        is_preamble = not first or abs(_filled(below) - _filled(names)) > 1
+        return is_preamble, first or 10**9, len(below) != len(names), line not in rows, -line
+
+    return min(found, key=rank, default=None)
+
+
+def _header_by_shape(rows: Rows) -> Any:
+    """A line without numbers, as wide as the first with some below any settings: `Version 2`."""
+    lines, settings = list(rows), []
+    first = _first_data(rows)
+    for place, (line, below) in enumerate(itertools.pairwise(lines)):
+        cells, width = rows[line], _filled(rows[line])
         if is_number(cells[0]) or len(settings) >= len(rows) - place:
             break
-        width = _filled(cells)
         if _is_data(cells):
             settings.append(width)
         elif settings and not any(map(is_value, cells[:width])):
-            heads_rows = _is_data(below) and _filled(below) == width
-            if heads_rows and (is_number(below[0]) or width not in settings):
-                return dict(itertools.islice(rows.items(), place, None))
-    return rows
+            heads_rows = _is_data(rows[below]) and _filled(rows[below]) == width
+            if heads_rows and (is_number(rows[below][0]) or width not in settings):
+                return line, cells
+    # A first row of missing values is no header.
+    above = [x for x in lines if (x < first or not first) and not all(map(is_value, rows[x]))]
+    if not above:
+        return None
+    names = rows[above[-1]]
+    below = rows.get(first, names)
+    width = _filled(names) - _has_label(names, below)
+    return (above[-1], names) if _filled(below) <= width <= len(below) else None
 
 
-def _by_shape(rows: Rows) -> int | None:
-    """The header is a line without numbers, just above the first with some, and as wide."""
-    rows = _after_preamble(rows)
-    first = next((index for index, cells in rows.items() if _is_data(cells)), None)
-    above = [index for index in rows if first is None or index < first]
-    while above and all(map(is_value, rows[above[-1]])):
-        above.pop()  # A first row of missing values.
-    if not above or first is None:
-        return above[-1] if above else None
-    names = headers.without_label(rows[above[-1]], {len(rows[first])})
-    return above[-1] if _filled(rows[first]) <= _filled(names) <= len(rows[first]) else None
+def _has_label(names: Sequence[str], row: Sequence[str]) -> bool:
+    """Whether a word comes before the names, as in `Data: y x`."""
+    return len(names) == len(row) + 1 and names[0].endswith(":")
 
 
-def _fitted(layout: Layout, sample: dict[int, str], rows: Rows) -> Layout:
-    """The layout, with its header squared with the rows below it."""
-    body = {i: cells for i, cells in rows.items() if i >= layout.start}
-    first = next((i for i, cells in body.items() if _is_data(cells)), None)
-    if layout.names is None or layout.header is None or first is None:
-        return layout
-    names, remarks, start, needed = layout.names, [], layout.start, None
-    units = [i for i in body if i < first]
-    if 0 < len(units) <= 2 and all(headers.is_units(body[i], body[first]) for i in units):
-        remarks += [
-            f"Skipped line {i + 1}, which looks like units: {sample[i].strip()[:60]!r}."
-            for i in units
-        ]
-        start, body = units[-1] + 1, {i: cells for i, cells in body.items() if i >= first}
-    cells, widths = list(body.values()), {len(x) for x in body.values()}
-    if (bare := headers.without_label(names, {len(body[first])})) != names:
+def _is_units(cells: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether a row has only words, such as m/s, over the numbers of the row `below`."""
+    over = [cell for cell, number in zip(cells, below, strict=False) if is_number(number)]
+    return all(map(_UNIT.fullmatch, over)) and not all(map(is_value, over))
+
+
+def _under_header(top: Lines, rows: Rows, header: int, names: list[str], delimiter: str) -> Layout:
+    """The layout, with the header's `names` squared with the rows below it."""
+    first, start, least, remarks = _first_data(rows, header), header + 1, _filled(names), []
+    if not first:
+        return Layout(delimiter, names, start, least, remarks)
+    units = [line for line in rows if header < line < first]
+    if 0 < len(units) <= 2 and all(_is_units(rows[line], rows[first]) for line in units):
+        remarks = [f"Skipped line {x}, which looks like units: {top[x][:60]!r}." for x in units]
+        start = units[-1] + 1
+    body = {line: cells for line, cells in rows.items() if line >= start}
+    widths, first_cells = set(map(len, body.values())), {cells[0] for cells in body.values()}
+    is_quoted = all(top[line].lstrip().startswith('"') for line in (header, *body))
+    is_wider = widths == {len(names) + 1} and any(cells[-1] for cells in body.values())
+    ends_early, last_cells = 1 < least - 1 in widths, (x[least - 1 :] for x in body.values())
+    if _has_label(names, rows[first]):
         remarks.append(f"The header's first word, {names[0]!r}, is taken as a label.")
-        names = bare
-    elif headers.has_row_names(sample[layout.header], [sample[i] for i in body], cells, len(names)):
+        names, least = names[1:], least - 1
+    elif is_quoted and is_wider and len(first_cells) == len(body):  # As R writes.
         remarks.append("The first column, which the header has no cell for, is taken as row names.")
-        names = ["", *names]
-    elif layout.delimiter != " " and 1 < (least := _filled(names) - 1) in widths:
-        needed = None if any(_is_data(x[least:]) for x in cells) else least
-        if needed:
-            remarks.append(f"Rows may end before the last column, {names[least]!r}.")
-    return Layout(layout.delimiter, start, names, len(names), layout.header, needed, tuple(remarks))
+        names, least = ["", *names], least + 1
+    elif delimiter != " " and ends_early and not any(map(_is_data, last_cells)):
+        least -= 1
+        remarks.append(f"Rows may end before the last column, {names[least]!r}.")
+    return Layout(delimiter, names, start, least, remarks)
 
 
-def _find_header(
-    sample: dict[int, str], plain: Rows, delimiter: str, named: Sequence[str], comment: str
-) -> tuple[int, list[str]] | None:
-    """The line with the named columns, and its cells. It may be a comment, as NumPy writes it."""
-    written = {i: _cells(line, delimiter) for i, line in sample.items() if i not in plain}
-    bare = {i: _cells(sample[i].lstrip().lstrip(comment), delimiter) for i in written}
-    readings = (dict(sorted((plain | comments).items())) for comments in ({}, bare, written))
-    found = [(i, rows[i]) for rows in readings if (i := _by_names(rows, named)) is not None]
-    for header, names in found:
-        if len(names) == len(next((cells for i, cells in plain.items() if i > header), [])):
-            return header, names
-    return found[0] if found else None
+def _names_columns(comment: str, mark: str, later: Sequence[str], row: str) -> bool:
+    """Whether a comment's words are the names of a `row`'s cells, and not just as many.
+
+    They are if each stands over its own cell. Otherwise they must read as a list: spaced evenly
+    from the margin, with no repeat and no prose, and with only rules or units in `later` comments.
+    """
+    comment = comment.replace(mark, " " * len(mark), 1)
+    comment = re.sub(r"^( *)\w+: +", r"\1", comment)  # A label, as in `columns: x y`.
+    words, cells = ([x.span() for x in _WORD.finditer(y.expandtabs())] for y in (comment, row))
+    names, gaps = comment.split(), {right[0] - left[1] for left, right in itertools.pairwise(words)}
+    is_prose = any(map(_PROSE.fullmatch, names)) and 1 in gaps
+    over = [[i for i, x in enumerate(cells) if x[0] < word[1] and word[0] < x[1]] for word in words]
+    if not is_prose and over == [[i] for i in range(len(cells))]:
+        return True
+    is_even = (gaps == {1} or 1 not in gaps) and words[0][0] <= max(cells[0][1], len(mark) + 2)
+    is_list = len(comment.strip().split("\t")) == len(words) or (is_even and not is_prose)
+    worded = [x.replace(mark, " ", 1).split() for x in later if re.search(r"[^\W_]", x)]
+    return is_list and all(len(x) == len(names) for x in [*worded, set(names), cells])
 
 
-def _layout(
-    sample: dict[int, str], delimiter: str, named: Sequence[str], options: Options
-) -> Layout:
-    comment = options.comment_mark
-    lines = {i: x for i, x in sample.items() if not _is_comment(x, comment)}
-    rows = {i: cells for i, line in lines.items() if any(cells := _cells(line, delimiter))}
-    if options.header_line:
-        header: int | None = options.header_line - 1
-        names = _cells(sample[options.header_line - 1].lstrip(comment), delimiter)
-    elif options.header_line == 0:
-        return Layout(delimiter, 0, None, len(next(iter(rows.values()), [])))
-    elif named and (found := _find_header(sample, rows, delimiter, named, comment)):
-        header, names = found
-    elif (header := _by_shape(rows)) is not None:
-        names = rows[header]
-    if header is not None:
-        return _fitted(Layout(delimiter, header + 1, names, len(names), header), sample, rows)
-    starts = (i for i, cells in rows.items() if _is_data(cells) or all(map(is_value, cells)))
-    start = next(starts, max(sample) + 1)
-    return Layout(delimiter, start, None, len(rows.get(start, [])))
+def _check_comment(top: Lines, rows: Rows, header: int, names: list[str], mark: str) -> None:
+    """Among blanks, accept a header inside a comment only on good evidence."""
+    first = min(line for line in rows if line > header)
+    later = [text for line, text in top.items() if header < line < first]
+    mark = "" if names[0].startswith(mark) else mark
+    if not _names_columns(top[header], mark, later, top[first]):
+        numbered = ", ".join(f"{i}: {cell}" for i, cell in enumerate(rows[first][:30], 1))
+        raise ValueError(
+            f"Line {header} is a comment that has those names, but its words do not line up with "
+            "the columns. Give the columns by number instead, as in --y 2 --x 1. The first row is "
+            f"{numbered}."
+        )
 
 
-def _check_top(sample: dict[int, str], layout: Layout) -> None:
-    """Refuse to guess where data may be taken for a title, or a title for data."""
-    rows = {i: _cells(line, layout.delimiter) for i, line in sample.items()}
-    for i, cells in rows.items():
-        is_row = sum(map(is_number, cells)) == _filled(cells) == layout.width > 1
-        if is_row and i < (layout.header or 0):
+def _without_header(rows: Rows, delimiter: str, *, is_known: bool) -> Layout:
+    starts = (i for i, x in rows.items() if is_known or _is_data(x) or all(map(is_value, x)))
+    if not (start := next(starts, 0)):
+        raise ValueError("The file has no rows of data. Give one row for each observation.")
+    remarks = [] if is_known else [f"No header found, so the data start on line {start}."]
+    return Layout(delimiter, [""] * len(rows[start]), start, len(rows[start]), remarks)
+
+
+def _check_no_title(rows: Rows, start: int) -> None:
+    """Refuse to guess whether a first row with a word above a number is a title."""
+    second = next((cells for line, cells in rows.items() if line > start), [])
+    for column, (cell, below) in enumerate(zip(rows[start], second, strict=False), 1):
+        if is_number(below) and not is_value(cell):
             raise ValueError(
-                f"Line {i + 1} looks like data, but is above the header. "
-                f"Move it, or skip it with --skip {layout.header}."
+                f"Line {start}, column {column}: {cell!r} is not a number. Correct it, or skip "
+                f"every line above the table: if this is the last of them, pass --skip {start}."
             )
-    second = next((x for i, x in rows.items() if i > layout.start), None)
-    if layout.names is None and second:
-        for column, (cell, below) in enumerate(zip(rows[layout.start], second, strict=False), 1):
-            if is_number(below) and not is_value(cell):
-                raise ValueError(
-                    f"Line {layout.start + 1}, column {column}: {cell!r} is not a number. Correct "
-                    "it, or skip every line above the table: if this is the last of them, pass "
-                    f"--skip {layout.start + 1}."
-                )
 
 
-def _vetted(sample: dict[int, str], layout: Layout, comment: str, trusted: bool) -> Layout:
-    """Accept a header inside a comment only on good evidence, and say so."""
-    if layout.header is None or not _is_comment(sample[layout.header], comment):
-        return layout
-    below = [line for i, line in sample.items() if i > layout.header]
-    later = list(itertools.takewhile(lambda line: _is_comment(line, comment), below))
-    row = next(iter(below[len(later) :]), None)
-    if row and layout.delimiter == " " and not trusted:
-        cells = _cells(row, " ")
-        mark = "" if layout.names and layout.names[0].startswith(comment) else comment
-        line = sample[layout.header]
-        if len(cells) != layout.width or not headers.comment_names_columns(line, mark, row, later):
-            numbered = ", ".join(f"{i}: {cell}" for i, cell in enumerate(cells[:30], 1))
-            raise ValueError(
-                f"Line {layout.header + 1} is a comment that has those names, but its words do not "
-                "line up with the columns. Give the columns by number instead, as in --y 2 --x 1. "
-                f"The first row is {numbered}."
-            )
-    remark = f"The header is taken from the comment on line {layout.header + 1}."
-    return layout._replace(remarks=(remark, *layout.remarks))
-
-
-def _may_split_numbers(layout: Layout, data: Sequence[str], wanted: Sequence[str]) -> bool:
+def _may_split_numbers(data: Sequence[str], delimiter: str, wanted: Sequence[str]) -> bool:
     """Whether, without a header to tell, the delimiter may be a mark inside numbers."""
-    if layout.names is not None or layout.width < 2:
-        return False
     if all(map(is_number, data)):
         return all(position(name) == 0 for name in wanted)
     words = [word for line in data for word in line.split() if "," in word]
-    return layout.delimiter == "," and all(is_number(x) and x[-1] != "," for x in words)
+    return delimiter == "," and all(is_number(x) and x[-1] != "," for x in words)
 
 
-def find_layout(lines: Sequence[str], wanted: Sequence[str], options: Options) -> Layout:
-    """The layout of the table that has the `wanted` columns."""
-    sample = dict(itertools.islice(((i, x) for i, x in enumerate(lines) if x.strip()), _TOP))
-    delimiter, header_line, comment = options.delimiter, options.header_line, options.comment_mark
-    if sample and (hint := re.fullmatch(r'"?sep=(.)"?', sample[first := min(sample)], re.I)):
-        delimiter = delimiter or hint[1]  # Excel's own marker.
-        del sample[first]
-    if not sample:
-        raise ValueError("The file is empty. Give a table with one row for each observation.")
-    if header_line and header_line - 1 not in sample:
-        raise ValueError(f"--header-line {header_line} is empty or not near the top of the file.")
+def _layout(top: Lines, wanted: Sequence[str], flags: Namespace, given: str | None) -> Layout:
+    """With the `given` delimiter, or else the one that is found."""
+    mark = "#" if flags.comment is None else flags.comment
     named = [name for name in wanted if position(name) is None or int(name.lstrip("@")) > 999]
-    top = [line for i, line in sample.items() if i + 1 >= (header_line or 0)]
-    layout = _layout(sample, delimiter or find_delimiter(top, named, comment), named, options)
+    plain = {line: x for line, x in top.items() if not (mark and x.lstrip().startswith(mark))}
+    delimiter = given or _delimiter(top, list((plain or top).values()), named, mark)
+    rows = {line: cells for line, x in plain.items() if any(cells := split(x, delimiter))}
+    if header := flags.header_line:
+        names = split(top[header].lstrip(mark), delimiter)
+        return _under_header(top, rows, header, names, delimiter)
 
-    data = [line.strip() for i, line in sample.items() if i >= layout.start]
-    if delimiter is None and _may_split_numbers(layout, data, wanted):
-        if options.decimal is None:
+    is_absent, by_names = header == 0, None
+    header, names = 0, []
+    if not is_absent:
+        by_names = _header_by_names(_with_names(top, named, delimiter, mark), rows)
+        header, names = by_names or _header_by_shape(rows) or (0, [])
+    if header:
+        layout = _under_header(top, rows, header, names, delimiter)
+    else:
+        layout = _without_header(rows, delimiter, is_known=is_absent)
+    # A line found by its shape alone may be prose, whose comma tells nothing of the rows'.
+    is_guess = not (given or by_names) and (not header or ", " in top[header])
+    data = [x.strip() for line, x in plain.items() if line >= layout.start]
+    if is_guess and data and layout.least > 1 and _may_split_numbers(data, delimiter, wanted):
+        if flags.decimal is None:
             raise ValueError(
-                f"Line {layout.start + 1}: {data[0]!r} is ambiguous: its {layout.delimiter!r} may "
-                "be inside a number. Give --delimiter for columns, or --decimal for numbers."
+                f"Line {layout.start}: {data[0]!r} is ambiguous: its {delimiter!r} may be inside a "
+                "number. Give --delimiter for columns, or --decimal for numbers."
             )
-        if all(map(is_number, data)):
-            layout = _layout(sample, "\t", named, options)
-        elif options.decimal == ",":
-            layout = _layout(sample, " ", named, options)
-    if header_line is None:
-        _check_top(sample, layout)
-    return _vetted(sample, layout, comment, trusted=header_line is not None)
+        if (is_one_column := all(map(is_number, data))) or flags.decimal == ",":
+            return _layout(top, wanted, flags, "\t" if is_one_column else " ")
+    if not header:
+        if not is_absent:
+            _check_no_title(rows, layout.start)
+        return layout
+    for line, cells in rows.items():
+        if line < header and sum(map(is_number, cells)) == _filled(cells) == len(layout.names) > 1:
+            raise ValueError(
+                f"Line {line} looks like data, but is above the header. Move it, or skip it with "
+                f"--skip {header - 1}."
+            )
+    if header not in rows and delimiter == " " and max(rows, default=0) > header:
+        _check_comment(top, rows, header, names, mark)
+    if header not in rows or not named:
+        layout.remarks.insert(0, f"Line {header} is taken as the header.")
+    return layout
+
+
+def find_layout(lines: Sequence[str], wanted: Sequence[str], flags: Namespace) -> Layout:
+    """The layout of the table that has the `wanted` columns."""
+    top = dict(itertools.islice(((line, x) for line, x in enumerate(lines) if x.strip()), _TOP))
+    delimiter, header = flags.delimiter, flags.header_line
+    if top and (hint := re.fullmatch(r'"?sep=(.)"?', top[min(top)], re.I)):  # Excel's own marker.
+        delimiter = delimiter or hint[1]
+        del top[min(top)]
+    if not top:
+        raise ValueError("The file is empty. Give a table with one row for each observation.")
+    if header and header not in top:
+        raise ValueError(f"--header-line {header} is empty or not near the top of the file.")
+    return _layout({i: x for i, x in top.items() if i >= (header or 0)}, wanted, flags, delimiter)

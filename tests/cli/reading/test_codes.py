@@ -5,8 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from sps_jax.cli.reading.options import Options
-from sps_jax.cli.reading.reader import read_table
+from tables import read
 
 HONEST = {
     "gas": lambda g, n: g.gamma(2, 1, n).round(1),
@@ -34,7 +33,7 @@ def write(path, values):
 def test_honest_columns_read(kind, tmp_path):
     for n in (20, 40, 80, 300):
         values = HONEST[kind](np.random.default_rng(n), n)
-        table = read_table(write(tmp_path / "f", values), ["y"], None, Options())
+        table = read(write(tmp_path / "f", values), ["y"])
         np.testing.assert_array_equal(table.columns["y"], values)
 
 
@@ -58,11 +57,11 @@ def test_the_messages_lead_to_every_code(kind, codes, tmp_path):
     path, found = write(tmp_path / "f", values), []
     for _ in set(codes):
         with pytest.raises(ValueError, match="far from its other values") as refusal:
-            read_table(path, ["y"], None, Options(na=found, missing="drop"))
+            read(path, ["y"], na=found, missing="drop")
         found.append(re.search(r"--na (\S+)", str(refusal.value))[1])
-    dropped = read_table(path, ["y"], None, Options(na=found, missing="drop")).columns["y"]
+    dropped = read(path, ["y"], na=found, missing="drop").columns["y"]
     np.testing.assert_array_equal(dropped, np.where(np.isin(values, codes), np.nan, values))
-    kept = read_table(path, ["y"], None, Options(keep=found)).columns["y"]
+    kept = read(path, ["y"], keep=found).columns["y"]
     np.testing.assert_array_equal(kept, values)
 
 
@@ -78,4 +77,4 @@ def test_both_flags_work_as_printed(code, run, tmp_path):
 
 def test_a_level_of_a_category_is_no_code(tmp_path):
     path = write(tmp_path / "f", [1, 2, 99, 3, 99, 1, 2, 3])
-    assert read_table(path, ["y"], None, Options(), {"y": True}).levels["y"][2] == "99"
+    assert read(path, formula="y ~ C(y)").columns["y"][2] == 99

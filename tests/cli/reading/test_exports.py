@@ -1,6 +1,7 @@
 """Files as instruments and programs write them, through the command line."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
@@ -15,9 +16,9 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from sps_jax.cli.reading import lines as limits
-from sps_jax.cli.reading.options import Options
-from sps_jax.cli.reading.reader import read_table
+from sps_jax.cli.reading import sources as limits
+
+from tables import read
 
 EXPORTS = Path(__file__).parent / "exports"
 FIELDS = pd.read_csv(EXPORTS / "small.csv.gz")
@@ -37,11 +38,11 @@ FIELDS = pd.read_csv(EXPORTS / "small.csv.gz")
     ],
 )
 def test_ordinary_exports(name, columns, skip, places, note):
-    table = read_table(str(EXPORTS / name), columns.split(), None, Options())
+    table = read(EXPORTS / name, columns.split())
     delimiter = "," if name.endswith("csv") else None
     expected = np.loadtxt(EXPORTS / name, delimiter=delimiter, skiprows=skip, usecols=places)
     np.testing.assert_array_equal(list(table.columns.values()), expected.T)
-    assert re.search(note, " ".join(table.notes))
+    assert re.search(note, table.notes)
 
 
 @pytest.mark.slow
@@ -77,11 +78,11 @@ def test_a_comment_that_only_has_as_many_words_is_no_header(run):
 def test_evidence_for_a_header_in_a_comment(comment, good, tmp_path):
     (tmp_path / "f").write_text(f"{comment}\n10.25    20.5 3\n11.25    21.5 4\n")
     if good:
-        table = read_table(str(tmp_path / "f"), ["y", "x"], None, Options())
-        assert "'y' is column 2 (first value '20.5'), 'x' is column 1" in table.notes[-1]
+        table = read(tmp_path / "f", ["y", "x"])
+        assert "'y' is column 2 (first value '20.5'), 'x' is column 1" in table.notes
     else:
         with pytest.raises(ValueError, match="do not line up"):
-            read_table(str(tmp_path / "f"), ["y", "x"], None, Options())
+            read(tmp_path / "f", ["y", "x"])
 
 
 ROWS = "".join(f"{i},{2 * i + i % 3}\n" for i in range(1, 9))
@@ -163,7 +164,7 @@ def test_the_size_limit_holds_after_unpacking(run, tmp_path, monkeypatch):
     for data in (gzip.compress(text), archive.getvalue(), columnar):
         assert len(data) < 10_000
         (tmp_path / "f").write_bytes(data)
-        assert "unpacked, is larger" in run(tmp_path / "f", "--y y", status=1)[1]
+        assert "larger than the limit" in run(tmp_path / "f", "--y y", status=1)[1]
     (tmp_path / "f").write_bytes(gzip.compress(text[:99])[:-9])
     assert "damaged" in run(tmp_path / "f", "--y y", status=1)[1]
 
@@ -186,31 +187,38 @@ def test_a_missing_extra_is_named(run, monkeypatch):
 def test_an_odd_cell_gets_its_cause(cell, message, tmp_path):
     (tmp_path / "f").write_text(f"x,y\n{ROWS}9,{cell}\n")
     with pytest.raises(ValueError, match=message):
-        read_table(str(tmp_path / "f"), ["y"], None, Options())
+        read(tmp_path / "f", ["y"])
 
 
 def test_wide_digits_are_numbers_and_a_label_keeps_its_line_break(tmp_path):
     (tmp_path / "f").write_text('y,site\n－０．５,"a\nb"\n２,ab\n', "utf-8")
-    table = read_table(str(tmp_path / "f"), ["y"], "site", Options())
-    assert (table.columns["y"].tolist(), table.labels) == ([-0.5, 2], ["a\nb", "ab"])
+    table = read(tmp_path / "f", ["y"], blocks="site")
+    assert (table.columns["y"].tolist(), table.blocks) == ([-0.5, 2], ["a\nb", "ab"])
 
 
 @pytest.mark.parametrize("label", ["North", "north.", "ｎｏｒｔｈ"])
 def test_a_label_typed_in_two_ways_splits_no_block_and_no_level(label, tmp_path):
     (path := tmp_path / "f").write_text(f"y,site\n1,{label}\n2,north\n3,north 2\n5,north", "utf-8")
-    blocks = read_table(str(path), ["y"], "site", Options())
-    assert blocks.labels == ["north", "north", "north 2", "north"]
-    assert "read as one block" in blocks.notes[0]
+    joined = read(path, ["y"], blocks="site")
+    assert joined.blocks == ["north", "north", "north 2", "north"]
+    assert "read as one label" in joined.notes
     with pytest.raises(ValueError, match=f"line 2, '{label}'.*--keep '?{label}"):
-        read_table(str(path), ["site"], None, Options(), {"site": False})
-    kept = read_table(str(path), ["site"], "site", Options(keep=[label]), {"site": False})
-    assert kept.labels == kept.levels["site"] == [label, "north", "north 2", "north"]
+        read(path, formula="y ~ site")
+    kept = read(path, formula="y ~ site", blocks="site", keep=label)
+    assert kept.blocks == kept.columns["site"].tolist() == [label, "north", "north 2", "north"]
+
+
+@pytest.mark.parametrize(("usual", "rare", "levels"), [("East", "east.", 1), ("Aa", "aa", None)])
+def test_only_a_slip_in_a_word_joins_two_levels(usual, rare, levels, tmp_path):
+    (path := tmp_path / "f").write_text(f"y,site\n1,{rare}\n" + f"2,{usual}\n" * 9)
+    with contextlib.nullcontext() if levels else pytest.raises(ValueError, match="--keep aa"):
+        assert set(read(path, formula="y ~ site").columns["site"]) == {usual}
 
 
 def test_an_accent_is_one_letter_however_it_is_stored(tmp_path):
     (path := tmp_path / "f").write_text("y,site\n1,S\u00fcd\n2,Su\u0308d\n", "utf-8")
-    table = read_table(str(path), ["site"], None, Options(), {"site": False})
-    assert table.levels["site"] == ["Süd", "Süd"]
+    table = read(path, formula="y ~ site")
+    assert table.columns["site"].tolist() == ["Süd", "Süd"]
 
 
 @pytest.mark.parametrize("style", ["{}.08.2019", "08/{}/19", "{}-Aug-2019", "{}:30"])

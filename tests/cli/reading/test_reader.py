@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sps_jax.cli.reading import layout
-from sps_jax.cli.reading import lines as limits
-from sps_jax.cli.reading.options import Options
-from sps_jax.cli.reading.reader import read_table
+from sps_jax.cli.reading import sources as limits
+
+from tables import read as read_file
 
 X, Y = [0.5, -1.25, 3.0], [1234.5, 20.0, -7.0]
 
@@ -17,9 +17,9 @@ X, Y = [0.5, -1.25, 3.0], [1234.5, 20.0, -7.0]
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "table"
 
-    def read(content, columns=("x", "y"), label=None, **options):
+    def read(content, columns=("x", "y"), **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(str(path), columns, label, Options(**options))
+        return read_file(path, columns, **options)
 
     return read
 
@@ -71,6 +71,7 @@ def test_spellings(read, content):
         ("x\ty\n1\t1.090\n2\t920", "y", "--decimal", {"decimal": ","}, [1090, 920]),
         ("1,5\n2,5", "1", "--delimiter", {"decimal": ","}, [1.5, 2.5]),
         ("1,5\n2,5", "1", "--delimiter", {"delimiter": ","}, [1, 2]),
+        ("mass, dry\n1,5\n2,5", "1", "--delimiter", {"decimal": ","}, [1.5, 2.5]),
         ("1,5 a\n2,5 b", "1", "--delimiter", {"decimal": ","}, [1.5, 2.5]),
         ("x,y\n1,2\n#3,4", "y", "Line 3.*--comment", {"comment": "#"}, [2]),
         ("x,y\n1,2\n3,\n4,5", "y", "Line 3.*--missing drop", {"missing": "drop"}, [2, np.nan, 5]),
@@ -119,13 +120,13 @@ def test_faults_are_located(read, content, columns, message):
 
 
 def test_labels_and_notes(read):
-    table = read("site,y\na,TRUE\n# gap\n b ,false\n", ["y"], "SITE")
-    assert (table.labels, table.columns["y"].tolist()) == (["a", "b"], [1, 0])
-    assert table.notes == ["Skipped 1 comment line(s) among the data, from line 3."]
+    table = read("site,y\na,TRUE\n# gap\n b ,false\n", ["y"], blocks="SITE")
+    assert (table.blocks, table.columns["y"].tolist()) == (["a", "b"], [1, 0])
+    assert table.notes == "sps-jax: note: Skipped 1 comment line(s) among the data, from line 3.\n"
 
 
 def test_an_error_names_the_encoding_that_a_stray_byte_led_to(read):
-    with pytest.raises(ValueError, match=r"no column.*1252.*--encoding"):
+    with pytest.raises(ValueError, match=r"1252.*--encoding.*\n.*no column"):
         read("größe,note\n1,é".encode() + b"\xff", ["größe"])
 
 
@@ -145,6 +146,7 @@ def test_the_search_for_a_header_grows_no_faster_than_the_top_of_the_file(read, 
         ("body mass\n1,5\n2,5", "body mass"),
         ('y\n"1,5"\n"2,5"', "y"),
         ("Results for y, run A\nx y\n0,5 1,5\n1,5 2,5", "y"),
+        ("Results for y, run A\ny\n1,5\n2,5", "y"),
         ("month,y\nJan 2020,1.5\nFeb 2020,2.5", "y"),
         ("# x y\n1\t1.5\n2\t2.5", "y"),
         ("# x,y\n# y in mm\n1,1.5\n2,2.5", "y"),
@@ -160,4 +162,4 @@ def test_a_file_past_the_limit_is_not_read(tmp_path):
     with open(tmp_path / "huge", "wb") as stream:
         stream.truncate(limits.MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="1 GiB"):
-        read_table(str(tmp_path / "huge"), ["y"], None, Options())
+        read_file(tmp_path / "huge", ["y"])

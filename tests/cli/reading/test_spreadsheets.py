@@ -14,9 +14,9 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sps_jax.cli.reading import lines as limits
-from sps_jax.cli.reading.options import Options
-from sps_jax.cli.reading.reader import read_table
+from sps_jax.cli.reading import sources as limits
+
+from tables import read
 
 EXPORTS = Path(__file__).with_name("exports")
 TABLE = pd.read_csv(EXPORTS / "summary_rows.csv")[:12]
@@ -43,7 +43,7 @@ def test_a_summary_is_known_whatever_its_labels(labels, statistics, tmp_path):
         tmp_path / "f", index=False
     )
     with pytest.raises(ValueError, match="Line 14 looks like a summary"):
-        read_table(str(tmp_path / "f"), ["x", "y"], None, Options())
+        read(tmp_path / "f", ["x", "y"])
 
 
 @pytest.mark.parametrize("label", [None, "Gesamtwert"])
@@ -64,13 +64,13 @@ def test_a_summary_above_the_table_is_refused_and_both_remedies_work(
 def test_a_total_above_the_table_is_known_by_its_label_alone(tmp_path):
     (path := tmp_path / "f").write_text(TABLE.to_csv(index=False).replace("\n", "\nTotal,7,7\n", 1))
     with pytest.raises(ValueError, match="Line 2 looks like a summary of the rows below"):
-        read_table(str(path), ["x", "y"], None, Options())
+        read(path, ["x", "y"])
 
 
 def test_a_summary_that_is_out_of_date_is_refused(run):
     path, flags = EXPORTS / "stale_summary.csv", "--y load --x time"
     assert "Line 19 looks like a summary" in run(path, flags, status=1)[1]
-    assert len(read_table(str(path), ["load"], None, Options(last_line=18)).lines) == 16
+    assert read(path, ["load"], last_line=18).n == 16
 
 
 @pytest.mark.parametrize(
@@ -95,16 +95,16 @@ def test_labels_alone_need_two_signs_of_a_summary(label, ending, is_summary, tmp
     (path := tmp_path / "f").write_text("\n".join(["id,x,y", *rows, ending]), "utf-8")
     if is_summary:
         with pytest.raises(ValueError, match=r"Line 1[45] looks like a summary"):
-            read_table(str(path), ["x", "y"], None, Options())
+            read(path, ["x", "y"])
     else:
-        assert read_table(str(path), ["x", "y"], None, Options()).columns["y"][12] == 7
+        assert read(path, ["x", "y"]).columns["y"][12] == 7
 
 
 @given(st.integers(0, 10**6), st.integers(5, 40), st.integers(0, 4), st.integers(1, 2))
 def test_observations_are_not_taken_for_a_summary(tmp_path_factory, seed, n, digits, width):
     rows = np.random.default_rng(seed).normal(3, 1, (n, width)).round(digits)
     np.savetxt(path := tmp_path_factory.mktemp("t") / "f", rows, fmt="%g", delimiter="\t")
-    assert len(read_table(str(path), ["1", "2"][:width], None, Options()).lines) == n
+    assert read(path, ["1", "2"][:width]).n == n
 
 
 def test_error_values_are_missing_values(run):
@@ -121,8 +121,8 @@ def test_a_row_of_errors_is_missing_in_every_kind_of_workbook(kind, tmp_path):
         write = {"ods": ods, "xlsb": xlsb}[kind]
         (path := tmp_path / "f").write_bytes(write({"a": [(1, 1), (2, 1), (3, 1)]}, error_row=2))
     with pytest.raises(ValueError, match=r"Line 2.*missing value"):
-        read_table(str(path), ["1"], None, Options())
-    table = read_table(str(path), ["1"], None, Options(missing="drop"))
+        read(path, ["1"])
+    table = read(path, ["1"], missing="drop")
     np.testing.assert_equal(table.columns["column 1"], [1, np.nan, 3])
 
 
@@ -219,10 +219,10 @@ def test_a_far_cell_is_refused_in_any_format(write, tmp_path):
     table = [(1, 1), (2, 1), (4, 1)]
     (path := tmp_path / "f").write_bytes(write({"a": [*table, (900_000, 703)]}))
     with pytest.raises(ValueError, match="a cell far from its table"):
-        read_table(str(path), ["1"], None, Options())
+        read(path, ["1"])
     path.write_bytes(write({"a": table}))
-    found = read_table(str(path), ["1"], None, Options())
-    assert found.columns["column 1"].tolist() == found.lines == [1, 2, 4]
+    found = read(path, ["1"])
+    assert found.columns["column 1"].tolist() == [1, 2, 4]
 
 
 @pytest.mark.parametrize(
@@ -265,10 +265,10 @@ def test_unwanted_columns_of_parquet_take_no_room(tmp_path, monkeypatch):
     values = np.random.default_rng(0).normal(size=(50, 400))
     pd.DataFrame(values).add_prefix("c").to_parquet(path := tmp_path / "f")
     monkeypatch.setattr(limits, "MAX_BYTES", 5000)
-    table = read_table(str(path), ["C399", "8"], "c7", Options())
+    table = read(path, ["C399", "8"], blocks="c7")
     np.testing.assert_equal(table.columns, {"c399": values[:, 399], "c7": values[:, 7]})
     with pytest.raises(ValueError, match="The columns are 'c0', 'c1'"):
-        read_table(str(path), ["y"], None, Options())
+        read(path, ["y"])
 
 
 def test_parquet_keeps_the_order_of_levels(run, tmp_path):
@@ -286,4 +286,4 @@ def test_ratings_are_not_taken_for_a_summary(levels, width, tmp_path):
     for seed in range(20):
         ratings = np.random.default_rng(seed).integers(1, levels + 1, (100, width))
         pd.DataFrame(ratings, columns=names).to_csv(path := tmp_path / str(seed), index=False)
-        assert len(read_table(str(path), names, None, Options()).lines) == 100
+        assert read(path, names).n == 100
