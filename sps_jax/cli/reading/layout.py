@@ -21,7 +21,8 @@ _PROSE = re.compile(
     r"of|the|and|in|on|per|for|vs\.?|versus|against|from|with|is|are|by|[(\[].*|.*[,:]", re.I
 )
 
-Lines, Rows = dict[int, str], dict[int, list[str]]
+Lines = dict[int, str]
+Rows = dict[int, list[str]]
 
 
 class Layout(NamedTuple):
