@@ -3,14 +3,12 @@
 The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """
 
-from .fits import fit
+from .fits import bode, fit, validation
 from .intervals import parabolas, path
 from .regions import region
 from .studies import study
 from .style import COLOURS
-from .sweeps import coverage, sweep
-from .systems import bode, validation
-from .tails import tail
+from .sweeps import coverage, sweep, tail
 
 __all__ = [
     "COLOURS",

@@ -31,17 +31,12 @@ def parabolas(
     signs = np.vstack([np.ones(p.n), np.array(p.signs[:50])])
     sums = (signs @ (regressors * outputs))[:, None] - (signs @ regressors**2)[:, None] * theta
     ax = labelled_axes(ax, "θ", "squared sum")
-    others = ax.plot(
-        theta, sums[1:].T ** 2, color=RED, linestyle="--", alpha=max(0.3, 1 / p.m**0.2)
-    )
+    others = ax.plot(theta, sums[1:].T ** 2, "--", color=RED, alpha=max(0.3, 1 / p.m**0.2))
     others[0].set_label("perturbed, $S_i^2$")
     ax.plot(theta, sums[0] ** 2, color="black", label="reference, $S_0^2$")
     label = f"{percent(p.confidence)} interval{state_of(*inner[:2])}"
-    ax.axvspan(
-        *np.clip(inner[:2] if inner[0] <= inner[1] else inner[[2, 2]], *theta[[0, -1]]),
-        label=label,
-        **SHADE,
-    )
+    ends = inner[:2] if inner[0] <= inner[1] else inner[[2, 2]]
+    ax.axvspan(*np.clip(ends, theta[0], theta[-1]), label=label, **SHADE)
     for end, name in zip(outer[:2], ("outer interval", None), strict=True):
         if np.isfinite(end):
             ax.axvline(end, color=GREEN, linestyle="-.", label=name)
@@ -82,9 +77,8 @@ def path(
     if truth is not None:
         ax.axhline(truth, color="black", linestyle="--", label="true value")
     late = slice(len(sizes) // 25, None)  # The first few intervals would flatten all the rest.
-    ax.set_ylim(
-        limits_around(lower[late], upper[late], estimate[late], [] if truth is None else truth)
-    )
+    marked = [] if truth is None else truth
+    ax.set_ylim(limits_around(lower[late], upper[late], estimate[late], marked))
     shade(ax, sizes, lower, upper, f"{percent(p.confidence)} interval")
     ax.legend(loc="upper right")
     return ax

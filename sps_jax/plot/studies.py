@@ -6,43 +6,30 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..studies.study import SPS, STATISTICS, Cell, Study
+from ..studies.study import SPS, STATISTICS, Study
 from .style import COLOURS, labelled_axes, panels, percent, shade
-from .sweeps import QUANTITIES, level_text, plain_log_ticks
+from .sweeps import plain_log_ticks, quantity
 
 _MARKERS = "os^vDP"
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)))
-_MAX_SIZES = 4  # The curves of one method against the effect.
 _SYMBOLS = {"delta": "δ", "epsilon": "ε", "effects": "effect", None: ""}
-_LABELS = {
-    "mean_width": "mean width",
-    "unbounded": "share unbounded",
-    "empty": "share empty",
-    "failed": "share failed",
-    "ever_missed": "share that has missed θ* by n",
-    "joint_coverage": "joint coverage",
-    "outer_coverage": "outer coverage",
-    "outer_diameter": "outer diameter",
-    "outer_volume": "outer volume",
-}
+_SHARES = {x: f"share {x}" for x in ("unbounded", "empty", "failed")}
+_SHARES["ever_missed"] = "share that has missed θ* by n"
 
 
 class _Curve(NamedTuple):
-    """`values` are the statistic and the two sides of its band, along the horizontal axis."""
+    """`values` are the statistic and the two sides of its band. `risk` is q/m, or 0 for a rival."""
 
-    cell: Cell
+    scenario: str
+    method: str
+    risk: float
     at: float
     parameter: int
     values: np.ndarray
 
-    def name(self, by: str) -> str:
-        scenario, method, m, q = self.cell
-        if by == "scenario":
-            return scenario
-        return f"SPS {percent(1 - q / m)}, m = {m}" if method == SPS else method
 
-
-def _parts(study: Study, statistic: str) -> list[tuple[Cell, np.ndarray]]:
+def _curves(study: Study, statistic: str, against: str, at: Any, parameter: Any) -> Any:
+    """The horizontal axis, and a curve for each cell, parameter and point that it leaves."""
     if not isinstance(study, Study):
         raise TypeError(f"This plot takes a Study, not a {type(study).__name__}. Call study.")
     parts = [(cell, values) for cell, name, values in study.parts() if name == statistic]
@@ -52,30 +39,20 @@ def _parts(study: Study, statistic: str) -> list[tuple[Cell, np.ndarray]]:
             f"This study has no statistic {statistic!r}, but {names}. Ask study for more with "
             "epsilon=, effects=, statistics=, baseline= or, for a vector θ, outer=True."
         )
-    return parts
-
-
-def _curves(
-    study: Study, statistic: str, against: str, at: float | None, parameter: int | None
-) -> tuple[np.ndarray, list[_Curve]]:
-    """The horizontal axis, and a curve for each cell, parameter and point that it leaves."""
-    parts, points = _parts(study, statistic), list(study.points(statistic))
-    abscissa = np.unique(study.sample_sizes)
+    abscissa, points = np.unique(study.sample_sizes), list(study.points(statistic))
     if against == "effect" and STATISTICS[statistic] == "effects":
-        order = np.argsort(points)
-        shown = np.linspace(0, len(abscissa) - 1, _MAX_SIZES).round().astype(int)
-        shown = np.unique(shown) if at is None else np.arange(len(abscissa))
+        order, count = np.argsort(points), 4 if at is None else len(abscissa)
+        shown = np.unique(np.linspace(0, len(abscissa) - 1, count).round().astype(int))
         abscissa, points = np.array(points)[order], abscissa[shown].tolist()
         parts = [(cell, x[:, order][:, :, shown].swapaxes(1, 2)) for cell, x in parts]
     elif against != "n":
         raise ValueError(f'against is {against!r}. Pass "n" or, for a power, "effect".')
-    curves = [
-        _Curve(cell, point, j, values[:, place, :, j])
-        for cell, values in parts
-        for place, point in enumerate(points)
-        for j in range(values.shape[-1])
-        if at in (None, point) and parameter in (None, j)
-    ]
+    curves = []
+    for (scenario, method, m, q), values in parts:
+        name = f"SPS {percent(1 - q / m)}, m = {m}" if method == SPS else method
+        for i, j in np.ndindex(len(points), values.shape[-1]):
+            if at in (None, points[i]) and parameter in (None, j):
+                curves.append(_Curve(scenario, name, m and q / m, points[i], j, values[:, i, :, j]))
     if not curves:
         raise ValueError(
             f"Nothing has at={at} and parameter={parameter}. {statistic!r} is at "
@@ -85,54 +62,36 @@ def _curves(
 
 
 def _axis_label(study: Study, statistic: str, symbol: str, points: list[float]) -> str:
+    plain, is_one = statistic.removesuffix("_difference"), len(points) == 1
     if statistic == "tail":
-        return f"P(sup |θ − θ*| ≥ {f'{points[0]:g}' if len(points) == 1 else 'ε'})"
-    plain = statistic.removesuffix("_difference")
-    label = (QUANTITIES | _LABELS).get(plain, plain)
+        return f"P(sup |θ − θ*| ≥ {f'{points[0]:g}' if is_one else 'ε'})"
     if STATISTICS[statistic] == "delta":
-        return f"{label}, {level_text(points[0]) if len(points) == 1 else '1 − δ'} quantile"
-    if plain != statistic:
-        label += f" minus that of {study.baseline}"
-    return f"{label}, {symbol} = {points[0]:g}" if symbol and len(points) == 1 else label
+        return quantity(plain, points[0]) if is_one else f"{quantity(plain)}, 1 − δ quantile"
+    label = _SHARES.get(plain, quantity(plain))
+    label += f" minus that of {study.baseline}" * (plain != statistic)
+    return f"{label}, {symbol} = {points[0]:g}" if symbol and is_one else label
 
 
-def _reference_lines(statistic: str, cells: list[Cell]) -> set[float]:
-    """No difference; or what SPS promises."""
-    if statistic.endswith("_difference"):
-        return {0}
-    risks = {x.q / x.m for x in cells if x.m}
-    if statistic in ("coverage", "joint_coverage", "outer_coverage"):
-        return {1 - x for x in risks}
-    return risks if statistic == "ever_missed" else set()
-
-
-def _draw(ax: Axes, abscissa: np.ndarray, curves: list[tuple[_Curve, Any]], statistic: str) -> None:
-    """One panel. A band that is open runs off the axes."""
-    is_log = STATISTICS[statistic] in ("delta", "epsilon") or statistic == "mean_width"
-    for curve, style in curves:
-        values = curve.values[0]
-        ax.plot(abscissa, np.where(values > 0, values, np.nan) if is_log else values, **style)
-    for level in _reference_lines(statistic, [x.cell for x, _ in curves]):
+def _scale(ax: Axes, abscissa: np.ndarray, curves: list[_Curve], statistic: str) -> None:
+    """Choose a panel's vertical scale, and mark no difference, or else what SPS promises."""
+    risks = {x.risk for x in curves if x.risk}
+    levels = {1 - x for x in risks} if statistic.endswith("coverage") else set()
+    levels = {0} if "difference" in statistic else risks if statistic == "ever_missed" else levels
+    for level in levels:
         ax.axhline(level, color="black", linestyle="--", linewidth=0.8, zorder=0)
-    every = np.concatenate([curve.values[0] for curve, _ in curves])
-    if not (np.isfinite(every) & ((every > 0) | (not is_log))).any():
+    values, *sides = np.hstack([x.values for x in curves])
+    is_log, bands = _is_log(statistic), np.ravel(sides)
+    if not (np.isfinite(values) & ((values > 0) | (not is_log))).any():
         text = f"{'0, ' * is_log}unbounded or NaN at every size"
         ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
     elif is_log:
         ax.set_yscale("log")
     else:  # The band stays in view, so that noise does not look like an effect.
-        bands = np.concatenate([curve.values[1:].ravel() for curve, _ in curves])
         ax.update_datalim([(abscissa[0], x) for x in bands[np.isfinite(bands)]], updatex=False)
 
 
-def _shade(ax: Axes, abscissa: np.ndarray, curves: list[tuple[_Curve, Any]]) -> None:
-    for curve, style in curves:
-        values, lower, upper = curve.values
-        lower = np.where(np.isfinite(values), lower, np.nan)
-        shade(ax, abscissa, lower, upper, "_", style["color"])
-    plain_log_ticks(ax)
-    if len(abscissa) <= 6 and ax.get_xscale() == "log":
-        ax.set_xticks(abscissa, list(map(str, abscissa)))
+def _is_log(statistic: str) -> bool:
+    return STATISTICS[statistic] in ("delta", "epsilon") or statistic == "mean_width"
 
 
 def study(
@@ -167,49 +126,49 @@ def study(
     """
     abscissa, curves = _curves(study, statistic, against, at, parameter)
     symbol = "n" if against == "effect" else _SYMBOLS[STATISTICS[statistic]]
-    names = {by: list(dict.fromkeys(x.name(by) for x in curves)) for by in ("scenario", "method")}
-    facet = facet or ("scenario" if len(names["method"]) > 1 else "method")
-    if facet not in names:
+    distinct = {
+        by: list(dict.fromkeys(getattr(x, by) for x in curves)) for by in _Curve._fields[:5]
+    }
+    facet = facet or ("scenario" if len(distinct["method"]) > 1 else "method")
+    if facet not in ("scenario", "method"):
         raise ValueError(f'facet is {facet!r}. Pass "scenario" or "method".')
-    coloured = "method" if facet == "scenario" else "scenario"
-    points = list(dict.fromkeys(x.at for x in curves))
-
-    def colour(name: str) -> dict[str, Any]:
-        turn, place = divmod(names[coloured].index(name), len(COLOURS))
+    coloured, points = "method" if facet == "scenario" else "scenario", distinct["at"]
+    dashes = [_DASHES[i % len(_DASHES)] for i in range(len(points))]
+    keys: dict[str, dict[str, Any]] = {}
+    for i, name in enumerate(distinct[coloured]):
+        turn, place = divmod(i, len(COLOURS))
         marker = _MARKERS[(place + turn) % len(_MARKERS)]
-        every = max(1, len(abscissa) // 10)
-        return {"color": COLOURS[place], "marker": marker, "markersize": 4, "markevery": every}
+        keys[name] = {"color": COLOURS[place], "marker": marker, "markersize": 4}
 
-    def dashes(point: float) -> dict[str, Any]:
-        return {"linestyle": _DASHES[points.index(point) % len(_DASHES)]}
-
-    by_panel: dict[tuple[int, int], list[tuple[_Curve, Any]]] = {}
-    for curve in curves:
-        place = (curve.parameter, names[facet].index(curve.name(facet)))
-        by_panel.setdefault(place, []).append(
-            (curve, colour(curve.name(coloured)) | dashes(curve.at))
-        )
-    count = len(names[facet])
-    columns = min(len(by_panel), count if count in (3, 4) else 2 if count == 2 else 3)
-    axes, is_vector = panels(ax, len(by_panel), columns=columns), max(by_panel)[0] > 0
+    by_panel: dict[tuple[int, str], list[_Curve]] = {}
+    for x in sorted(curves, key=lambda x: (x.parameter, distinct[facet].index(getattr(x, facet)))):
+        by_panel.setdefault((x.parameter, getattr(x, facet)), []).append(x)
+    count = len(distinct[facet])
+    axes = panels(ax, len(by_panel), columns=min(len(by_panel), count if 2 <= count <= 4 else 3))
     first_of: dict[int, Axes] = {}
-    for each, ((j, number), own) in zip(axes, sorted(by_panel.items()), strict=True):
+    for each, ((j, title), own) in zip(axes, by_panel.items(), strict=True):
         label = _axis_label(study, statistic, symbol, points)
         labelled_axes(each, "sample size n" if against == "n" else "effect", label)
         each.set_xscale("log" if against == "n" else "linear")
-        each.set_title(names[facet][number] + f", θ[{j}]" * is_vector, parse_math=False)
-        _draw(each, abscissa, own, statistic)
+        each.set_title(title + f", θ[{j}]" * any(distinct["parameter"]), parse_math=False)
+        for x in own:
+            values = np.where((x.values[0] > 0) | (not _is_log(statistic)), x.values[0], np.nan)
+            style = keys[getattr(x, coloured)] | {"markevery": max(1, len(abscissa) // 10)}
+            each.plot(abscissa, values, linestyle=dashes[points.index(x.at)], **style)
+        _scale(each, abscissa, own, statistic)
         if ax is None and first_of.setdefault(j, each).get_yscale() == each.get_yscale():
             each.sharey(first_of[j])
             each.autoscale(axis="y")
-    for each, (_, own) in zip(axes, sorted(by_panel.items()), strict=True):
-        _shade(each, abscissa, own)
+    for each, own in zip(axes, by_panel.values(), strict=True):  # Now the limits are final.
+        for x in own:
+            lower = np.where(np.isfinite(x.values[0]), x.values[1], np.nan)
+            shade(each, abscissa, lower, x.values[2], "_", keys[getattr(x, coloured)]["color"])
+        plain_log_ticks(each)
+        if len(abscissa) <= 6 and against == "n":
+            each.set_xticks(abscissa, list(map(str, abscissa)))
 
-    keys: dict[str, dict[str, Any]] = {
-        name: colour(name) | {"markevery": 1} for name in names[coloured]
-    }
-    if len(points) > 1:
-        keys |= {f"{symbol} = {x:g}": dashes(x) | {"color": "black"} for x in points}
+    for point, dash in zip(points, dashes, strict=True) if len(points) > 1 else ():
+        keys[f"{symbol} = {point:g}"] = {"linestyle": dash, "color": "black"}
     handles, figure = [Line2D([], [], **style) for style in keys.values()], axes[0].figure
     if ax is None:
         figure.set_size_inches(figure.get_figwidth() + 1.8, figure.get_figheight())

@@ -11,12 +11,6 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 BLUE, RED, GREEN = COLOURS[:3]
 SHADE: dict[str, Any] = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
-# The published bound is wide, so that it stays visible where the sharp one coincides with it.
-BOUNDS: dict[str, dict[str, Any]] = {
-    "published": {"label": "published bound", "color": RED, "ls": "--", "lw": 2.8},
-    "sharp": {"label": "sharp bound", "color": GREEN, "ls": "-."},
-    "large_deviation": {"label": "large-deviation bound", "color": COLOURS[3], "ls": ":", "lw": 2},
-}
 
 
 def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

@@ -1,4 +1,4 @@
-"""Plots of a recorded sweep."""
+"""Plots of a recorded sweep, and of an estimated tail."""
 
 from typing import Any
 
@@ -6,18 +6,27 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ..planning.applicable import bound_for
-from ..simulation.scenario import parameter_count
+from ..planning.applicable import bound_for, interval_bounds
+from ..simulation.scenario import Scenario, parameter_count
+from ..simulation.tails.estimate import Tail
 from ..studies.bands import SweepRecord
-from .style import BOUNDS, COLOURS, labelled_axes, limits_around, panels, percent, shade
+from .style import BLUE, COLOURS, GREEN, RED, labelled_axes, limits_around, panels, percent, shade
 
-QUANTITIES = {"deviation": "sup |θ − θ*|", "width": "width", "outer_width": "outer width"}
 _CURVE = "sps-jax sweep"  # Marks a simulated curve, so that a later call can count them.
+# The published bound is wide, so that it stays visible where the sharp one coincides with it.
+_BOUNDS: dict[str, dict[str, Any]] = {
+    "published": {"label": "published bound", "color": RED, "ls": "--", "lw": 2.8},
+    "sharp": {"label": "sharp bound", "color": GREEN, "ls": "-."},
+    "large_deviation": {"label": "large-deviation bound", "color": COLOURS[3], "ls": ":", "lw": 2},
+}
 
 
-def level_text(delta: float) -> str:
-    """1 - δ, in a form that keeps a small δ in sight."""
-    return f"{1 - delta:.10g}" if delta >= 1e-4 else f"1 − {delta:g}"
+def quantity(name: str, delta: float | None = None) -> str:
+    """An axis's label. For a quantile, 1 - δ takes a form that keeps a small δ in sight."""
+    label = "sup |θ − θ*|" if name == "deviation" else name.replace("_", " ")
+    if delta is None:
+        return label
+    return f"{label}, {f'{1 - delta:.10g}' if delta >= 1e-4 else f'1 − {delta:g}'} quantile"
 
 
 def plain_log_ticks(ax: Axes) -> None:
@@ -41,6 +50,16 @@ def _sorted_columns(record: SweepRecord, field: str) -> list[np.ndarray]:
         raise ValueError("This record has no outer widths. Call record_sweep with outer=True.")
     order = np.argsort(table["sample_sizes"])
     return [table[x][order] for x in ("sample_sizes", field, f"{field}_lower", f"{field}_upper")]
+
+
+def _marker(sizes: np.ndarray) -> str | None:
+    return "o" if len(sizes) <= 20 else None
+
+
+def _values_in_view(ax: Axes) -> np.ndarray:
+    """The values of every line that shares this y axis."""
+    lines = [line for each in ax.get_shared_y_axes().get_siblings(ax) for line in each.lines]
+    return np.concatenate([np.asarray(line.get_ydata(), float) for line in lines])
 
 
 def sweep(
@@ -72,67 +91,46 @@ def sweep(
     """
     field, d = "outer_width" if outer else "deviation", parameter_count(record.scenario)
     sizes, *columns = _sorted_columns(record, field)
-    bounds = {}
+    radii = {}
     for name in ("published", "sharp") if record.blocks is None and not record.marginal else ():
         bound = bound_for(record.scenario, record.m, record.q, outer=outer, sharp=name == "sharp")
         if bound:
-            bounds[name] = (2 if outer else 1) * np.array(bound.radius(record.delta, sizes))
-    ylabel = f"{QUANTITIES[field]}, {level_text(record.delta)} quantile"
-    if d is None:
-        ax = labelled_axes(ax, "sample size n", ylabel)
-        _draw_sweep(ax, record, sizes, columns, bounds, label, color)
+            radii[name] = (2 if outer else 1) * np.array(bound.radius(record.delta, sizes))
+    legend = f"{record.trajectories:,} trajectories" if label is None else label
+    legend += "" if radii else " (no bound applies)"
+
+    def draw(ax: Axes | None, parameter: Any) -> Axes:
+        ax = labelled_axes(ax, "sample size n", quantity(field, record.delta))
+        earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
+        colour = COLOURS[earlier % len(COLOURS)] if color is None else color
+        own: dict[str, Any] = {"color": colour, "lw": 1.5, "marker": _marker(sizes)}
+        is_alone = label is None and color is None and not earlier
+        for name, radius in radii.items():
+            style = own | _BOUNDS[name] if is_alone else _BOUNDS[name] | own
+            style["label"] = f"{name} bound" if label is None else f"{label}, {name} bound"
+            ax.plot(sizes, radius[:, parameter], **style)
+        values, lower, upper = (x[:, parameter].ravel() for x in columns)
+        ax.plot(sizes, values, label=legend, gid=_CURVE, **own)
+        every = _values_in_view(ax)
+        if (positive := every[(every > 0) & np.isfinite(every)]).size:
+            ax.set(yscale="log", ylim=(positive.min() / 1.3, positive.max() * 1.3))
+        if not np.isfinite(values).any():
+            state = "NaN" if np.isnan(values).all() else "unbounded"
+            ax.text(0.5, 0.1, f"{state} at every size", ha="center", transform=ax.transAxes)
+        ax.set_xscale("log")
+        plain_log_ticks(ax)
+        band = "_" if earlier else f"{percent(record.band)} Monte Carlo band"
+        shade(ax, sizes, np.where(np.isfinite(values), lower, np.nan), upper, band, colour)
+        ax.legend(loc="upper right")
         return ax
+
+    if d is None:
+        return draw(ax, None)
     axes = panels(ax, d, columns=min(d, 3))
     titles = [f"θ[{j}]" for j in range(d)] if names is None else names
     for j, (each, title) in enumerate(zip(axes, titles, strict=True)):
-        labelled_axes(each, "sample size n", ylabel).set_title(title, parse_math=False)
-        radii = {name: x[:, j] for name, x in bounds.items()}
-        _draw_sweep(each, record, sizes, [x[:, j] for x in columns], radii, label, color)
+        draw(each, j).set_title(title, parse_math=False)
     return axes
-
-
-def _values_in_view(ax: Axes) -> np.ndarray:
-    """The values of every line that shares this y axis."""
-    lines = [line for each in ax.get_shared_y_axes().get_siblings(ax) for line in each.lines]
-    return np.concatenate([np.asarray(line.get_ydata(), float) for line in lines])
-
-
-def _draw_sweep(
-    ax: Axes,
-    record: SweepRecord,
-    sizes: np.ndarray,
-    columns: list[np.ndarray],
-    bounds: dict[str, np.ndarray],
-    label: str | None,
-    colour: Any,
-) -> None:
-    """`columns` are the quantile and its band."""
-    values, lower, upper = columns
-    earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
-    is_alone = label is None and colour is None and not earlier
-    colour = COLOURS[earlier % len(COLOURS)] if colour is None else colour
-    marker = "o" if len(sizes) <= 20 else None
-    for name, radii in bounds.items():
-        style = dict(BOUNDS[name]) if is_alone else dict(BOUNDS[name], color=colour, lw=1.5)
-        if label is not None:
-            style["label"] = f"{label}, {name} bound"
-        ax.plot(sizes, radii, marker=marker, **style)
-    name = f"{record.trajectories:,} trajectories" if label is None else label
-    name += "" if bounds else " (no bound applies)"
-    ax.plot(sizes, values, color=colour, marker=marker, label=name, gid=_CURVE)
-    every = _values_in_view(ax)
-    positive = every[(every > 0) & np.isfinite(every)]
-    ax.set_xscale("log")
-    if positive.size:
-        ax.set(yscale="log", ylim=(positive.min() / 1.3, positive.max() * 1.3))
-    if not np.isfinite(values).any():
-        state = "NaN" if np.isnan(values).all() else "unbounded"
-        ax.text(0.5, 0.1, f"{state} at every size", ha="center", transform=ax.transAxes)
-    plain_log_ticks(ax)
-    lower = np.where(np.isfinite(values), lower, np.nan)
-    band = "_" if earlier else f"{percent(record.band)} Monte Carlo band"
-    shade(ax, sizes, lower, upper, band, colour)
-    ax.legend(loc="upper right")
 
 
 def coverage(record: SweepRecord, *, ax: Axes | None = None) -> Axes:
@@ -146,16 +144,50 @@ def coverage(record: SweepRecord, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     sizes, *columns = _sorted_columns(record, "coverage")
-    ax, nominal = labelled_axes(ax, "sample size n", "coverage"), 1 - record.q / record.m
-    marker = "o" if len(sizes) <= 20 else None
-    label = f"{record.trajectories:,} trajectories"
-    for j, (own, *band) in enumerate(zip(*(np.atleast_2d(x.T) for x in columns), strict=True)):
-        colour = COLOURS[j % len(COLOURS)]
-        ax.plot(
-            sizes, own, color=colour, marker=marker, label=f"θ[{j}], " * record.marginal + label
-        )
-        shade(ax, sizes, *band, "_" if j else f"{percent(record.band)} Monte Carlo band", colour)
-    ax.axhline(nominal, color="black", linestyle="--", label="1 − q/m")
-    ax.set_ylim(limits_around(*(x.ravel() for x in columns[1:]), _values_in_view(ax)))
+    values, lower, upper = (x.reshape(len(sizes), -1).T for x in columns)
+    ax, colours = labelled_axes(ax, "sample size n", "coverage"), COLOURS * len(values)
+    for j, own in enumerate(values):
+        label = f"θ[{j}], " * record.marginal + f"{record.trajectories:,} trajectories"
+        ax.plot(sizes, own, color=colours[j], marker=_marker(sizes), label=label)
+    ax.axhline(1 - record.q / record.m, color="black", linestyle="--", label="1 − q/m")
+    ax.set_ylim(limits_around(lower, upper, _values_in_view(ax)))
+    for j in range(len(values)):
+        label = "_" if j else f"{percent(record.band)} Monte Carlo band"
+        shade(ax, sizes, lower[j], upper[j], label, colours[j])
     ax.legend(loc="lower right")
+    return ax
+
+
+def tail(estimate: Tail, scenario: Scenario, *, ax: Axes | None = None) -> Axes:
+    """Plot P(sup|θ - θ*| >= ε) against n on a log axis, under the bounds that apply.
+
+    The paper's theorems say that it falls at least as fast as a straight line.
+
+    Args:
+        estimate: The result of `sps.tail`. A size whose estimate is NaN gets a cross on the axis.
+        scenario: The scenario that it was estimated for, from which the bounds come.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(estimate, Tail):
+        raise TypeError(f"This plot takes the result of sps.tail, not a {type(estimate).__name__}.")
+    if np.ndim(estimate.probability) != 1:
+        raise ValueError("This Tail is a batch. Take one with jax.tree.map(lambda x: x[i], t).")
+    order, epsilon = np.argsort(np.asarray(estimate.sample_sizes)), float(estimate.epsilon)
+    fields = (estimate.sample_sizes, estimate.probability, 1.96 * estimate.standard_error)
+    sizes, probability, reach = (np.asarray(x)[order] for x in fields)
+    ax = labelled_axes(ax, "sample size n", f"P(sup |θ − θ*| ≥ {epsilon:g})")
+    grid, marker = np.linspace(sizes[0], sizes[-1], 200), "_" if sizes[0] == sizes[-1] else None
+    for name, bound in interval_bounds(scenario, int(estimate.m), int(estimate.q)).items():
+        ax.plot(grid, bound.tail(epsilon, grid), marker=marker, **_BOUNDS[name])
+    ax.plot(sizes, probability, color=BLUE, marker=_marker(sizes), markersize=4, label="estimate")
+    if (missing := sizes[np.isnan(probability)]).size:
+        on_axis: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(missing, 0 * missing, "x", color=BLUE, label="no estimate", **on_axis)
+    every = _values_in_view(ax)
+    ax.set(yscale="log", ylim=(every[every > 0].min(initial=0.1) / 5, 2))
+    shade(ax, sizes, probability - reach, probability + reach, "95 % Monte Carlo band")
+    ax.legend(loc="lower left")
     return ax
