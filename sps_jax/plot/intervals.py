@@ -77,7 +77,7 @@ def path(
     if truth is not None:
         ax.axhline(truth, color="black", linestyle="--", label="true value")
     late = slice(len(sizes) // 25, None)  # The first few intervals would flatten all the rest.
-    marked = [] if truth is None else truth
+    marked = np.nan if truth is None else truth
     ax.set_ylim(limits_around(lower[late], upper[late], estimate[late], marked))
     shade(ax, sizes, lower, upper, f"{percent(p.confidence)} interval")
     ax.legend(loc="upper right")

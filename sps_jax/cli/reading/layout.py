@@ -111,8 +111,8 @@ def _header_by_names(found: Iterable[tuple[int, list[str]]], rows: Rows) -> Any:
 
 def _header_by_shape(rows: Rows) -> Any:
     """A line without numbers, as wide as the first with some below any settings: `Version 2`."""
-    lines, settings = list(rows), []
-    first = _first_data(rows)
+    settings: list[int] = []  # The width of each.
+    lines, first = list(rows), _first_data(rows)
     for place, (line, below) in enumerate(itertools.pairwise(lines)):
         cells, width = rows[line], _filled(rows[line])
         if is_number(cells[0]) or len(settings) >= len(rows) - place:
@@ -128,9 +128,9 @@ def _header_by_shape(rows: Rows) -> Any:
     if not above:
         return None
     names = rows[above[-1]]
-    below = rows.get(first, names)
-    width = _filled(names) - _has_label(names, below)
-    return (above[-1], names) if _filled(below) <= width <= len(below) else None
+    cells = rows.get(first, names)
+    width = _filled(names) - _has_label(names, cells)
+    return (above[-1], names) if _filled(cells) <= width <= len(cells) else None
 
 
 def _has_label(names: Sequence[str], row: Sequence[str]) -> bool:
@@ -146,10 +146,10 @@ def _is_units(cells: Sequence[str], below: Sequence[str]) -> bool:
 
 def _under_header(top: Lines, rows: Rows, header: int, names: list[str], delimiter: str) -> Layout:
     """The layout, with the header's `names` squared with the rows below it."""
-    first, start, least, remarks = _first_data(rows, header), header + 1, _filled(names), []
+    first, start, least = _first_data(rows, header), header + 1, _filled(names)
     if not first:
-        return Layout(delimiter, names, start, least, remarks)
-    units = [line for line in rows if header < line < first]
+        return Layout(delimiter, names, start, least, [])
+    units, remarks = [line for line in rows if header < line < first], []
     if 0 < len(units) <= 2 and all(_is_units(rows[line], rows[first]) for line in units):
         remarks = [f"Skipped line {x}, which looks like units: {top[x][:60]!r}." for x in units]
         start = units[-1] + 1

@@ -169,8 +169,8 @@ def workbook_lines(data: bytes, sheet: str | None) -> list[str]:
         names = book.sheet_names
         tried = [x.name for x in book.sheets_metadata if str(x.visible).endswith(".Visible")]
         if sheet is not None:
-            places = matches(sheet, names) or [position(sheet)]
-            tried = [x for i, x in enumerate(names) if i == places[0]]
+            place = next(iter(matches(sheet, names)), position(sheet))
+            tried = [x for i, x in enumerate(names) if i == place]
         for name in tried:
             _check_no_far_cell(name, xml.get(name, b""))
             if (cells := book.get_sheet_by_name(name, load_merged_cells=False)).height:
