@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ import sps_jax as sps
 from sps_jax.distributions import Normal
 from sps_jax.simulation.job import prepare
 from sps_jax.simulation.tails import estimate
-from sps_jax.support import plugins
 
 KEY, NORMAL, HALF = jax.random.key(0), sps.Scenario(0.0, Normal(1.0)), {"m": 2, "q": 1}
 PROCESS = sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.ones(n)))
@@ -92,29 +90,3 @@ def test_short_legs_change_no_bit_of_a_tail(monkeypatch):
     expected = sps.tail(KEY, NORMAL, 0.5, [200], 4096, **HALF)
     monkeypatch.setattr(estimate, "_STEPS_IN_A_LEG", 1)
     assert sps.tail(KEY, NORMAL, 0.5, [200], 4096, **HALF)[1:3] == expected[1:3]
-
-
-@pytest.mark.parametrize(
-    ("installed", "remedy"),
-    [
-        ({"jax-cuda12-plugin": "0.7.2"}, r"uninstall -y jax-cuda12-plugin`.*jax\[cuda12\]"),
-        (
-            {"jax-cuda12-pjrt": "0.7.2", "jax-cuda13-pjrt": "0.12.1"},
-            r"uninstall -y jax-cuda12-pjrt jax-cuda13-pjrt`.*jax\[cuda13\]",
-        ),
-        ({"jax-cuda13-plugin": "0.12.1.dev20260101"}, None),
-    ],
-)
-def test_a_plugin_of_another_version(installed, remedy, monkeypatch):
-    def distributions(name):
-        return [SimpleNamespace(version=installed[name])] if name in installed else []
-
-    monkeypatch.setattr(plugins.metadata, "distributions", distributions)
-    monkeypatch.setattr(plugins.jaxlib, "__version__", "0.12.1")
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    plugins.check_plugins.cache_clear()
-    if remedy is None:
-        assert sps.initialize(KEY, 5, **HALF).n == 5
-    else:
-        with pytest.raises(RuntimeError, match=remedy):
-            sps.sweep(KEY, NORMAL, [9], 1, **HALF)

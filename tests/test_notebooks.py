@@ -1,12 +1,11 @@
 """A call answers for a caller's function as it is then, and its result stays as it was."""
 
-import array
 import copy
-import functools
 import pickle
 import subprocess
 import sys
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -72,33 +71,23 @@ def test_an_edited_cell_changes_the_next_fit_and_not_the_last(kind):
 
 
 def test_a_change_that_could_not_be_copied_is_refused():
-    powers = array.array("i", [3])
-    f = sps.fit_curve(lambda x, a: a * x ** powers[0], X, Y, m=20)
-    powers[0] = 4
+    lock = threading.Lock()
+    f = sps.fit_curve(lambda x, a: a * x ** (3 + lock.locked()), X, Y, m=20, search=False)
+    lock.acquire()
     with pytest.raises(RuntimeError, match="no longer computes what was fitted"):
         f.predict([1.0, 2.0])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unpicklable", [None, threading.Lock()], ids=["plain", "lock"])
-def test_a_change_that_a_callback_reads_is_refused(unpicklable):
-    powers = array.array("i", [2])
-
-    @functools.cache  # A cache that fills is no change.
-    def power():
-        return 1
-
-    def on_host(x, _=unpicklable):
-        return x ** (power() * powers[0])
+def test_a_fit_keeps_what_a_callback_reads():
+    powers = [2]
 
     def model(x, a):
-        return a * jax.pure_callback(on_host, x, x)
+        return a * jax.pure_callback(lambda x: x ** powers[0], x, x)
 
     f = sps.fit_curve(model, X, Y, m=20, search=False)
-    np.testing.assert_allclose(f.predict().estimate, f.estimate * X**2)
     powers[0] = 4
-    with pytest.raises(RuntimeError, match="no longer computes what was fitted"):
-        f.predict([1.0, 2.0])
+    np.testing.assert_allclose(f.predict([1.0, 2.0]).estimate, f.estimate * [1, 4])
 
 
 @pytest.mark.slow
@@ -113,15 +102,16 @@ def test_a_fit_sees_an_array_of_which_jax_holds_an_old_copy():
 
 @pytest.mark.slow
 def test_a_formula_keeps_its_functions_or_says_that_it_could_not():
-    copied, shared = [2], array.array("i", [1])
+    copied, shared = [2], types.ModuleType("settings")
+    shared.power = 1
 
     def power(x):
-        return x ** (copied[0] * shared[0])
+        return x ** (copied[0] * shared.power)
 
     f = sps.fit("y ~ 0 + power(x)", data={"x": X, "y": Y}, m=20)
     copied[0] = 3
     np.testing.assert_allclose(f.predict({"x": [5.0]}).estimate, 25 * through_origin(X**2))
-    shared[0] = 2
+    shared.power = 2
     with pytest.raises(RuntimeError, match="no longer gives the columns"):
         f.predict({"x": [5.0]})
 

@@ -1,15 +1,14 @@
 """All that tells whether a caller's function has changed, and keeps a copy that cannot."""
 
-from .copies import snapshot
+from .copies import EditedArrayError, PickledByValue, is_callers, snapshot
 from .digests import Digest
-from .fingerprints import Fingerprint, Traced, as_it_is_now, fingerprint, keyed, settled
-from .freshness import EditedArrayError, afresh
-from .reach import is_callers
+from .fingerprints import Fingerprint, Traced, afresh, as_it_is_now, fingerprint, keyed, settled
 
 __all__ = [
     "Digest",
     "EditedArrayError",
     "Fingerprint",
+    "PickledByValue",
     "Traced",
     "afresh",
     "as_it_is_now",

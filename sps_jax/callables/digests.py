@@ -3,12 +3,10 @@
 import enum
 import hashlib
 import re
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,11 +22,6 @@ _GENERATORS = {"threefry2x32", "rbg", "unsafe_rbg", "sps_threefry2x32"}
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _OWN_SOURCES = [f" at {x}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1])]
-
-
-def _is_jaxpr(value: Any) -> bool:
-    """With or without constants: some versions of JAX have a class for each, and some have one."""
-    return hasattr(value, "eqns") and hasattr(value, "outvars")
 
 
 def _is_own_call(primitive: str, traced: Any) -> bool:
@@ -125,7 +118,7 @@ class Digest:
             self._text(repr(value))
         elif type(value).__name__ == "PRNGImpl" and value.name in _GENERATORS:
             self._text(value.name)
-        elif _is_jaxpr(value):
+        elif hasattr(value, "eqns"):  # A jaxpr, with or without constants.
             self.has_helpers |= not _is_own_call(primitive, value)
             self._jaxpr(value)
         elif isinstance(value, np.ndarray | Array):
@@ -135,22 +128,7 @@ class Digest:
             self._text(len(value))
             for each in sorted(items, key=repr) if isinstance(value, set | frozenset) else items:
                 self._parameter(each, primitive)
-        elif hasattr(value, "callback_func"):  # JAX's wrapper around a function on the host.
-            self._hash.update(_pickled(value.callback_func))
-        elif _is_description(value):
+        elif type(value).__module__.startswith("jax") and type(value).__name__ in _DESCRIPTIONS:
             self._text(_ADDRESS.sub("", repr(value)))
         else:  # It may hold a whole operation, and with that a helper of the caller's.
             self._is_understood, self.has_helpers = False, True
-
-
-def _pickled(callback: Callable[..., Any]) -> bytes:
-    """Its code and the values that it reads, or else bytes that are never the same twice."""
-    try:
-        return cloudpickle.dumps(callback)
-    except Exception:  # An object can refuse in any way.
-        return uuid.uuid4().bytes
-
-
-def _is_description(value: Any) -> bool:
-    kind = type(value)
-    return kind.__module__.startswith("jax") and kind.__name__ in _DESCRIPTIONS

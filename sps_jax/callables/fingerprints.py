@@ -14,8 +14,23 @@ import jax
 from jax.tree_util import Partial
 
 from ..support.precision import full_products
+from .copies import edited_arrays, with_new_arrays
 from .digests import Digest
-from .freshness import afresh, edited_arrays
+
+# JAX shares traces only within one value of this context, and keeps each for good.
+_CONTEXT = jax.make_user_context()
+
+
+def afresh(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Call `function` as it is now, and so too any code of the caller's in its arguments.
+
+    JAX knows two things by their identity alone: its trace of a helper of `scan`, `jit` and the
+    like, which a new context escapes, and its 32-bit copy of an array, which only a new array does.
+    No context is used twice, not even for an equal trace: an old one may share an array's memory.
+    """
+    call = with_new_arrays(functools.partial(function, *arguments, **options))
+    with _CONTEXT(object()), full_products():
+        return call()
 
 
 @jax.tree_util.register_static

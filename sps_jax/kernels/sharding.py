@@ -8,8 +8,6 @@ import jax
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from ..support.plugins import check_plugins
-
 T = TypeVar("T")
 
 _KEPT_PROGRAMS = 16
@@ -55,7 +53,6 @@ def _program(
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> T:
-        check_plugins()
         arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
         mesh = next((x for x in meshes if not x.empty), meshes[0])
@@ -85,7 +82,6 @@ def bounded_program(function: Callable[..., T], donated: tuple[int, ...] = ()) -
         return for_structure(jax.tree.structure(arguments))(*arguments, **options)
 
     def trace(*arguments: Any, **options: Any) -> Any:
-        check_plugins()
         jitted: Any = for_structure(jax.tree.structure(arguments))
         return jitted.trace(*arguments, **options)
 

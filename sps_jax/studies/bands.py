@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from .. import files
+from ..callables import PickledByValue
 from ..simulation.process import Process
 from ..simulation.scenario import Scenario
 from ..simulation.statistics import quantile_rank
 from ..simulation.sweep import Sweep
-from ..support.pickling import PickledByValue
 
 
 class BandRanks(NamedTuple):

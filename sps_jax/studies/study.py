@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from .. import files
+from ..callables import PickledByValue
 from ..simulation.process import Process
 from ..simulation.scenario import Scenario, parameter_count
 from ..simulation.sweep import Sweep
-from ..support.pickling import PickledByValue
 from .bands import SweepRecord, by_digits
 
 SPS = "sps"

@@ -3,11 +3,13 @@
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 _this_thread = threading.local()
+_filtering = threading.RLock()
 
 
 @functools.cache
@@ -41,3 +43,10 @@ def mapping(threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
     """`map` on so many threads. A single one is the caller's own, and sees JAX's contexts."""
     with thread_pool(threads) as pool:
         yield map if threads == 1 else pool.map
+
+
+@contextlib.contextmanager
+def filtered_warnings(action: Any, category: type[Warning] = Warning) -> Iterator[None]:
+    """Threads take turns: two that overlapped in `catch_warnings` would leave a filter for good."""
+    with _filtering, warnings.catch_warnings(action=action, category=category):
+        yield

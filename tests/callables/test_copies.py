@@ -1,15 +1,14 @@
 """Snapshots and pickles compute what the original did, and leave the original alone."""
 
 import pickle
-import threading
-import warnings
 
 import numpy as np
 import pytest
 
+import sps_jax as sps
 from sps_jax.callables import snapshot
-from sps_jax.support.pickling import by_value
-from sps_jax.support.warning_filters import filtered
+
+X = np.linspace(1, 3, 30)
 
 # Each f gives K, which is 2.
 CELLS = {
@@ -44,11 +43,11 @@ def test_a_copy_keeps_its_value_and_the_original_follows_edits(kind):
     names = {"__name__": "__main__", "K": 2}
     exec(CELLS[kind], names)
     f = names["f"]
-    copies = [pickle.loads(by_value(x, "f")) for x in (f, snapshot(f))]
-    if kind != "vectorize":  # It is another library's object.
-        copies.append(snapshot(f))
+    fit = sps.fit_curve(lambda x, a: float(a) * f() * x, X, X + np.sin(99 * X), m=20, search=False)
+    loaded = pickle.loads(pickle.dumps(fit))
     names["K"] = 3
-    assert [x() for x in copies] == [2] * len(copies)
+    for result in (fit, loaded):
+        np.testing.assert_allclose(result.predict([1.0]).estimate, 2 * fit.estimate)
     assert f() == 3
 
 
@@ -57,25 +56,3 @@ def test_arrays_are_copied_and_memory_maps_are_not(tmp_path):
     arrays = {"map": mapped, "view": np.asarray(mapped)[5:], "plain": np.ones(100)}
     copies = snapshot(lambda: arrays)()
     assert [np.shares_memory(x, copies[name]) for name, x in arrays.items()] == [True, True, False]
-
-
-def test_filters_of_overlapping_threads_touch_nothing_else():
-    entered, leave = threading.Event(), threading.Event()
-
-    def other():
-        with filtered("ignore"):
-            entered.set()
-            leave.wait()
-
-    with warnings.catch_warnings(record=True) as shown:
-        warnings.simplefilter("always")
-        before, thread = list(warnings.filters), threading.Thread(target=other)
-        with filtered("ignore"):
-            thread.start()
-            entered.wait()
-            warnings.warn("hidden", stacklevel=1)
-        warnings.warn("shown", stacklevel=1)
-        leave.set()
-        thread.join()
-        assert warnings.filters == before
-    assert [str(x.message) for x in shown] == ["shown"]

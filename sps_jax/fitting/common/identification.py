@@ -27,7 +27,8 @@ def check_rows(sample: Sample, d: int, miss: float) -> None:
     """Refuse a sample with no more rows than parameters."""
     n = sample.observations
     if n <= d:
-        dropped = f" after dropping {sample.total - n}" if n < sample.total else ""
+        left_out = sample.dropped + sample.n - n
+        dropped = f" after dropping {left_out}" if left_out else ""
         raise ValueError(
             f"Too few rows: {n}{dropped}, for {d} parameter(s). A bounded result at this "
             f"confidence needs at least {units_needed(d, miss)} rows."

@@ -32,6 +32,10 @@ class Level(NamedTuple):
     def miss(self) -> float:
         return self.q / self.m
 
+    @property
+    def percent(self) -> str:
+        return f"{100 * (self.m - self.q) / self.m:.10g} %"
+
     def perturbations(self, n: int, blocks: np.ndarray | None) -> Perturbations:
         return initialize(self.key, n, m=self.m, q=self.q, blocks=blocks)
 

@@ -20,11 +20,11 @@ from ..nonlinear.restarts import Restarts, spread
 from ..nonlinear.vertices import at_vertex
 from ..result.fit import Fit
 from .authority import Authority
-from .frozen import FrozenCurve
-from .function import CHANGED, Curve
+from .function import CHANGED
 from .host import HostCurve, HostRegion
 from .model import CurveModel
 from .parameters import Parameters
+from .traced import TracedCurve
 
 _METHODS = {"squared": "nonlinear least squares", "absolute": "nonlinear least absolute deviations"}
 
@@ -97,7 +97,7 @@ def _region(misfit: Misfit, task: Task) -> ModelRegion:
     return HostRegion(p, y, statistic, predictor)
 
 
-def _fit_with(curve: FrozenCurve | HostCurve, authority: Authority, task: Task) -> Fit | None:
+def _fit_with(curve: TracedCurve | HostCurve, authority: Authority, task: Task) -> Fit | None:
     """None if `curve` differs from f, at the start or at the estimate."""
     data, parameters = task.data, task.parameters
     misfit = Misfit(authority.outputs, curve.on(data.x, data.scales))
@@ -128,7 +128,7 @@ def _fit_with(curve: FrozenCurve | HostCurve, authority: Authority, task: Task) 
             marginal=task.marginal,
             bounds=parameters.bounds,
             fixed=parameters.fixed,
-            curve=curve,
+            stand_in=curve,
             x=data.x,
             whitened=data.scales.ndim == 2,
             restarts=restarts,
@@ -138,17 +138,15 @@ def _fit_with(curve: FrozenCurve | HostCurve, authority: Authority, task: Task) 
         if restarts is not None and restarts.minima is not None:  # The search may have run them.
             found = restarts.improve(found)
         if found is earlier:
-            return Fit.of(data.sample, model, endpoints)
+            return Fit(data.sample, model, endpoints)
     return None
 
 
 def fit_function(f: Callable[..., Any], task: Task) -> Fit:
     """Minimise the loss from the parameters' start, and search for the endpoints."""
     sample, d = task.data.sample, len(task.parameters.names)
-    is_complex = bool(np.iscomplexobj(sample.outputs))
-    check_rows(sample, d // 2 if is_complex else d, task.level.miss)
-    given = Curve(f, task.parameters.places, is_complex, rows=sample.n)
-    authority = Authority(given, task.data, task.parameters)
+    check_rows(sample, d // 2 if np.iscomplexobj(sample.outputs) else d, task.level.miss)
+    authority = Authority(f, task.data, task.parameters)
     for curve in authority.stand_ins():
         if (fit := _fit_with(curve, authority, task)) is not None:
             return fit

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,10 @@ from ...kernels.loops import interruptible
 from ...regions.models.curves import Statistic
 from ...regions.models.region import Cost, Focus, ModelRegion
 from ...support.checks import Data
-from ...support.pickling import PickledByValue
-from ..inputs.variables import Variables, Way
+from ..inputs.curves import Variables
 from ..nonlinear.differences import Differenced
 from ..nonlinear.functions import Smooth
-from .function import CHANGED, Curve, quietly, scaled
+from .function import CHANGED, Curve, quietly
 
 _BATCH = 32
 
@@ -54,52 +53,34 @@ class HostRegion(ModelRegion):
         return jnp.asarray(interruptible(count, size, flat).reshape(points.shape[:-1]))
 
 
-class HostCurve(PickledByValue):
-    """A curve, with what it gave on the fitted rows `x` at the `start`."""
+class HostCurve:
+    """A `curve`, with what it gave on the fitted rows x at the `start`."""
 
-    _callers_part = "its model f"
-
-    def __init__(
-        self, curve: Curve, way: Way, x: Variables, start: np.ndarray, bounds: Any
-    ) -> None:
-        self._curve, self.way, self._x, self._start, self._bounds = curve, way, x, start, bounds
-        with quietly():
-            self._first = self._at_start(x)
-
-    def _at_start(self, x: Variables) -> np.ndarray:
-        curve = dataclasses.replace(self._curve, rows=x.outputs)
-        return np.array(curve.unscaled(copy.deepcopy(x.argument(self.way)), self._start))
+    def __init__(self, curve: Curve, x: Variables, start: np.ndarray, bounds: Any) -> None:
+        self.curve, self._x, self._start, self._bounds = curve, x, start, bounds
+        self._first = 1.0 * curve.at(x, start)
 
     def _values(self, x: Variables, rows: int, scales: Any, points: np.ndarray) -> np.ndarray:
         """NaN outside the bounds, and where f fails."""
-        curve = dataclasses.replace(self._curve, rows=rows)
+        curve, argument = self.curve, x.argument(self.curve.way)
+        fresh = np.ndarray.copy if type(argument) is np.ndarray else copy.deepcopy
         found = np.full((len(points), rows), np.nan, complex if curve.is_complex else float)
         allowed = np.isfinite(points).all(1)
         if self._bounds is not None:
             allowed &= ((self._bounds[0] <= points) & (points <= self._bounds[1])).all(1)
         with quietly():
-            if not np.allclose(self._at_start(self._x), self._first, 1e-12, 0, equal_nan=True):
+            again = curve(fresh(self._x.argument(curve.way)), self._start, len(self._first))
+            if not (np.abs(again - self._first) <= 1e-12 * np.abs(self._first)).all():
                 raise RuntimeError(CHANGED)
-            argument = x.argument(self.way)  # Each call gets a copy: a model may write to its x.
-            fresh = np.ndarray.copy if type(argument) is np.ndarray else copy.deepcopy
             for row in np.flatnonzero(allowed).tolist():
                 try:
-                    found[row] = curve.unscaled(fresh(argument), points[row])
+                    found[row] = curve(fresh(argument), points[row], rows)
                 except (ArithmeticError, ValueError, RuntimeError, AssertionError, LookupError):
                     continue
-            return np.asarray(scaled(scales, found, curve.is_complex))
-
-    def for_rows(self, x: Variables) -> Self:
-        """Nothing here depends on the rows."""
-        return self
+            return np.asarray(curve.scaled(found, scales))
 
     def on(self, x: Variables, scales: Any) -> Differenced:
         """Its values on these rows, as a function of θ."""
-        with quietly():
-            rows = len(self._at_start(x))  # If the rows are at fault, f's own error says how.
+        rows = len(self.curve.at(x, self._start))  # If the rows are at fault, f's error says how.
         values = functools.partial(self._values, x, rows, scales)
-        rounding = np.finfo(np.result_type(self._first, 1.0)).eps
-        return Differenced(values, rows, self._bounds, float(rounding))
-
-    def __deepcopy__(self, _: Any) -> Self:
-        return self
+        return Differenced(values, rows, self._bounds, float(np.finfo(self._first.dtype).eps))

@@ -7,15 +7,15 @@ import numpy as np
 
 from ...method.scalar import Interval
 from ..common.float64 import FocusAt
-from ..inputs.variables import Variables
-from ..nonlinear.functions import Smooth, with_jacobian
+from ..inputs.curves import Variables
+from ..nonlinear.functions import Smooth, value_at, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..nonlinear.restarts import Restarts
 from ..result.model import Abscissa, ParameterIntervals
 from ..result.notes import add_rows_or_permute
 from ..search.problem import Problem
-from .frozen import FrozenCurve
 from .host import HostCurve
+from .traced import TracedCurve
 
 _PIECES = (
     "The region has separate pieces within the bounds, and the intervals span those that were "
@@ -31,23 +31,16 @@ def _as_complex(parts: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class CurveModel(NonlinearModel):
-    """A fitted `curve`. Complex predictions are their real parts, and then their imaginary ones."""
+    """A fitted curve. Complex predictions are their real parts, and then their imaginary ones."""
 
-    curve: FrozenCurve | HostCurve
+    stand_in: TracedCurve | HostCurve
     x: Variables
     whitened: bool
     restarts: Restarts | None
     remarks: list[str]
 
-    @property
-    def _is_complex(self) -> bool:
-        return bool(np.iscomplexobj(self.sample.outputs))
-
     def predictor(self, source: Any) -> Smooth:
-        if source is None:
-            return self.curve.on(self.x, 1.0)
-        x = self.x.like(source)
-        return self.curve.for_rows(x).on(x, 1.0)
+        return self.stand_in.on(self.x if source is None else self.x.like(source), 1.0)
 
     def problem(self, focus_at: FocusAt | None) -> Problem:
         problem = super().problem(focus_at)
@@ -69,19 +62,20 @@ class CurveModel(NonlinearModel):
         return bool((contains(others) & ~contains((others + self.estimate) / 2)).any())
 
     def _fitted(self) -> np.ndarray:
-        values = self.predictor(None).values(self.estimate[None])[0]
-        return _as_complex(values) if self._is_complex else values
+        predictor = self.stand_in.on(self.x, np.ones(self.sample.n))  # The optimiser's program.
+        values = value_at(predictor, self.estimate)
+        return _as_complex(values) if self.stand_in.curve.is_complex else values
 
     def residuals(self) -> np.ndarray:
         return np.asarray(self.sample.outputs - self._fitted())
 
     def abscissa(self) -> Abscissa:
-        found, way = Abscissa.of(self.sample, self._fitted().real), self.curve.way
+        found, way = Abscissa.of(self.sample, self._fitted().real), self.stand_in.curve.way
         takes_any_grid = not way.integers and not (way.container == "given" and self.x.unusable())
         return found._replace(is_variable=found.is_variable and takes_any_grid)
 
     def band(self, source: Any, rows: Any = slice(None)) -> Interval:
-        if not self._is_complex:
+        if not self.stand_in.curve.is_complex:
             return super().band(source, rows)
         return Interval._make(_as_complex(np.asarray(x))[rows] for x in super().band(source))
 
@@ -98,7 +92,7 @@ class CurveModel(NonlinearModel):
 
     def notes(self) -> list[str]:
         notes = super().notes() + self.remarks
-        if isinstance(self.curve, HostCurve):
+        if isinstance(self.stand_in, HostCurve):
             notes.append(
                 "JAX cannot trace f, so it ran on the host, with finite differences. Written with "
                 "jax.numpy, it would be faster once compiled."
@@ -117,7 +111,7 @@ class CurveModel(NonlinearModel):
 
     def remedy_for_few_rows(self) -> str:
         rows = "Add rows"
-        if self.loss == "squared" and not self._is_complex:  # Complex y refuses iid=True.
+        if self.loss == "squared" and not self.stand_in.curve.is_complex:
             _, jacobian = with_jacobian(self.misfit, self.estimate)
             rows = add_rows_or_permute(self.sample, self.level, jacobian, jacobian)
         return f"{rows}, give bounds= for what is known of the parameters"

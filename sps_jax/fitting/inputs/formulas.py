@@ -1,47 +1,39 @@
 """Model formulas, through Formulaic. Only the formula is evaluated, never a name or a cell."""
 
 import ast
-import contextlib
-import dataclasses
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...callables import snapshot
 from ...optional import library
 from ...support.cells import WRITE_DATES, is_number
-from ...support.pickling import PickledByValue
-from ...support.warning_filters import filtered
+from ...support.threads import filtered_warnings
 from . import columns
-from .columns import Cells, Columns
+from .columns import Columns, Parts
 
 _ALSO_NAMES = {"C", "I", "Q", "center", "days", "lag", "scale"}  # Uncalled, these are columns.
 _BUILT_IN = {"abs", "bool", "float", "int", "str"}
 _FAULTS = (ArithmeticError, AttributeError, LookupError, SyntaxError, TypeError, ValueError)
 
 
-class _NotDatesError(ValueError):
-    """A refusal by `days`, whose message needs no more explanation."""
+def _needed(name: str) -> Any:
+    return library(name, "A formula")
 
 
 def days(dates: Any) -> Any:
     """Dates, or text such as 2024-03-10, as days since 1970; lengths of time, in days."""
-    pandas = library("pandas", "A formula")
-    kind = pandas.api.types.infer_dtype(dates)
-    name = getattr(dates, "name", None)
+    pandas, name = _needed("pandas"), getattr(dates, "name", None)
     fault = f"days() takes dates, but {'its argument' if name is None else f'column {name!r}'}"
     if dates.dtype.kind in "biuf":
-        raise _NotDatesError(f"{fault} holds numbers. Use it without days().")
-    if kind.startswith("timedelta"):
+        raise ValueError(f"{fault} holds numbers. Use it without days()")
+    if pandas.api.types.infer_dtype(dates).startswith("timedelta"):
         return pandas.to_timedelta(dates) / np.timedelta64(1, "D")
     moments = pandas.to_datetime(dates, format="ISO8601", utc=True, errors="coerce")
-    unread = np.asarray(pandas.isna(moments) & pandas.notna(dates))
-    if unread.any():
-        cell = np.asarray(dates, object)[unread.argmax()]
-        raise _NotDatesError(f"{fault} has {cell!r}. {WRITE_DATES}.")
+    if len(unread := dates[pandas.isna(moments) & pandas.notna(dates)]):
+        raise ValueError(f"{fault} has {next(iter(unread))!r}. {WRITE_DATES}")
     return (moments - pandas.Timestamp(0, tz="UTC")) / np.timedelta64(1, "D")
 
 
@@ -50,37 +42,27 @@ def _plain(error: Exception) -> str:
     return " ".join(re.sub(r"\x1b\[[\d;]*m|[⧛⧚]", "", str(error)).split()).rstrip(".")
 
 
-def _names(expression: str) -> Iterator[tuple[str, str | None]]:
-    """Each name in a Python expression, with the function that it is the argument of, if any.
-
-    A name that is itself called has "()" for its function.
-    """
-    quoted = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
-
-    def visit(node: ast.AST, within: str | None) -> Iterator[tuple[str, str | None]]:
-        if isinstance(node, ast.Name):
-            yield node.id, within
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-                yield str(node.args[0].value), within
-            yield node.func.id, "()"
-            for argument in (*node.args, *node.keywords):
-                yield from visit(argument, node.func.id)
-        else:
-            for child in ast.iter_child_nodes(node):
-                yield from visit(child, "")
-
-    return visit(ast.parse(quoted.strip(), mode="eval"), "")
-
-
-def _is_column(value: Any, rows: int) -> bool:
-    shape = getattr(value, "shape", ())
-    return isinstance(shape, tuple) and shape[:1] == (rows,)
-
-
 def _as_python_reads(name: str) -> str:
     """Python folds look-alike letters in a name, such as the micro sign into the Greek mu."""
     return unicodedata.normalize("NFKC", name)
+
+
+def _names_in(node: ast.AST, within: str = "") -> Iterator[tuple[str, str]]:
+    """Each name, with the function that it is an argument of, or with "()" if it is called.
+
+    Formulaic's `required_variables` misses those in `center(x)` and in `(x > 7).astype(int)`.
+    """
+    if isinstance(node, ast.Name):
+        yield node.id, within
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            yield str(node.args[0].value), within
+        yield node.func.id, "()"
+        for argument in (*node.args, *node.keywords):
+            yield from _names_in(argument, node.func.id)
+    else:
+        for child in ast.iter_child_nodes(node):
+            yield from _names_in(child)
 
 
 class Formula(NamedTuple):
@@ -92,193 +74,154 @@ class Formula(NamedTuple):
     text: str
     parsed: Any
     bare: list[str]
-    inner: list[tuple[str, str | None]]
+    inner: list[tuple[str, str]]
     right: set[str]
+
+    def uses(self, name: str) -> set[str]:
+        """The functions that a name is an argument of."""
+        return {within for each, within in self.inner if each == name}
 
     def outside(self, scope: Mapping[str, Any], rows: int) -> dict[str, Any]:
         """The caller's functions and constants that it uses. Formulaic's own names come first.
 
         An array with one value for each of the `rows` is left out, as it could be in any order.
         """
-        own = library("formulaic.transforms", "A formula").TRANSFORMS
-        found = {x: scope[x] for x, _ in self.inner if x in scope and x not in own}
-        return {x: v for x, v in found.items() if not _is_column(v, rows)}
+        names = {x for x, _ in self.inner if x in scope}
+        names -= set(_needed("formulaic.transforms").TRANSFORMS)
+        shapes = {x: getattr(scope[x], "shape", None) for x in names}
+        columnar = {x for x, shape in shapes.items() if type(shape) is tuple and rows in shape[:1]}
+        return {x: scope[x] for x in names - columnar}
 
-    def variables(self, present: Sequence[str] = (), scope: Mapping[str, Any] = {}) -> list[str]:
+    def variables(self, present: Collection[str] = (), outside: Collection[str] = ()) -> list[str]:
         """The columns that it reads. A name that no column has may be a function or a constant."""
-        known = {*library("formulaic.transforms", "A formula").TRANSFORMS, "days", *scope}
-        known |= _BUILT_IN
-        modules = ("np", "contr")
-        known -= {name for name, within in self.inner if within != "()"} & _ALSO_NAMES
-        inner = [
-            name
-            for name, within in self.inner
-            if within != "()" and name not in modules and (name in present or name not in known)
-        ]
-        return list(dict.fromkeys(self.bare + inner))
+        known = {*_needed("formulaic.transforms").TRANSFORMS, *_BUILT_IN, *outside} - _ALSO_NAMES
+        values = [x for x, within in self.inner if within != "()" and x not in ("np", "contr")]
+        return [*dict.fromkeys(self.bare + [x for x in values if x in present or x not in known])]
 
 
 def parse(text: str, available: Sequence[str] | None = None) -> Formula:
     """Parse `output ~ terms`. A dot among the terms stands for the `available` columns."""
-    formulaic = library("formulaic", "A formula")
+    formulaic = _needed("formulaic")
     context = {} if available is None else {"__formulaic_variables_available__": list(available)}
+    as_written = {_as_python_reads(x): x for x in re.findall(r"\w+", text)}
+    bare, inner = [], []
     try:
         parsed = formulaic.Formula.from_spec(text, context=context)
-        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-        if not all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in sides):
-            raise ValueError("It needs one ~, with the output before it and terms after it")
-        factors = [x for side in (parsed.lhs, parsed.rhs) for term in side for x in term.factors]
-        bare = [x.expr for x in factors if x.eval_method.value == "lookup"]
-        inner = [
-            name for x in factors if x.eval_method.value == "python" for name in _names(x.expr)
-        ]
-        after = [x for term in parsed.rhs for x in term.factors]
-        right = {x.expr for x in after}
-        right |= {
-            name for x in after if x.eval_method.value == "python" for name, _ in _names(x.expr)
-        }
+        for side in (getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)):
+            if not (isinstance(side, formulaic.SimpleFormula) and len(side)):
+                raise ValueError("It needs one ~, with the output before it and terms after it")
+            factors = [(x.expr, x.eval_method.value) for term in side for x in term.factors]
+            code = ",".join(f"({x})" for x, kind in factors if kind == "python")
+            tree = ast.parse(re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", code))
+            names = [(as_written.get(x, x), within) for x, within in _names_in(tree)]
+            bare += [x for x, kind in factors if kind == "lookup"]
+            inner += names
     except (formulaic.errors.FormulaicError, *_FAULTS) as error:
-        reason = (
-            "Name the columns instead of '.'" if "`.` operator" in str(error) else _plain(error)
-        )
+        reason = "Name the columns, for '.'" if "`.` operator" in str(error) else _plain(error)
         raise ValueError(
             f"The formula {text!r} cannot be read. {reason}. An example is 'y ~ x + C(group)'; "
             "put a name with spaces in backticks."
         ) from None
-    written = {_as_python_reads(x): x for x in re.findall(r"\w+", text)}
-    inner = [(written.get(name, name), within) for name, within in inner]
-    return Formula(text, parsed, bare, inner, right | {written.get(x, x) for x in right})
+    return Formula(text, parsed, bare, inner, right={x for x, _ in factors + names})
 
 
-def _series(name: str, cells: Cells, bare: bool, label: bool) -> Any:
+def as_frame(parts: Parts, argument: str) -> Any:
+    """The columns as one pandas frame, with their categories, and without their row labels."""
+    pandas, found = _needed("pandas"), {}
+    for name, part in parts:
+        cells, levels = columns.cells_of(part), columns.levels_of(part)
+        found[name] = cells if levels is None else pandas.Categorical(cells, levels or None)
+    columns.check_lengths(argument, list(found.values()))
+    return pandas.DataFrame(found)
+
+
+def _typed(formula: Formula, name: str, column: Any) -> Any:
     """A column as Formulaic should see it. Numbers never pass for categories unasked."""
-    pandas, values = library("pandas", "A formula"), cells.values
-    if cells.categories is not None:
-        seen = set(values)
-        levels = [x for x in cells.categories if x in seen] or None
-        return pandas.Series(pandas.Categorical(values, levels))
-    if values.dtype.kind in "iuf" or (
-        values.dtype.kind == "O" and all(map(columns.is_real, values))
-    ):
-        numbers = values.astype(np.float64)  # Powers of integers would overflow.
-        if label and (numbers % 1 == 0).all():
-            return pandas.Series([int(x) for x in values])
-        return pandas.Series(numbers)
-    sample = values if values.dtype.kind == "O" else values[:1]
-    for cell in dict.fromkeys(sample) if bare else ():
-        if columns.is_date(cell):
-            raise ValueError(columns.date_message(name, cell))
-        if values.dtype.kind != "b" and (not isinstance(cell, str) or is_number(cell)):
+    if column.dtype == "category":
+        return column.cat.remove_unused_categories()
+    kind = column.dtype.kind
+    if kind in "iuf" or (kind == "O" and all(map(columns.is_real, column.to_numpy()))):
+        numbers = column.astype(float)  # Powers of integers would overflow.
+        is_label = kind != "f" and formula.uses(name) == {"C"} and not (numbers % 1).any()
+        return column.map(int) if is_label else numbers
+    for cell in column.unique() if name in formula.bare and kind != "b" else ():
+        columns.refuse_date(name, cell)
+        if not isinstance(cell, str) or is_number(cell):
             raise ValueError(
                 f"Column {name!r} is not numeric, but holds {cell!r}. Convert it to real numbers "
                 f"or, if it holds categories, write C({name})."
             )
-    return pandas.Series(values, dtype=object if values.dtype.kind == "O" else None)
+    return column.astype(object) if kind == "O" else column
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Encoder(PickledByValue):
-    """A formula on its data, with the state that turns new data into the same columns."""
+def typed(formula: Formula, frame: Any) -> Any:
+    return type(frame)({name: _typed(formula, name, column) for name, column in frame.items()})
+
+
+class Encoder(NamedTuple):
+    """A formula on the `typed` frame of its columns, with the caller's functions and constants."""
 
     formula: Formula
-    cells: dict[str, Cells]
+    frame: Any
     scope: dict[str, Any]
-    fitted: np.ndarray | None = None
 
-    _callers_part = "a function or a constant in its formula"
-
-    def is_label(self, name: str) -> bool:
-        """Whether a column holds whole numbers that stand only in C(), to be named as such."""
-        uses = {within for each, within in self.formula.inner if each == name}
-        return uses == {"C"} and self.cells[name].values.dtype.kind in "iuO"
-
-    def _evaluate(self, recipe: Any, cells: dict[str, Cells]) -> Any:
-        formulaic, pandas = (library(x, "A formula") for x in ("formulaic", "pandas"))
-        bare = self.formula.bare
-        frame = pandas.DataFrame(
-            {x: _series(x, part, x in bare, self.is_label(x)) for x, part in cells.items()}
-        )
-        for name in cells:
-            alias = _as_python_reads(name)
-            if alias != name and alias in cells:
+    def _evaluate(self, recipe: Any, frame: Any) -> Any:
+        errors, context = _needed("formulaic").errors, {"days": days, **self.scope}
+        data = frame.copy()  # A function in the formula may write to its argument.
+        for name in (x for x in frame if _as_python_reads(x) != x):
+            if (alias := _as_python_reads(name)) in frame:
                 raise ValueError(f"Python reads {name!r} and {alias!r} as one name. Rename one.")
-            frame[alias] = frame[name]
+            data[alias] = data[name]
         try:
-            with np.errstate(all="ignore"), filtered("error", formulaic.errors.DataMismatchWarning):
-                return recipe.get_model_matrix(
-                    frame, context={"days": days, **self.scope}, na_action="ignore"
-                )
-        except formulaic.errors.DataMismatchWarning as warning:
-            unseen = re.search(r"\{(.*)\}", str(warning))
+            with np.errstate(all="ignore"), filtered_warnings("error", errors.DataMismatchWarning):
+                return recipe.get_model_matrix(data, context=context, na_action="ignore")
+        except errors.DataMismatchWarning as warning:
+            unseen = re.sub(r".*\{(.*)\}.*", r"\1", _plain(warning))
             raise ValueError(
-                f"The new data have a category that the fit has not seen: "
-                f"{unseen[1] if unseen else _plain(warning)}. Leave those rows out."
+                f"The new data have a category that the fit has not seen: {unseen}. Leave those "
+                "rows out."
             ) from None
-        except (formulaic.errors.FormulaicError, *_FAULTS) as error:
-            if isinstance(error.__cause__, _NotDatesError):
-                raise ValueError(str(error.__cause__)) from None
-            for name, part in cells.items():
-                uses = {within for each, within in self.formula.inner if each == name}
-                if columns.is_date(part.values[0]) and uses - {"days", "C"}:
-                    raise ValueError(columns.date_message(name, part.values[0])) from None
+        except (errors.FormulaicError, *_FAULTS) as error:
+            for name, column in frame.items():
+                if self.formula.uses(name) - {"days", "C"}:
+                    columns.refuse_date(name, column.iloc[0])
             raise ValueError(f"The formula cannot be evaluated. {_plain(error)}.") from None
 
     def tables(self) -> tuple[Columns, Columns]:
         """The output and the regressors, among which is any intercept."""
-        found = self._evaluate(self.formula.parsed, self.cells)
-        return self._numbers(found.lhs), self._numbers(found.rhs)
+        found = self._evaluate(self.formula.parsed, self.frame)
+        return _as_columns(found.lhs), _as_columns(found.rhs)
 
-    def frozen(self, regressors: Columns) -> "Encoder":
-        """With a copy of the caller's functions and constants, if that gives these `regressors`."""
-        if not self.scope:
-            return self
-        original = dataclasses.replace(self, fitted=regressors.values)
-        copied = dataclasses.replace(original, scope=snapshot(self.scope))
-        with contextlib.suppress(ValueError):
-            if np.array_equal(copied.tables()[1].values, regressors.values):
-                return copied
-        return original
-
-    def _numbers(self, frame: Any) -> Columns:
-        names = [*map(str, frame.columns)]
-        parts = [columns.to_numbers(x, frame.iloc[:, i]) for i, x in enumerate(names)]
-        return Columns(names, np.stack(parts, 1), True)
-
-    def rows_for(self, parts: list[tuple[str, Any]], argument: str) -> np.ndarray:
+    def rows_for(self, parts: Parts, argument: str, fitted: np.ndarray) -> np.ndarray:
         """The regressors of new data. They go below the old, in case a term looks at all rows."""
-        fitted = self._evaluate(self.formula.parsed, self.cells).rhs
-        names = [name for name in self.cells if name in self.formula.right]
-        both = {}
-        for name in names:
-            old = self.cells[name]
-            new = columns.cells_of(columns.pick(parts, name, argument, f"It needs {names}."))
-            if new.missing.any():
-                raise ValueError(
-                    f"{argument} lacks {name!r} in row {new.missing.argmax()}. Fill it in."
-                )
-            if old.values.dtype.kind in "iuf" and new.values.dtype.kind == "O":
-                new = Cells(columns.to_numbers(name, new.values))
-            mixed = "O" in (old.values.dtype.kind, new.values.dtype.kind)
-            values = [list(x.values) if mixed else x.values for x in (old, new)]
-            joined = np.array(values[0] + values[1], object) if mixed else np.concatenate(values)
-            both[name] = Cells(joined, None if old.categories is None else [])
-        if len({len(x.values) for x in both.values()}) > 1:
-            raise ValueError(
-                f"The columns of {argument} differ in length. Give each the same rows."
-            )
-        if not both:
+        pandas, names = _needed("pandas"), [x for x in self.frame if x in self.formula.right]
+        if not names:
             return np.ones((len(parts[0][1]), 1))
-        rows = self._numbers(self._evaluate(fitted.model_spec, both)).values
-        before = self._numbers(fitted)
-        if self.fitted is not None and not np.allclose(before.values, self.fitted, 1e-9, 0):
+        needed = [(x, columns.pick(parts, x, argument, f"It needs {names}.")) for x in names]
+        new = as_frame(needed, argument)
+        if len(gaps := np.argwhere(new.isna())):
+            row, column = gaps[0]
+            raise ValueError(f"{argument} lacks {names[column]!r} in row {row}. Fill it in.")
+        for name in (x for x in names if self.frame[x].dtype == float):
+            new[name] = columns.to_numbers(name, new[name].to_numpy())
+        both = pandas.concat([self.frame[names], new], ignore_index=True)
+        both = both.astype({x: "category" for x in names if self.frame[x].dtype == "category"})
+
+        again = self._evaluate(self.formula.parsed, self.frame).rhs
+        if again.shape != fitted.shape or not np.allclose(again, fitted, 1e-9, 0):
             raise RuntimeError(
                 "The formula no longer gives the columns that were fitted: something that it reads "
                 "has changed, and could not be copied. Restore that value, or fit again."
             )
-        moved = ~np.isclose(rows[: len(fitted)], before.values, 1e-9, 0).all(0)
-        if moved.any():
+        terms, rows, _ = _as_columns(self._evaluate(again.model_spec, typed(self.formula, both)))
+        if not (is_kept := np.isclose(rows[: len(fitted)], fitted, 1e-9, 0).all(0)).all():
             raise ValueError(
-                f"The term {before.names[moved.argmax()]!r} depends on which rows there are, so it "
+                f"The term {terms[is_kept.argmin()]!r} depends on which rows there are, so it "
                 "would mean something else for new data. Use center(), scale() or a fixed number."
             )
         return rows[len(fitted) :]
+
+
+def _as_columns(matrix: Any) -> Columns:
+    found = [columns.to_numbers(str(name), column.to_numpy()) for name, column in matrix.items()]
+    return Columns([*map(str, matrix.columns)], np.stack(found, 1))

@@ -1,22 +1,30 @@
 """A user's arguments as checked rows of float64."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...support.labels import check_aligned
 from . import formulas, matching
-from .columns import Columns
-from .rows import check_defined
+from .columns import Columns, row_name
+
+
+def check_defined(table: Columns, source: Any, places: np.ndarray) -> None:
+    """Refuse a formula's term that is not finite. `places` are the rows' positions in `source`."""
+    if not np.isfinite(table.values).all():
+        row, column = np.argwhere(~np.isfinite(table.values))[0]
+        raise ValueError(
+            f"The term {table.names[column]!r} is {table.values[row, column]} in "
+            f"{row_name(source, places[row])}. Remove that row, or change the term."
+        )
 
 
 class Sample(NamedTuple):
-    """The rows in use, of `total`. `phi` has no column for the `intercept`, which is a name."""
+    """The rows in use. `phi` has no column for the `intercept`, which is a name."""
 
     y: Columns
     phi: Columns
-    total: int
+    dropped: int
     intercept: str | None = None
     instruments: Columns | None = None
     blocks: np.ndarray | None = None
@@ -49,20 +57,15 @@ class Sample(NamedTuple):
         """y. A curve's may be complex."""
         return self.y.values[:, 0]
 
-    @property
-    def dropped(self) -> int:
-        return self.total - self.n
-
     def only_variable(self) -> tuple[str, np.ndarray] | None:
-        """The name and the values of the one numeric column that all regressors are made of."""
-        if self.formula is None:
-            return (self.phi.names[0], self.phi.values[:, 0]) if len(self.phi.names) == 1 else None
-        formula, cells = self.formula.formula, self.formula.cells
-        names = [name for name in cells if name in formula.right]
-        if len(names) != 1 or (names[0], "C") in formula.inner:
-            return None
-        values = cells[names[0]].values
-        return (names[0], values) if values.dtype.kind in "iuf" else None
+        """The name and the values of the one real column that all regressors are made of."""
+        found = list(zip(self.phi.names, self.phi.values.T, strict=True))
+        if self.formula is not None:
+            formula, frame, _ = self.formula
+            found = [(x, frame[x].to_numpy()) for x in frame if x in formula.right]
+            if any("C" in formula.uses(x) or frame[x].dtype == "category" for x, _ in found):
+                return None
+        return found[0] if len(found) == 1 and found[0][1].dtype.kind in "iuf" else None
 
     def with_intercept(self, table: Columns) -> Columns:
         if self.intercept is None:
@@ -77,31 +80,29 @@ class Sample(NamedTuple):
 
         def scaled(table: Columns) -> Columns:
             whole = self.with_intercept(table)
-            return whole._replace(values=scales * whole.values)
+            return whole.holding(scales * whole.values)
 
         psi = None if self.instruments is None else scaled(self.instruments)
         return (scales * self.y.values)[:, 0], scaled(self.phi), psi
 
     @classmethod
-    def of(cls, tables: dict[str, Columns], total: int, intercept: str | None = None) -> Self:
-        """The sample in tables whose rows are all usable."""
-        y, instruments = tables["y"], tables.get("instruments")
-        phi = tables.get("phi", Columns([], np.empty((len(y.values), 0)), named=False))
+    def of(
+        cls, tables: dict[str, Columns], rows: np.ndarray, intercept: Any = None, **kept: Columns
+    ) -> Self:
+        """These `rows` of the tables. The `kept` tables have no others."""
+        total = len(next(iter(tables.values())).values)
+        kept = {name: table.holding(table.values[rows]) for name, table in tables.items()} | kept
+        y, instruments = kept["y"], kept.get("instruments")
+        phi = kept.get("phi", Columns([], y.values[:, :0].real, named=False))
         if instruments is not None and len(instruments.names) != len(phi.names):
             raise ValueError(
                 f"instruments has {len(instruments.names)} columns and phi has {len(phi.names)}. "
                 "Pass one for each; a regressor that is independent of the noise is its own "
                 "instrument."
             )
-        return cls(
-            y=y,
-            phi=phi,
-            total=total,
-            intercept=intercept,
-            instruments=instruments,
-            blocks=tables["blocks"].values[:, 0].astype(int) if "blocks" in tables else None,
-            weights=tables["weights"].values[:, 0] if "weights" in tables else None,
-        )
+        blocks = kept["blocks"].values[:, 0].astype(int) if "blocks" in kept else None
+        weights = kept["weights"].values[:, 0] if "weights" in kept else None
+        return cls(y, phi, total - len(y.values), intercept, instruments, blocks, weights)
 
     def regressors_for(self, source: Any, argument: str = "phi_new") -> np.ndarray:
         """New data as rows of all the regressors. None stands for the data that were fitted."""
@@ -109,16 +110,11 @@ class Sample(NamedTuple):
             return self.regressors if self.phi.names else self.regressors[:1]
         if self.formula is None:
             rows = matching.new_rows(source, self.phi, argument)
-            if not self.phi.names:
-                return rows
-            return self.with_intercept(self.phi._replace(values=rows)).values
-        parts = matching.labelled_parts(source)
-        if not parts:
-            raise ValueError(
-                f"This fit has a formula, so {argument} must be a frame or a dict of columns."
-            )
-        check_aligned(**{argument: source if isinstance(source, Mapping) else None})
-        rows = self.formula.rows_for([(x, matching.as_column(part)) for x, part in parts], argument)
-        terms = self.with_intercept(self.phi)._replace(values=rows)
-        check_defined(terms, source, np.arange(len(rows)))
+            return self.with_intercept(self.phi.holding(rows)).values if self.phi.names else rows
+        if not (parts := matching.as_columns(source)):
+            raise ValueError(f"This fit has a formula, so {argument} must be a frame or a dict.")
+        check_aligned(**{argument: source})
+        fitted = self.with_intercept(self.phi)
+        rows = self.formula.rows_for(parts, argument, fitted.values)
+        check_defined(fitted.holding(rows), source, np.arange(len(rows)))
         return rows

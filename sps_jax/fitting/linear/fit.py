@@ -104,7 +104,7 @@ def fit(
     else:
         model = fit_least_squares(sample, level, marginal=bool(marginal))
     endpoints = model.endpoints()
-    return Fit.of(sample, model, endpoints)
+    return Fit(sample, model, endpoints)
 
 
 def _names_of_caller() -> dict[str, Any]:

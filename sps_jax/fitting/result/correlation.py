@@ -18,12 +18,17 @@ def is_clear(scores: Any, false_alarms: float = FALSE_ALARMS) -> bool:
     return bool(np.abs(scores).max() > limit)
 
 
+def root_mean_square(values: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """Without overflow."""
+    peak = np.abs(values).max() or 1.0
+    return float(peak * np.average((values / peak) ** 2, weights=weights) ** 0.5)
+
+
 def _products(first: Sequence[np.ndarray], second: Sequence[np.ndarray], lag: int) -> np.ndarray:
     """first[t] · second[t + lag], within each experiment, in units of their root mean squares."""
     if lag < 0:
         return _products(second, first, -lag)
-    joined = [np.concatenate(x) for x in (first, second)]
-    units = [np.hypot.reduce(x) / len(x) ** 0.5 or 1.0 for x in joined]
+    units = [root_mean_square(np.concatenate(x)) or 1.0 for x in (first, second)]
     pairs = zip(first, second, strict=True)
     return np.concatenate(
         [a[: max(len(a) - lag, 0)] / units[0] * (b[lag:] / units[1]) for a, b in pairs]
@@ -41,12 +46,6 @@ def score(first: Sequence[np.ndarray], second: Sequence[np.ndarray], lag: int) -
     return float(products.sum() / (np.linalg.norm(products) or 1.0))
 
 
-def block_sums(residuals: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """In the order in which the blocks first appear."""
-    _, first, labels = np.unique(blocks, return_index=True, return_inverse=True)
-    return np.bincount(labels, residuals)[np.argsort(first)]
-
-
 def block_length(series: Sequence[np.ndarray]) -> int:
     """Twice the time over which residuals stay correlated, but leaving at least a dozen blocks."""
     n, memory = sum(map(len, series)), 1.0
@@ -57,27 +56,28 @@ def block_length(series: Sequence[np.ndarray]) -> int:
     return max(2, min(5 * math.ceil(2 * memory / 5), n // 12))
 
 
+def _lag_one(series: np.ndarray) -> float:
+    """The correlation of neighbours, if clearly positive. Fitting alone can make it negative."""
+    found = score([series], [series], 1)
+    return correlation([series], [series], 1) if found > 0 and is_clear(found) else 0.0
+
+
 def on_blocks(residuals: np.ndarray, blocks: np.ndarray) -> Violations:
-    """Whether neighbouring blocks are clearly not independent."""
-    sums = [block_sums(residuals, blocks)]
-    if score(sums, sums, 1) <= 0 or not is_clear(score(sums, sums, 1)):
-        return {}
-    return {
-        "correlated": "Neighbouring blocks' residuals are correlated "
-        f"({correlation(sums, sums, 1):.2f}). Use longer blocks, or a model that fits better."
-    }
+    """Whether blocks that first appear next to each other are clearly not independent."""
+    _, first, labels = np.unique(blocks, return_index=True, return_inverse=True)
+    found = _lag_one(np.bincount(labels, residuals)[np.argsort(first)])
+    sentence = f"Neighbouring blocks' residuals are correlated ({found:.2f}). Use longer blocks"
+    return {"correlated": f"{sentence}, or a model that fits better."} if found else {}
 
 
 def on_neighbours(residuals: np.ndarray, blocks: np.ndarray | None) -> Violations:
-    """For a regression or a curve. Fitting alone can make neighbours' residuals opposed."""
+    """For a regression or a curve."""
     if blocks is not None:
         return on_blocks(residuals, blocks)
-    series = [residuals]
-    if score(series, series, 1) <= 0 or not is_clear(score(series, series, 1)):
+    if not (found := _lag_one(residuals)):
         return {}
     return {
-        "correlated": "Neighbouring rows' residuals are correlated "
-        f"({correlation(series, series, 1):.2f}). Unless the rows are sorted by y, the model "
-        "misses a trend, or the noise is dependent: for a series try "
-        f"blocks={block_length(series)}, whose level is approximate."
+        "correlated": f"Neighbouring rows' residuals are correlated ({found:.2f}). Unless the rows "
+        "are sorted by y, the model misses a trend, or the noise is dependent: for a series try "
+        f"blocks={block_length([residuals])}, whose level is approximate."
     }

@@ -1,19 +1,19 @@
 """What every front door returns."""
 
-import dataclasses
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from ... import files
+from ...callables import PickledByValue
 from ...method.scalar import Interval
 from ...planning.populations import Population, check_independent, single_rows, whole_blocks
 from ...simulation.scenario import Scenario
 from ..inputs.matching import contrast, parameter_points
 from ..inputs.sample import Sample
-from .model import FOCUSED, JOINT_EXTENT, Model, ParameterIntervals
-from .notes import all_notes, withdrawal
-from .summary import Report, figures, printable
+from .model import Model, ParameterIntervals
+from .notes import all_notes
+from .summary import Report
 from .violations import find_violations
 
 
@@ -26,15 +26,14 @@ def _json_value(value: Any) -> Any:
 
 
 class Parts(NamedTuple):
-    """What a fit was made from."""
+    """What a fit was made from, for this package's plots and plans."""
 
     sample: Sample
     model: Model
     endpoints: ParameterIntervals
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(PickledByValue):
     """Estimates and intervals from `fit`, `fit_curve` or `fit_system`. Printing it shows a table.
 
     For one linear parameter the interval is the paper's. The rest goes beyond the paper.
@@ -72,47 +71,19 @@ class Fit:
         True
     """
 
-    names: list[str]
-    estimate: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    region: Any
-    m: int
-    q: int
-    n: int
-    dropped: int
-    notes: list[str]
-    violations: dict[str, str]
-    ends: str
-    p_values: np.ndarray | None
-    _parts: Parts
+    _callers_part = "its model f, or something in its formula,"
 
-    @classmethod
-    def of(cls, sample: Sample, model: Model, endpoints: ParameterIntervals) -> Self:
+    def __init__(self, sample: Sample, model: Model, endpoints: ParameterIntervals) -> None:
         """The last step of every front door. It is not part of the public API."""
         noise = model.noise()
-        violations = find_violations(sample, model, noise)
-        return cls(
-            names=list(model.names),
-            estimate=model.estimate.copy(),
-            lower=endpoints.lower.copy(),
-            upper=endpoints.upper.copy(),
-            region=model.region,
-            m=model.level.m,
-            q=model.level.q,
-            n=model.n,
-            dropped=sample.dropped,
-            notes=all_notes(sample, model, endpoints, noise, violations),
-            violations=violations,
-            ends=endpoints.kind,
-            p_values=endpoints.p_values,
-            _parts=Parts(sample, model, endpoints),
-        )
-
-    @property
-    def parts(self) -> Parts:
-        """For this package's plots. It is not part of the public API."""
-        return self._parts
+        self.parts = Parts(sample, model, endpoints)
+        self.names, self.estimate = list(model.names), model.estimate.copy()
+        self.lower, self.upper = endpoints.lower.copy(), endpoints.upper.copy()
+        self.ends, self.p_values = endpoints.kind, endpoints.p_values
+        self.region, self.m, self.q = model.region, model.level.m, model.level.q
+        self.n, self.dropped = model.n, sample.dropped
+        self.violations = find_violations(sample, model, noise)
+        self.notes = all_notes(sample, model, endpoints, noise, self.violations)
 
     @property
     def confidence(self) -> float:
@@ -122,7 +93,7 @@ class Fit:
     @property
     def residuals(self) -> np.ndarray:
         """y less its prediction at the estimate, for the rows in use; a system's in time order."""
-        return self._parts.model.residuals()
+        return self.parts.model.residuals()
 
     @property
     def polynomials(self) -> dict[str, np.ndarray] | None:
@@ -130,7 +101,7 @@ class Fit:
 
         With several inputs, their B and F are named as in "B[gas]".
         """
-        return self._parts.model.polynomials()
+        return self.parts.model.polynomials()
 
     def scenario(self, *, in_order: bool = False) -> Scenario:
         """Turn a least-squares fit into a pilot study, for `sweep` and `plan`.
@@ -145,8 +116,8 @@ class Fit:
             A `Scenario` with the estimate for θ and the rows for its `Design`. A row's noise is
             its own residual, enlarged for its leverage and given a random sign.
         """
-        pilot = self._parts.model.pilot()
-        if self._parts.sample.blocks is not None:
+        pilot = self.parts.model.pilot()
+        if self.parts.sample.blocks is not None:
             raise ValueError(
                 "A Scenario draws single rows, so it would lose this fit's blocks. Give the fit "
                 "itself to plan, or write a Process and pass blocks= to sweep."
@@ -156,7 +127,7 @@ class Fit:
 
     def population(self, *, in_order: bool) -> Population:
         """What `plan` draws from. It is not part of the public API."""
-        pilot, sample = self._parts.model.pilot(), self._parts.sample
+        pilot, sample = self.parts.model.pilot(), self.parts.sample
         pilot.check_has_noise()
         if sample.blocks is None:
             return Population(single_rows(pilot, in_order=in_order))
@@ -175,7 +146,7 @@ class Fit:
         Returns:
             An `Interval` whose `lower`, `upper` and `estimate` have an entry for each row.
         """
-        return self._parts.model.band(phi_new)
+        return self.parts.model.band(phi_new)
 
     def p_value(self, theta: Any) -> np.ndarray:
         """The exact p-value for the hypothesis that the parameters, all together, are `theta`.
@@ -203,7 +174,7 @@ class Fit:
         Returns:
             An `Interval` with the quantity's `lower` and `upper` endpoints and its `estimate`.
         """
-        return self._parts.model.interval(c if callable(c) else contrast(c, self.names))
+        return self.parts.model.interval(c if callable(c) else contrast(c, self.names))
 
     def test(self, c: Any, value: float = 0.0) -> float:
         """The p-value for one quantity alone.
@@ -217,7 +188,7 @@ class Fit:
             NaN if a search finds no θ that gives the value.
         """
         (number,) = parameter_points([value], ["value"], "value").ravel()
-        return self._parts.model.test(c if callable(c) else contrast(c, self.names), float(number))
+        return self.parts.model.test(c if callable(c) else contrast(c, self.names), float(number))
 
     def __getitem__(self, index: int) -> NoReturn:
         """Unpacking comes here too, as in a script written for SciPy's `curve_fit`."""
@@ -228,30 +199,7 @@ class Fit:
         )
 
     def _report(self) -> Report:
-        sample, model, endpoints = self._parts
-        level = f"{100 * self.confidence:.10g} %"
-        claim = f"{level}, not claimed" if self.violations else level
-        facts = [
-            ("Dep. variable", printable(sample.y.names[0])),
-            ("Method", model.method),
-            ("No. observations", str(self.n)),
-            ("Confidence", f"{claim} (m = {self.m}, q = {self.q})"),
-        ]
-        if sample.blocks is not None:
-            facts.append(("No. blocks", str(sample.block_count)))
-        facts += [(name.capitalize(), str(value)) for name, value in model.details().items()]
-        rows = zip(self.names, self.estimate, self.lower, self.upper, strict=True)
-        table = [["", "coef", "[lower", "upper]"]]
-        table += [[printable(name), *figures(*numbers)] for name, *numbers in rows]
-        if endpoints.on_bounds is not None:
-            for side, parameter in np.argwhere(endpoints.on_bounds):
-                table[1 + parameter][2 + side] += " (bound)"
-        if self.p_values is not None:
-            table[0].append("p-value ")
-            for row, p, holds in zip(table[1:], self.p_values, endpoints.holds, strict=True):
-                row.append(f"{p:.4g}" + ("*" if holds in (JOINT_EXTENT, FOCUSED) else " "))
-        meaning = withdrawal(model, endpoints, level) if self.violations else model.guarantee(level)
-        return Report(facts, table, [*meaning, *self.notes])
+        return Report.of(*self.parts, self.violations, self.notes)
 
     def summary(self) -> str:
         """The result as `print` shows it.
@@ -268,7 +216,7 @@ class Fit:
 
     def _columns(self) -> dict[str, list[Any]]:
         found = {name: getattr(self, name).tolist() for name in ("estimate", "lower", "upper")}
-        endpoints = self._parts.endpoints
+        endpoints = self.parts.endpoints
         if self.p_values is not None:
             holds = ["not claimed"] * len(self.names) if self.violations else endpoints.holds
             found |= {"p_value": self.p_values.tolist(), "holds": list(holds)}
@@ -296,7 +244,7 @@ class Fit:
             **facts,
             **kind,
             **failed,
-            **self._parts.model.details(),
+            **self.parts.model.details(),
             "notes": self._report().sentences,
         }
 

@@ -26,14 +26,14 @@ def assumption(sample: Sample, loss: str = "squared", *, iid: bool = False) -> s
 def all_notes(
     sample: Sample, model: Model, endpoints: ParameterIntervals, noise: Noise, failed: Violations
 ) -> list[str]:
-    """All of a fit's notes."""
+    dropped = f"Dropped {sample.dropped} of {sample.dropped + sample.n} rows for missing values."
     return [
         *endpoints.notes,
         *_on_infinite_endpoints(sample, model, endpoints),
         *([_EXACT_FIT] if noise.is_rounding else []),
         *failed.values(),
         *model.notes(),
-        *_on_dropped(sample),
+        *([dropped] if sample.dropped else []),
     ]
 
 
@@ -57,7 +57,7 @@ def _on_infinite_endpoints(
 
     miss = model.level.miss
     needed, needed_blocks = units_needed(len(model.names), miss), units_needed(1, miss)
-    level, blocks = f"{100 * (1 - miss):.10g} % confidence", sample.block_count
+    level, blocks = f"{model.level.percent} confidence", sample.block_count
     if model.n < needed and not (model.level.iid and endpoints.kind == "searched"):
         why = f"{level} needs at least {needed} rows here, and there are {model.n}. "
         why += model.remedy_for_few_rows()
@@ -95,23 +95,6 @@ def _is_down_to_chance(sample: Sample, level: Level) -> bool:
         short_half_chance(len(np.unique(units)), nonzero.shape[1]), short_half_chance(rarest, 1)
     )
     return chance < level.miss and bool(stats.binom.sf(level.q - 1, level.m - 1, chance) > 1e-3)
-
-
-def withdrawal(model: Model, endpoints: ParameterIntervals, level: str) -> list[str]:
-    """What stands for the guarantee if the data violate an assumption."""
-    sentences = [
-        f"The level of {level} is not claimed. It would hold if {model.condition()}, but the data "
-        "contradict the model or those assumptions."
-    ]
-    if endpoints.kind == "searched":
-        sentences.append("The endpoints come from a search.")
-    return sentences
-
-
-def _on_dropped(sample: Sample) -> list[str]:
-    if not sample.dropped:
-        return []
-    return [f"Dropped {sample.dropped} of {sample.total} rows for missing values."]
 
 
 def add_rows_or_permute(sample: Sample, level: Level, phi: np.ndarray, psi: np.ndarray) -> str:

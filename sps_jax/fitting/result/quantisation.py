@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .correlation import FALSE_ALARMS
+from .correlation import FALSE_ALARMS, root_mean_square
 from .model import Violations
 
 _MOST_LEVELS = 1000  # So many distinct values are enough to tell a grid.
@@ -27,7 +27,7 @@ def _fitted_grid(levels: np.ndarray, counts: np.ndarray, guess: float) -> tuple[
     places = np.r_[0, np.cumsum(np.round(np.diff(levels) / guess))]
     places, levels = (x - np.average(x, weights=counts) for x in (places, levels))
     step = (counts * places) @ levels / ((counts * places) @ places)
-    return float(step), float(np.average((levels - step * places) ** 2, weights=counts) ** 0.5)
+    return float(step), root_mean_square(levels - step * places, counts)
 
 
 def _is_one_value_a_point(levels: np.ndarray, counts: np.ndarray, noise: float) -> bool:
@@ -71,16 +71,15 @@ def coarse_step(y: np.ndarray, noise: float) -> float | None:
 
 def on_quantisation(y: np.ndarray, residuals: np.ndarray, weights: np.ndarray | None) -> Violations:
     """Whether the `y` of a least-squares fit moves in steps that are larger than the noise."""
-    peak = np.abs(residuals).max()
-    if not peak > 1e3 * np.finfo(float).eps * np.abs(y).max():  # The fit is exact.
-        return {}
-    if set(np.unique(y).tolist()) == {0, 1}:
+    if not np.abs(residuals).max() > 1e3 * np.finfo(float).eps * np.abs(y).max():
+        return {}  # The fit is exact.
+    if ((y == 0) | (y == 1)).all() and y.min() < y.max():
         return {
             "rounded": "y is only ever 0 or 1 (FALSE or TRUE). Its errors are not symmetric unless "
             "both are equally likely. Use a method for yes-or-no outcomes, such as a binomial "
             "interval or logistic regression."
         }
-    noise = float(peak * np.average((residuals / peak) ** 2, weights=weights) ** 0.5)
+    noise = root_mean_square(residuals, weights)
     step = coarse_step(y, noise) if noise > 0 else None
     if step is None or step > 1e6 * noise:
         return {}

@@ -98,4 +98,4 @@ def fit_system(
         series, level, orders, start=start, search=bool(search), marginal=bool(marginal)
     )
     endpoints = model.endpoints()
-    return Fit.of(sample, model, endpoints)
+    return Fit(sample, model, endpoints)

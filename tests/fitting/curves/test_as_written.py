@@ -1,11 +1,11 @@
 """The model that is fitted is the one that was given, on the x that SciPy would give it."""
 
-import array
 import contextlib
 import functools
 import math
 import pickle
 import sys
+import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,7 +19,6 @@ from matplotlib import pyplot
 from scipy.optimize import curve_fit
 
 import sps_jax as sps
-from sps_jax.fitting.curves import authority
 from sps_jax.fitting.curves.parameters import parameters_of
 
 X = np.linspace(1, 3, 30)
@@ -138,9 +137,16 @@ def test_a_handler_in_a_helper_is_seen_by_every_fit():
     assert [is_on_host(fit(lambda x, a: a * square(x))) for _ in range(2)] == [True, True]
 
 
-def test_a_copy_is_used_only_if_f_agrees(monkeypatch):
-    monkeypatch.setattr(authority, "snapshot", lambda f: lambda x, a: a * x)
-    np.testing.assert_allclose(fit(lambda x, a: a * x**2).estimate, SLOPE)
+def test_a_copy_is_used_only_if_f_agrees():
+    class Forgetful:
+        power = 1
+
+        def __reduce__(self):
+            return Forgetful, ()
+
+    settings = Forgetful()
+    settings.power = 2
+    np.testing.assert_allclose(fit(lambda x, a: a * x**settings.power).estimate, SLOPE)
 
 
 def test_a_random_model_is_refused():
@@ -157,9 +163,10 @@ def test_fits_that_agree_on_their_rows_keep_their_own_futures():
 
 
 def test_a_change_is_refused_on_the_host_too():
-    powers = array.array("i", [2])
-    f = fit(lambda x, a: float(a) * x ** powers[0])
-    powers[0] = 3
+    settings = types.ModuleType("settings")
+    settings.power = 2
+    f = fit(lambda x, a: float(a) * x**settings.power)
+    settings.power = 3
     with pytest.raises(RuntimeError, match="no longer computes"):
         f.predict([1.0])
 
