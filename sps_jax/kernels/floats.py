@@ -85,18 +85,18 @@ def exponent(values: Array, axis: int | None = None) -> Int[Array, "..."]:
     return jnp.where(biased == 0, 0, biased - (info.maxexp - 2))
 
 
-def power_of_two(power: Int[Array, "*shape"], dtype: jnp.dtype) -> Float[Array, "*shape 2"]:
+def power_of_two(power: Int[Array, "*shape"], dtype: jnp.dtype) -> Float[Array, "2 *shape"]:
     """2^power as two factors, for `times`, because the product may itself be out of range."""
     info = jnp.finfo(dtype)
-    bias, power = info.maxexp - 1, power[..., None]
-    halves = (power + lax.broadcasted_iota(jnp.int32, (*power.shape[:-1], 2), power.ndim - 1)) >> 1
+    bias = info.maxexp - 1
+    halves = (power[None] + lax.broadcasted_iota(jnp.int32, (2, *power.shape), 0)) >> 1
     biased = (jnp.clip(halves, 1 - bias, bias) + bias).astype(f"int{info.bits}")
     return lax.bitcast_convert_type(biased << info.nmant, dtype)
 
 
-def times(values: Array, factors: Float[Array, "... 2"]) -> Array:
+def times(values: Array, factors: Float[Array, "2 ..."]) -> Array:
     """`values` times a `power_of_two`, without rounding."""
-    first, second = (jnp.broadcast_to(factors[..., i], values.shape) for i in range(2))
+    first, second = (jnp.broadcast_to(x, values.shape) for x in factors)
     return values * first * second
 
 

@@ -50,9 +50,8 @@ def _error_of_ratio(additions: Array, dtype: DTypeLike) -> Array:
 
 def _converted(total: Total, powers: Array) -> Total:
     """U and A, each times 2 to its power. Where A underflows U goes too, as in `unless_faint`."""
-    factors = power_of_two(powers, total.sums.dtype)
-    first, second = factors[:, :1], factors[:, 1:]
-    is_faint = total.sums[1:] * first[1:] * second[1:] < jnp.finfo(factors.dtype).tiny
+    first, second = power_of_two(powers[:, None], total.sums.dtype)
+    is_faint = total.sums[1:] * first[1:] * second[1:] < jnp.finfo(first.dtype).tiny
     return Total(*(x * jnp.where(is_faint, 0, first) * second for x in total))
 
 

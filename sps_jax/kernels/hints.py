@@ -1,4 +1,4 @@
-"""Hints to XLA on what to fuse, to store and to skip. They change speed, and never a result."""
+"""Hints to XLA on what to fuse, to store and to skip. They change only speed and rounding."""
 
 import functools
 from collections.abc import Callable
@@ -8,10 +8,12 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .platform import tuned
+from .devices import eager_device
+from .platform import running_on, tuned
 
 T = TypeVar("T")
 
+_LITTLE_WORK = 2**15  # Signs, times the points or the steps that each is used for.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # Without AVX-512 it has no effect.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a chunk of its own.
@@ -57,6 +59,15 @@ def stored(function: Callable[..., T]) -> Callable[..., T]:
 def shortcut(known: T, safe: Array, in_full: Callable[[], T]) -> T:
     """`in_full()`, for which `known` will do if `safe`. A GPU would wait to be told which."""
     return tuned(in_full, cpu=lambda: lax.cond(safe, lambda: known, in_full))()
+
+
+def run(program: Callable[..., T], work: int, *arguments: Any, **static: Any) -> T:
+    """`program`, of which an eager call with little `work` takes the plain kernels.
+
+    Those compile in a third of the time, and the time of such a call is mostly Python's.
+    """
+    with running_on(eager_device(arguments), plainly=work <= _LITTLE_WORK):
+        return program(*arguments, **static)
 
 
 def compile_for_cpu(lowered: Any) -> Any:

@@ -24,16 +24,15 @@ class Platform(enum.Enum):
     GPU = "a few large, fused kernels, and no loop whose length depends on the data"
 
 
-def assuming(platform: Platform | None) -> AbstractContextManager[Any]:
-    """A context in which kernels are traced for that platform alone. None changes nothing."""
-    return _ASSUMED(platform or _ASSUMED.value)
+def assuming(platform: Platform) -> AbstractContextManager[Any]:
+    """A context in which kernels are traced for that platform alone."""
+    return _ASSUMED(platform)
 
 
-def platform_of(device: Any) -> Platform | None:
-    """That of an `eager_device`."""
-    if device is None:
-        return None
-    return Platform.CPU if devices.is_cpu(device) else Platform.GPU
+def running_on(device: Any, *, plainly: bool = False) -> AbstractContextManager[Any]:
+    """`assuming` the platform of an `eager_device`, unless there is none or one is assumed."""
+    own = Platform.PLAIN if plainly else Platform.CPU if devices.is_cpu(device) else Platform.GPU
+    return _ASSUMED(_ASSUMED.value or (None if device is None else own))
 
 
 def by_platform(program: Callable[[Platform], T]) -> T:

@@ -5,6 +5,7 @@ rounds to a loop that XLA cannot fuse; written out they are one kernel, four tim
 """
 
 import enum
+import functools
 import math
 from typing import Any
 
@@ -34,17 +35,23 @@ class Purpose(enum.IntEnum):
     SIGNS = 0x53505304  # Plus the number of the word.
 
 
+@functools.partial(jax.jit, static_argnums=2)  # Traced twice, and not five times.
+def _rounds(left: Array, right: Array, shifts: tuple[int, ...]) -> tuple[Array, Array]:
+    for shift in shifts:
+        left = lax.add(left, right)
+        up = lax.shift_left(right, np.uint32(shift))
+        down = lax.shift_right_logical(right, np.uint32(32 - shift))
+        right = lax.bitwise_xor(lax.bitwise_or(up, down), left)
+    return left, right
+
+
 @jax.jit
 def _threefry(seed: Seed, high: Array, low: Array) -> tuple[Array, Array]:
     left, right, first, second = jnp.broadcast_arrays(high, low, *seed)
     keys = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
     left, right = lax.add(left, first), lax.add(right, second)
     for group in range(1, 6):
-        for shift in _ROTATIONS[(group - 1) % 2]:
-            left = lax.add(left, right)
-            up = lax.shift_left(right, np.uint32(shift))
-            down = lax.shift_right_logical(right, np.uint32(32 - shift))
-            right = lax.bitwise_xor(lax.bitwise_or(up, down), left)
+        left, right = _rounds(left, right, _ROTATIONS[(group - 1) % 2])
         left = lax.add(left, keys[group % 3])
         right = lax.add(lax.add(right, keys[(group + 1) % 3]), np.uint32(group))
     return left, right
@@ -62,7 +69,8 @@ def bits(seed: Seed, high: Any, low: Any) -> UInt32[Array, "..."]:
 
 @kernel
 def _derive(seed: Seed, high: Array, low: Array) -> Seed:
-    is_left = lax.broadcasted_iota(jnp.int32, (2, *low.shape), 0) == 0
+    lanes = jnp.broadcast_shapes(seed.shape[1:], low.shape)
+    is_left = lax.broadcasted_iota(jnp.int32, (2, *lanes), 0) == 0
     return lax.select(is_left, *_threefry(seed, high, jnp.broadcast_to(low, is_left.shape)))
 
 

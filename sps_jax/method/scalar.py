@@ -13,8 +13,9 @@ from ..kernels.centring import centred, is_faint, scaled_terms, unit_powers
 from ..kernels.devices import true_float64
 from ..kernels.floats import TIE_ROUNDINGS, ratio, rescale
 from ..kernels.half_sums import half_sums
+from ..kernels.hints import run
 from ..kernels.loops import in_pieces, map_points
-from ..kernels.prefix_sums import Cut, map_series, series_cuts
+from ..kernels.prefix_sums import Cut, cut_time, map_series
 from ..kernels.selection import kth_smallest
 from ..kernels.sharding import program
 from ..kernels.sums import Running, Terms
@@ -115,7 +116,7 @@ def rank(p: Perturbations, theta: Data, y: Data, phi: Data | None = None) -> Int
         [1, 2]
     """
     outputs, regressors, points = series(p, y, phi, theta=theta)
-    return _rank(p, points, outputs, regressors, side="both")
+    return run(_rank, points.size * p.n * p.m, p, points, outputs, regressors, side="both")
 
 
 def indicator(
@@ -144,7 +145,9 @@ def indicator(
     """
     check_side(side)
     outputs, regressors, points = series(p, y, phi, theta=theta)
-    return _rank(p, points, outputs, regressors, side=side) <= p.m - p.q
+    return (
+        run(_rank, points.size * p.n * p.m, p, points, outputs, regressors, side=side) <= p.m - p.q
+    )
 
 
 def _closed_form(p: Perturbations, y: Array, phi: Array, outer: bool, side: Side) -> Interval:
@@ -197,7 +200,7 @@ def interval(
         [2.0, 6.0, 4.0]
     """
     check_side(side)
-    return _interval(p, *series(p, y, phi), outer=False, side=side)
+    return run(_interval, p.n * p.m, p, *series(p, y, phi), outer=False, side=side)
 
 
 def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
@@ -220,7 +223,7 @@ def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interv
         >>> [float(x) for x in sps.outer_interval(p, [1, 3, 4, 8])]
         [0.0, 8.0, 4.0]
     """
-    return _interval(p, *series(p, y, phi), outer=True, side="both")
+    return run(_interval, p.n * p.m, p, *series(p, y, phi), outer=True, side="both")
 
 
 @program
@@ -231,20 +234,20 @@ def _path(
     sizes: Array,
     places: Array,
     *,
-    cuts: tuple[Cut, Cut],
+    cut: Cut,
     side: Side = "both",
 ) -> tuple[Interval, Array]:
     """The path, and whether any of it is NaN because later rows are far larger."""
     data, if_tied = centred(y, phi, for_prefixes=True), tie_marks(p.wins, y.dtype)[:, None]
 
-    def report(prefixes: Running) -> Interval:
-        moment, energy, magnitude = prefixes.totals
+    def report(prefixes: Running, given: tuple[Array, Array]) -> Interval:
+        (moment, energy, magnitude), (if_tied, centre) = prefixes.totals, given
         lower, upper = interval_of(prefixes.halves, if_tied, p.q, side)
+        estimate = jnp.where(energy == 0, -centre, ratio(moment, energy))  # Then it is 0.
         valid = jnp.isfinite(magnitude + energy)
-        estimate = jnp.where(energy == 0, -data.centre, ratio(moment, energy))  # Then it is 0.
         return Interval(*(jnp.where(valid, x, jnp.nan) for x in (lower, upper, estimate)))
 
-    path = map_series(p.words, data.terms, sizes, report, cuts)
+    path = map_series(p.words, data.terms, sizes, report, (if_tied, data.centre), cut)
     ends = data.to_theta(*(x[places] for x in path), holds_estimate=side == "both")
     y_power, phi_power = unit_powers(y, phi)
     is_lost = is_faint(y, phi, rescale(y, -y_power), rescale(phi, -phi_power))[sizes[places] - 1]
@@ -287,11 +290,13 @@ def interval_path(
     sizes = checks.sample_sizes(np.arange(1, p.n + 1) if sample_sizes is None else sample_sizes)
     checks.values("sample_sizes", sizes, lambda x: x <= p.n, f"at most the {p.n} rows of y")
     sizes, places = np.unique(sizes, return_inverse=True)
-    cuts = series_cuts(sizes, p.m, p.n)
-    path, is_lost = _path(p, outputs, regressors, sizes, places, cuts=cuts, side=side)
+    cut = cut_time(sizes, p.m, 2**24, p.n)
+    path, is_lost = run(
+        _path, len(sizes) * p.n * p.m, p, outputs, regressors, sizes, places, cut=cut, side=side
+    )
     if checks.is_traced(is_lost) or not is_lost:
         return path
     with true_float64():
         wide = (np.asarray(x, np.float64) for x in (outputs, regressors))
-        found = jax.device_get(_path(p, *wide, sizes, places, cuts=cuts, side=side)[0])
+        found = jax.device_get(_path(p, *wide, sizes, places, cut=cut, side=side)[0])
     return Interval(*(jnp.asarray(x, path.lower.dtype) for x in found))

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ..method.endpoints import Endpoints
 from ..regions.linear.ellipsoids import diameter_and_mean_radius
 
-# The bits of an outcome: the region held θ*; it is NaN; its outer approximation held θ*.
-HIT, FAILED, OUTER_HIT = 1, 2, 4
+# An outcome says what held θ*: the region, or only its outer approximation. NaN is a failure.
+_HIT, _OUTER_HIT = 2.0, 1.0
 
 
 class Chunk(NamedTuple):
@@ -27,16 +27,24 @@ class Chunk(NamedTuple):
 
     lower: Float[Any, "sizes parameters series"]
     upper: Float[Any, "sizes parameters series"]
-    outcome: Int[Any, "sizes verdicts series"]
+    outcome: Float[Any, "sizes verdicts series"]
     radius: Any = None
     estimate: Any = None
     diameter: Any = None
     mean_radius: Any = None
     rounding: Any = None
 
-    def has(self, bits: int) -> Bool[Any, "sizes verdicts series"]:
-        """Whether each outcome has any of these `bits`."""
-        return self.outcome & bits != 0
+    @property
+    def hit(self) -> Bool[Any, "sizes verdicts series"]:
+        return self.outcome == _HIT
+
+    @property
+    def outer_hit(self) -> Bool[Any, "sizes verdicts series"]:
+        return self.outcome >= _OUTER_HIT
+
+    @property
+    def failed(self) -> Bool[Any, "sizes verdicts series"]:
+        return self.outcome != self.outcome
 
 
 def chunk_of(endpoints: Endpoints, *, with_estimate: bool) -> Chunk:
@@ -44,10 +52,9 @@ def chunk_of(endpoints: Endpoints, *, with_estimate: bool) -> Chunk:
     has_failed = jnp.isnan(endpoints.lower)
     if endpoints.covered.shape[-2] == 1:
         has_failed = has_failed.any(-2, keepdims=True)
-    hits = endpoints.covered.astype(jnp.int8) * HIT
-    if endpoints.outer_covered is not None:
-        hits |= (endpoints.covered | endpoints.outer_covered).astype(jnp.int8) * OUTER_HIT
-    outcome = jnp.where(has_failed, FAILED, hits)
+    miss = 0.0 if endpoints.outer_covered is None else _OUTER_HIT * endpoints.outer_covered
+    outcome = jnp.where(endpoints.covered, _HIT, miss).astype(endpoints.lower.dtype)
+    outcome = jnp.where(has_failed, jnp.nan, outcome)
     chunk = Chunk(endpoints.lower, endpoints.upper, outcome, endpoints.radius)
     if with_estimate:
         return chunk._replace(estimate=endpoints.estimate)

@@ -15,7 +15,7 @@ from ..method.perturbations import Ties
 from ..method.sides import Side
 from ..support import checks
 from . import rounding
-from .chunk import HIT, Chunk
+from .chunk import Chunk
 from .job import prepare
 from .process import Process
 from .runner import route
@@ -59,7 +59,7 @@ def _voided(xp: Any, values: Any, is_lost: Any) -> Any:
 
 def _paths_of(xp: Any, found: Chunk, theta: Any) -> tuple[Paths, Any]:
     """With NaN for what is lost in the rounding of y or beside θ*; and the sizes where any is."""
-    theta, radius, covered = theta.reshape(1, 1, -1), found.radius, found.has(HIT)
+    theta, radius, covered = theta.reshape(1, 1, -1), found.radius, found.hit
     error = float(jnp.finfo(theta.dtype).eps) * abs(theta)
     is_lost = _is_lost(rounding.grade_endpoints(xp, found.lower, found.upper, error))
     if found.rounding is not None:

@@ -183,10 +183,9 @@ def _rows_from(seeds: Sequence[Seed], scenario: Scenario, word: Array) -> tuple[
     return phi, _checked(noise, values, phi.dtype)
 
 
-def draw_rows(seed: Seed, scenario: Scenario, word: Array) -> tuple[Array, Array]:
-    """`rows_from` for the trajectory with this seed."""
-    seeds = [streams.derive(seed, purpose, word) for purpose in (Purpose.REGRESSOR, Purpose.NOISE)]
-    return rows_from(seeds, scenario, word)
+def row_seeds(seed: Seed, index: Array) -> list[Seed]:
+    """The two that `rows_from` takes. A trajectory's own `seed` gives them for each word."""
+    return [streams.derive(seed, purpose, index) for purpose in (Purpose.REGRESSOR, Purpose.NOISE)]
 
 
 def _checked(law: Noise, sample: Array, dtype: jnp.dtype) -> Array:

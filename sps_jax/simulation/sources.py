@@ -22,7 +22,6 @@ from ..kernels import centring, streams
 from ..kernels.floats import contract, exponent, power_of_two, rescale, times
 from ..kernels.hints import stored
 from ..kernels.packed_signs import WORD, in_words, word_count
-from ..kernels.streams import Purpose
 from ..regions.linear.bases import Basis, axes_of, whitening
 from ..regions.linear.doubts import Conditioning, has_far_values, least_visible
 from ..support import checks
@@ -33,9 +32,9 @@ from .scenario import (
     canonical,
     check_theta,
     design_rows,
-    draw_rows,
     fingerprint_of,
     has_only_built_ins,
+    row_seeds,
     rows_from,
 )
 from .units import Typical, from_draws, from_parameters, unless_out_of_range
@@ -118,8 +117,9 @@ class ScenarioSource:
     def trajectory(self, key: Array, n: int, dtype: Any) -> Trajectory:
         """The first n rows that `key` draws, with y formed in `dtype`."""
         with jax.enable_x64(self.x64):
-            rows = functools.partial(draw_rows, streams.seed_of(key), self.scenario)
-            words = jax.vmap(rows)(jnp.arange(word_count(n), dtype=jnp.int32))
+            numbers = jnp.arange(word_count(n), dtype=jnp.int32)
+            seeds = row_seeds(streams.seed_of(key), numbers)
+            words = jax.vmap(rows_from, (1, None, 0))(seeds, self.scenario, numbers)
         phi, noise = (lax.collapse(x, 0, 2)[:n].astype(dtype) for x in words)
         theta = self.theta.astype(dtype)
         signal = contract("td,d->t", phi, theta) if theta.ndim else phi * theta
@@ -147,26 +147,22 @@ class ScenarioSource:
             axes, powers = axes_of(matrix)
         units = power_of_two(jnp.append(powers, -noise_power), dtype)
 
-        def for_each_series(function: Callable[[Array], Any]) -> Any:
-            with jax.enable_x64(self.x64):
-                return jax.vmap(function, in_axes=1, out_axes=-1)(seeds)
-
         def of_word(number: Array) -> tuple[Array, Array]:
-            def places(seed: Array) -> Array:
-                assert isinstance(law, Design)
-                return design_rows(streams.derive(seed, Purpose.REGRESSOR, number), law, number)
-
-            phi, noise = for_each_series(lambda seed: draw_rows(seed, scenario, number))
-            if basis is not None:
-                phi = basis.rows[for_each_series(places)].swapaxes(1, 2)
+            for_each_series = functools.partial(jax.vmap, in_axes=(1, None, None), out_axes=-1)
+            own_seeds = row_seeds(seeds, number)
+            with jax.enable_x64(self.x64):
+                phi, noise = for_each_series(rows_from)(own_seeds, scenario, number)
+                if basis is not None:
+                    places = for_each_series(design_rows)(own_seeds[0], law, number)
+                    phi = basis.rows[places].swapaxes(1, 2)
             phi, noise = phi.astype(dtype).reshape(WORD, d, -1), noise.astype(dtype)
             if not is_built_in(law):
                 phi = unless_out_of_range(phi, typical)
             if is_scaled:
-                phi = times(phi, units[None, :d, None])
+                phi = times(phi, units[:, None, :d, None])
             elif basis is None:
                 phi = contract("tis,ij->tjs", phi, matrix)
-            return phi, times(noise, units[d])
+            return phi, times(noise, units[:, d])
 
         return Rows(Frame(axes, (powers + noise_power)[:, None], jnp.zeros((d, 1), dtype)), of_word)
 

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from ..support import checks
 from . import rounding
-from .chunk import FAILED, HIT, OUTER_HIT, Chunk
+from .chunk import Chunk
 from .rounding import Grade
 
 # The sizes of a region that are ranked, which NumPy can write to an `out=`. An empty one's is < 0.
@@ -37,7 +37,8 @@ def _leaves_out(xp: Any, chunk: Chunk, value: Hypothesis) -> Any:
     """At θ* the indicator decides ties, and endpoints that rounding has moved."""
     is_outside = (chunk.upper < value.left) | (chunk.lower > value.right)
     is_truth = (value.left == 0) & (value.right == 0)
-    return xp.where(is_truth, (is_outside | value.is_exact) & ~chunk.has(HIT | FAILED), is_outside)
+    is_missed = ~(chunk.hit | chunk.failed)
+    return xp.where(is_truth, (is_outside | value.is_exact) & is_missed, is_outside)
 
 
 def _so_far(xp: Any, events: Any) -> Any:
@@ -49,21 +50,21 @@ def _so_far(xp: Any, events: Any) -> Any:
 
 
 def _ever_failed(xp: Any, chunk: Chunk, _: Any) -> Any:
-    return _so_far(xp, chunk.has(FAILED))
+    return _so_far(xp, chunk.failed)
 
 
 def _ever_missed(xp: Any, chunk: Chunk, _: Any) -> Any:
-    return _so_far(xp, ~chunk.has(HIT)) & ~_ever_failed(xp, chunk, _)
+    return _so_far(xp, ~chunk.hit) & ~_ever_failed(xp, chunk, _)
 
 
 # The events that are counted, as (sizes, parameters or verdicts, series). Some are `at` a point.
 # A trajectory that failed adds only to the counts of those that did.
 EVENTS: dict[str, Callable[[Any, Chunk, Any], Any]] = {
-    "coverage": lambda xp, chunk, _: chunk.has(HIT),
-    "failed": lambda xp, chunk, _: chunk.has(FAILED),
-    "joint_coverage": lambda xp, chunk, _: chunk.has(HIT).all(1, keepdims=True),
-    "jointly_failed": lambda xp, chunk, _: chunk.has(FAILED).any(1, keepdims=True),
-    "outer_coverage": lambda xp, chunk, _: chunk.has(OUTER_HIT),
+    "coverage": lambda xp, chunk, _: chunk.hit,
+    "failed": lambda xp, chunk, _: chunk.failed,
+    "joint_coverage": lambda xp, chunk, _: chunk.hit.all(1, keepdims=True),
+    "jointly_failed": lambda xp, chunk, _: chunk.failed.any(1, keepdims=True),
+    "outer_coverage": lambda xp, chunk, _: chunk.outer_hit,
     "tail": lambda xp, chunk, at: (chunk.upper >= at) | (chunk.lower <= -at),
     "power": _leaves_out,
     "unbounded": lambda xp, chunk, _: chunk.upper - chunk.lower == np.inf,

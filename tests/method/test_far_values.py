@@ -10,6 +10,7 @@ from sps_jax import online
 KEY, N, M, Q = jax.random.key(0), 70, 10, 2  # Shapes that other tests compile too.
 SIZES = [65, 1, 32, 33, 2, 7, 7, 64]
 NOISE, SPREAD = np.random.default_rng(0).normal(size=(2, N))
+INTERVALS = [sps.interval, jax.jit(sps.interval, static_argnames="side")]  # Their kernels differ.
 ONES = np.ones(N)
 FILL = 9.96921e36
 FAR = [{0: 1e9}, {17: 1e9}, {64: 1e12}, {0: FILL}, {17: FILL}, {3: 1e9, 4: 1e20}, {9: 1e5}]
@@ -51,9 +52,9 @@ def test_both_endpoints_keep_their_digits(far, side):
     p = sps.initialize(KEY, N, m=M, q=Q)
     underflow = 2e-5 if FILL in far.values() else 0
     for y, phi in samples(far):
-        found = [sps.interval(p, y, phi, side=side)]
+        found = [interval(p, y, phi, side=side) for interval in INTERVALS]
         found += [online.interval(streamed(y, phi, batch), side) for batch in (1, 35)]
-        expected = [endpoints(p, y, phi, side)] * 3
+        expected = [endpoints(p, y, phi, side)] * 4
         path = np.array(sps.interval_path(p, y, phi, sample_sizes=SIZES, side=side))
         for t in (32, 65):
             found.append(path[:, SIZES.index(t)])
@@ -78,7 +79,8 @@ def test_a_far_value_that_a_heavy_row_hides_from_the_estimate():
     p, phi = sps.initialize(KEY, N, m=M, q=Q), np.r_[ONES[1:], 1e6].astype("f")
     y = (-3 * phi + NOISE).astype("f")
     y[17] = 1e9
-    np.testing.assert_allclose(sps.interval(p, y, phi)[:2], endpoints(p, y, phi), 2e-6)
+    for interval in INTERVALS:
+        np.testing.assert_allclose(interval(p, y, phi, side="both")[:2], endpoints(p, y, phi), 2e-6)
 
 
 def test_an_endpoint_that_underflows_moves_outward():
@@ -108,7 +110,7 @@ def test_many_faint_rows_do_not_outvote_those_that_a_far_value_harms(far, heavie
     y[3] = far
     y, phi, p = y.astype("f"), phi.astype("f"), sps.initialize(KEY, n, m=M, q=Q)
     found = [
-        sps.interval(p, y, phi).lower,
+        *(interval(p, y, phi).lower for interval in INTERVALS),
         sps.interval_path(p, y, phi, sample_sizes=[n]).lower[0],
         online.interval(online.update(online.init(KEY, m=M, q=Q), y, phi)).lower,
     ]

@@ -76,6 +76,19 @@ def test_path_is_the_interval_of_each_prefix():
         np.testing.assert_allclose(ends, expected, rtol=2e-6)
 
 
+@pytest.mark.parametrize("sizes", [None, [4999, 77, 2500, 158, 157]], ids=["all", "some"])
+def test_a_path_whose_segments_cut_across_words(sizes):
+    y, phi = data(4999)
+    p = sps.initialize(KEY, len(y), m=70, q=2)
+    halves = np.array([p.signs > 0, p.signs < 0])
+    wanted = np.array(sizes or range(1, len(y) + 1)) - 1
+    with np.errstate(invalid="ignore"):
+        roots = ((halves * phi * y).cumsum(2) / (halves * phi**2).cumsum(2))[..., wanted]
+    expected = np.array([np.sort(roots.min(0), 0)[1], np.sort(roots.max(0), 0)[-2]])
+    found = np.array(sps.interval_path(p, y, phi, sample_sizes=sizes)[:2])
+    np.testing.assert_allclose(found[:, wanted > 30], expected[:, wanted > 30], rtol=2e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("scales", [(1e25, 1e25), (1e-25, 1e-25), (1e25, 1), (1, 1e25)])
 def test_units_do_not_matter_in_float32(scales):

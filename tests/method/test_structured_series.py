@@ -83,7 +83,8 @@ SIDES = ["both", pytest.param("upper", marks=pytest.mark.slow)]
 @given(series())
 def test_interval(side, data):
     p = sps.initialize(KEY, N, m=M, q=Q)
-    assert_agrees(sps.interval(p, *data, side=side), p, *data, side, -1)
+    for interval in (sps.interval, jax.jit(sps.interval, static_argnames="side")):  # Two kernels.
+        assert_agrees(interval(p, *data, side=side), p, *data, side, -1)
 
 
 @pytest.mark.parametrize("side", SIDES)

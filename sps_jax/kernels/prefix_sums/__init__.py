@@ -5,18 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Int, UInt32
 
 from ..packed_signs import in_words
-from ..platform import Platform, by_platform, tuned
+from ..platform import tuned, with_plain_derivative
 from ..sums import Running, Terms
-from . import cpu, gpu, plain
+from . import cpu, gpu, plain, segments
 from .gpu import Cut, cut_time
 from .plain import Source
 
-__all__ = ["Cut", "cut_time", "map_prefixes", "map_series", "series_cuts"]
+__all__ = ["Cut", "cut_time", "map_prefixes", "map_series"]
 
 _chosen = tuned(plain.map_prefixes, cpu=cpu.map_prefixes, gpu=gpu.map_prefixes)
 
@@ -32,22 +31,26 @@ def map_prefixes(
     return _chosen(source, sizes, report, cut)
 
 
-def series_cuts(sizes: np.ndarray, vectors: int, n: int) -> tuple[Cut, Cut]:
-    """How `map_series` cuts up one series: in steps that fit a CPU's cache, and in large ones."""
-    return cut_time(sizes, vectors, 2**16, n), cut_time(sizes, vectors, 2**24, n)
-
-
 def map_series(
     signs: UInt32[Array, "words vectors"],
     terms: Terms,
     sizes: Int[Array, " sizes"],
-    report: Callable[[Running], Any],
-    cuts: tuple[Cut, Cut],
+    report: Callable[[Running, Any], Any],
+    given: Any,
+    cut: Cut,
 ) -> Any:
-    """`map_prefixes` for one series. With none beside it, a CPU too takes many sizes at once."""
-    words = (signs, Terms(*map(in_words, terms)))
+    """`map_prefixes` for one series. Its `report` also gets the arrays that are `given`."""
 
-    def source(number: Array) -> tuple[Array, Terms]:
-        return jax.tree.map(lambda x: jnp.take(x, number, 0, mode="clip"), words)
+    def in_large_steps(signs: Array, terms: Terms, sizes: Array, report: Any) -> Any:
+        words = (signs, Terms(*map(in_words, terms)))
 
-    return by_platform(lambda x: gpu.map_prefixes(source, sizes, report, cuts[x != Platform.CPU]))
+        def source(number: Array) -> tuple[Array, Terms]:
+            return jax.tree.map(lambda x: jnp.take(x, number, 0, mode="clip"), words)
+
+        return gpu.map_prefixes(source, sizes, report, cut)
+
+    def chosen(signs: Array, terms: Terms, sizes: Array, given: Any) -> Any:
+        version = tuned(in_large_steps, cpu=segments.map_series)
+        return version(signs, terms, sizes, lambda sums: report(sums, given))
+
+    return with_plain_derivative(chosen)(signs, terms, sizes, given)

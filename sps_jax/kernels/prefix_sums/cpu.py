@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
+from ...support.integers import power_of_two_below
 from ..floats import contract
 from ..half_sums.cpu import word_total
 from ..hints import cpu_kernel
@@ -24,6 +25,15 @@ from ..tables import Table
 from .plain import Source
 
 NEVER = 2**31 - 1  # A sample size that no walk reaches.
+
+# An older JAX starts each kernel of a loop's body apart, and so needs more series in each.
+_SERIES_FACTOR = 1 if jax.__version_info__ >= (0, 11) else 4
+
+
+def cached_width(m: int) -> int:
+    """How many scalar series stay in the cache together. A loop is slow over fewer than 32."""
+    cached = power_of_two_below(2048 * _SERIES_FACTOR / (m + 2))
+    return min(max(cached, 32 * _SERIES_FACTOR), 512)
 
 
 def _bits(words: Array, places: Array, dtype: jnp.dtype) -> Array:
@@ -103,6 +113,8 @@ def walk_leg(
 
         def add_row(row: Array, state: tuple[Any, _Found]) -> tuple[Any, _Found]:
             recent, found = added(state[0], _ScalarSums.of_row(signs, terms, row)), state[1]
+            if not len(sizes):
+                return recent, found
             is_wanted = next_size(found) == WORD * number + row + 1
             return recent, lax.cond(
                 is_wanted, lambda: with_report(found, earlier, recent), lambda: found
@@ -116,7 +128,8 @@ def walk_leg(
             return with_report(found, earlier, recent)
 
         if isinstance(terms, Terms):
-            recent, found = lax.fori_loop(np.int32(0), np.int32(WORD), add_row, (lost, found))
+            rows = np.int32(len(terms.moment))
+            recent, found = lax.fori_loop(np.int32(0), rows, add_row, (lost, found))
         else:
             found = lax.while_loop(ends_here, visit, found)
             recent = added(lost, _VectorSums.of_rows(signs, terms, WORD))

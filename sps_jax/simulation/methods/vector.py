@@ -17,15 +17,11 @@ from ...method.endpoints import Endpoints
 from ...regions.linear.bases import Basis
 from ...regions.linear.doubts import Conditioning
 from ...regions.linear.extents import extents_of
-from ..chunk import FAILED, Chunk
+from ..chunk import Chunk
 from ..inputs import Inputs
 from ..sources import Frame
 from .base import Load
 from .walk import Walk
-
-
-def _failed(like: Array) -> Array:
-    return jnp.full_like(like, FAILED if like.dtype == jnp.int8 else jnp.nan)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +53,7 @@ class Vector(Walk):
             return jax.tree.map(lambda *x: jnp.where(is_own, *x), walk(basis), found), None
 
         like = walk(jax.tree.map(lambda x: x[0], bases))  # Its values are not used.
-        start = varying(jax.tree.map(_failed, like), like)
+        start = varying(jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), like), like)
         return lax.scan(fill_stretch, start, (jnp.arange(len(bases.axes)), bases))[0]
 
     def load(self, n: int) -> Load:

@@ -49,7 +49,10 @@ class Walk(Method):
         """From the sums of a prefix to each level's result, in the caller's units."""
         wins = wins_ties(draw_priority(seeds, self.levels.m)) | (self.levels.ties == "accept")
         if_tied, units = tie_marks(wins, self.sum_dtype), power_of_two(frame.powers, self.sum_dtype)
+        return functools.partial(self._results, if_tied, units, frame)
 
+    @functools.partial(jax.jit, static_argnums=0)  # It is traced once, for its shapes too.
+    def _results(self, if_tied: Array, units: Array, frame: Frame, sums: Any) -> tuple[Chunk, ...]:
         def in_units(values: Array) -> Array:
             return times(values, units).astype(self.dtype)
 
@@ -59,7 +62,7 @@ class Walk(Method):
             found = found._replace(lower=lower, upper=upper, estimate=estimate, radius=radius)
             return chunk_of(found, with_estimate=self.with_estimate)
 
-        return lambda sums: tuple(map(result, self.solve(sums, if_tied, frame)))
+        return tuple(map(result, self.solve(sums, if_tied, frame)))
 
     def chunks(self, inputs: Inputs, indices: Int[Array, " series"], cut: Any) -> tuple[Chunk, ...]:
         seeds = streams.folded_seeds(inputs.key, indices)

@@ -13,7 +13,7 @@ import numpy as np
 from ...kernels.selection.window import Window, window_size
 from ...support.integers import ceil_div
 from ...support.threads import mapping
-from ..chunk import FAILED, Chunk, joined, some_series
+from ..chunk import Chunk, joined, some_series
 from ..job import Job, Task
 from ..statistics import MEASURES, Summary
 from .baseline import Baseline
@@ -67,7 +67,7 @@ class _Level:
             for quantile in by_delta:
                 values = MEASURES[name](np, chunk, out=quantile.block[..., series])
                 if self._task.drops_failures:
-                    np.copyto(values, np.nan, where=chunk.has(FAILED))
+                    np.copyto(values, np.nan, where=chunk.failed)
 
     def summary(self, totals: Totals, on_threads: Any) -> Summary:
         """Without a measure's quantiles if no ranks were wanted, or a window has missed."""

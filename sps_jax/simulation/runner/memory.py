@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ...kernels.half_sums.cpu import TILE
 from ...kernels.packed_signs import WORD, word_count
 from ...kernels.platform import Platform
 from ...kernels.prefix_sums import Cut
-from ...support.integers import ceil_div
+from ...kernels.prefix_sums.cpu import cached_width
+from ...support.integers import ceil_div, power_of_two_below
 from ..job import Job
 from ..methods import Load, Method, Scalar
 
@@ -19,17 +19,10 @@ _FEWEST_CHUNKS = 16  # So that the threads' shares are even.
 _ROOM = 2**22  # Bytes for a leg's draws, and as many for its results.
 _LEG_STEPS = 2**26
 _LANES = 16  # The widest vectors of a CPU hold this many numbers.
-# An older JAX starts each kernel of a loop's body apart, and so needs more series in each.
-_SERIES_FACTOR = 1 if jax.__version_info__ >= (0, 11) else 4
 
 
 def _even_share(count: int, most: int) -> int:
     return ceil_div(count, ceil_div(count, most))
-
-
-def power_of_two_below(value: float) -> int:
-    """The largest that is at most `value`; or 1."""
-    return 1 << max(int(value), 1).bit_length() - 1
 
 
 class Footprint(NamedTuple):
@@ -85,9 +78,8 @@ class Footprint(NamedTuple):
         """How many series a CPU takes through their rows together, within its cache."""
         if self.cut is None:
             return _LANES
-        if isinstance(self.method, Scalar):  # A kernel's loop is slow over fewer than 32.
-            cached = power_of_two_below(2048 * _SERIES_FACTOR / (self.breadth + 2))
-            return min(max(cached, 32 * _SERIES_FACTOR), 512)
+        if isinstance(self.method, Scalar):
+            return cached_width(self.breadth)
         if self.breadth > TILE // _LANES:  # The sign vectors fill the vector registers.
             return max(2, TILE // self.breadth)
         # Rows that lie a power of two apart would crowd one set of the cache.

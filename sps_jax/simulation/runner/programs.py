@@ -25,7 +25,7 @@ from ...kernels.devices import is_cpu
 from ...kernels.hints import compile_for_cpu
 from ...kernels.loops import Leg, at_index, put_at_index
 from ...kernels.packed_signs import WORD, word_count
-from ...kernels.platform import assuming, platform_of
+from ...kernels.platform import running_on
 from ...kernels.prefix_sums.cpu import NEVER, before_any_row, walk_leg
 from ...kernels.sharding import bounded_program
 from ...kernels.tables import Table
@@ -35,7 +35,7 @@ from ..blocks import Blocks
 from ..chunk import Chunk, joined
 from ..inputs import Inputs
 from ..job import Job
-from ..methods import Walk
+from ..methods import Method, Walk
 from ..methods.walk import graded
 from ..sources import Frame, Source
 from .memory import Footprint, Tiling
@@ -57,7 +57,7 @@ class Chunks(Protocol):
 @contextlib.contextmanager
 def context_of(job: Job) -> Iterator[None]:
     """That in which a job's programs are traced and run: its precision, and its platform."""
-    with job.precision(), assuming(platform_of(job.device)):
+    with job.precision(), running_on(job.device):
         yield
 
 
@@ -67,10 +67,9 @@ def is_on_threads(job: Job, mesh: Mesh | None) -> bool:
 
 
 class Compiled(NamedTuple):
-    """A program that may still be compiling, and the `shapes` of its results."""
+    """A program that may still be compiling."""
 
     future: Future[Any]
-    shapes: Any
 
     def has_failed(self) -> bool:
         return self.future.cancelled() or (self.future.done() and bool(self.future.exception()))
@@ -80,23 +79,23 @@ class Compiled(NamedTuple):
             return self.future.result()(*arguments)
 
 
-def _shapes(traced: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info)
-
-
 # A compiled program's first call is slow, so it is kept for as long as JAX keeps its trace.
 _COMPILED: weakref.WeakKeyDictionary[Any, dict[Any, Compiled]] = weakref.WeakKeyDictionary()
 
 
-def _start(pool: Executor, job: Job, program: Any, *arguments: Any, **static: Any) -> Compiled:
-    """Compile `program` for the job's CPU in the background, while the caller traces the next."""
-    with context_of(job), jax.default_device(job.device), jax.disable_jit(False):
+@contextlib.contextmanager
+def _compiling(job: Job, pool: Executor) -> Iterator[Callable[..., Compiled]]:
+    """A function that compiles a program in the background, while the caller traces the next."""
+
+    def start(program: Any, *arguments: Any, **static: Any) -> Compiled:
         traced = program.trace(*arguments, **static)
         by_device = _COMPILED.setdefault(traced.jaxpr, {})
         if job.device not in by_device or by_device[job.device].has_failed():
-            future = pool.submit(compile_for_cpu, traced.lower())
-            by_device[job.device] = Compiled(future, _shapes(traced))
-    return by_device[job.device]
+            by_device[job.device] = Compiled(pool.submit(compile_for_cpu, traced.lower()))
+        return by_device[job.device]
+
+    with context_of(job), jax.default_device(job.device), jax.disable_jit(False):
+        yield start
 
 
 class _Span(NamedTuple):
@@ -116,39 +115,42 @@ class _Span(NamedTuple):
 
 
 class _Drawn(NamedTuple):
-    """A `span` of regressors and noise. Several tiles must share their frame."""
+    """A span's regressors and noise, by words. Several tiles must share their frame."""
 
-    span: Int[Array, "4"]
     frame: Frame
     words: tuple[Array, Array]
-    rounding: Any
+
+    @classmethod
+    def shapes(cls, method: Method, words: int, width: int) -> "_Drawn":
+        """They are the same for every source, so the walk can compile before the draws."""
+        d, floats = method.parameters, lambda *x: jax.ShapeDtypeStruct(x, method.sum_dtype)
+        frame = Frame(floats(d, d), jax.ShapeDtypeStruct((d, width), np.int32), floats(d, width))
+        return cls(frame, (floats(words, WORD, d, width), floats(words, WORD, width)))
 
 
 @functools.partial(bounded_program, donated=(0,))
-def _draw(words: tuple[Array, Array], key: Array, source: Source, which: Array) -> _Drawn:
-    """The span `which`, in the memory of some `words` that are no longer needed."""
-    span, width, dtype = _Span(*which), words[0].shape[-1], words[0].dtype
+def _draw(old: _Drawn, key: Array, source: Source, which: Int[Array, "4"]) -> tuple[_Drawn, Any]:
+    """The span `which`, in the memory of an `old` one; and any grades of its rounding."""
+    span, (_, _, width), dtype = _Span(*which), old.words[1].shape, old.words[1].dtype
 
-    @jax.jit  # It is traced once, for its shapes too.
-    def draw_tile(tile: Array, words: Any) -> _Drawn:
+    def draw_tile(tile: Array, drawn: _Drawn) -> tuple[_Drawn, Any]:
         rows = source.rows(key, span.indices(tile, width), dtype)
 
         def add(word: Array, words: Any) -> Any:
             return put_at_index(words, rows.of_word(word), span.slot(tile, word))
 
-        words = lax.fori_loop(span.start, span.stop, add, words)
-        return _Drawn(which, rows.frame, words, rows.rounding)
+        frame = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), rows.frame, old.frame)
+        return _Drawn(frame, lax.fori_loop(span.start, span.stop, add, drawn.words)), rows.rounding
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw_tile, span.tiles, words))
-    start = blank._replace(words=words)
-    return lax.fori_loop(0, span.tiles, lambda tile, x: draw_tile(tile, x.words), start)
+    if source.held_rows:
+        return draw_tile(jnp.int32(0), old)
+    return lax.fori_loop(0, span.tiles, lambda *x: draw_tile(*x)[0], old), None
 
 
 def _tile(
-    key: Array, drawn: _Drawn, blocks: Blocks | None, tile: Array, method: Walk
+    key: Array, drawn: _Drawn, span: _Span, blocks: Blocks | None, tile: Array, method: Walk
 ) -> tuple[Callable[[Array], Any], Callable[[Any], Any]]:
     """What a walk needs of one tile: its words' signs and terms, and how to solve its sums."""
-    span = _Span(*drawn.span)
     seeds = streams.folded_seeds(key, span.indices(tile, drawn.words[0].shape[-1]))
 
     def word(number: Array) -> tuple[Array, Any]:
@@ -158,35 +160,36 @@ def _tile(
     return word, method.solver(seeds, drawn.frame)
 
 
-@bounded_program
-def _walk_state(key: Array, drawn: _Drawn, blocks: Any, *, method: Walk, rows: int) -> Any:
+@functools.partial(jax.jit, static_argnames=("method", "rows"))
+def _before_any_row(key: Array, drawn: _Drawn, method: Walk, rows: int) -> tuple[Table, Any]:
     """For its shapes."""
-    return before_any_row(*_tile(key, drawn, blocks, drawn.span[0], method), rows)
+    zero = jnp.int32(0)
+    return before_any_row(*_tile(key, drawn, _Span(*[zero] * 4), None, zero, method), rows)
 
 
 @functools.partial(bounded_program, donated=(0,))
 def _walk(
-    state: tuple[Table, Any],
+    table: Table,
+    carried: Any,
     key: Array,
     drawn: _Drawn,
     blocks: Blocks | None,
     sizes: Array,
-    leg: Int[Array, "3"],
+    where: Int[Array, "7"],
     *,
     method: Walk,
 ) -> tuple[Table, Any]:
-    """A table of each tile's chunks in turn, and the sums that a single tile carries on.
+    """The `table` with each tile's chunks in turn, and the sums that a single tile carries on.
 
-    `leg` has the first word, the word after the last, and how many of the `sizes` end in them.
+    `where` has the span that is `drawn`, the leg's start and stop, and its number of `sizes`.
     """
-    start, stop, count = leg
+    *span, start, stop, count = where
 
     def walk_tile(tile: Array, state: tuple[Table, Any]) -> tuple[Table, Any]:
-        word, solver = _tile(key, drawn, blocks, tile, method)
-        carried = jax.tree.map(lambda x: jnp.where(start == 0, 0, x), state[1])
+        word, solver = _tile(key, drawn, _Span(*span), blocks, tile, method)
         return walk_leg(word, sizes, solver, Leg(start, stop, carried), state[0], tile * count)
 
-    return lax.fori_loop(0, _Span(*drawn.span).tiles, walk_tile, state)
+    return lax.fori_loop(0, _Span(*span).tiles, walk_tile, (table, carried))
 
 
 def _legs(sizes: np.ndarray, tiling: Tiling) -> Iterator[tuple[int, int, np.ndarray]]:
@@ -222,6 +225,10 @@ def _on_host(table: Table, tiles: int, sizes: int) -> tuple[Chunk, ...]:
     return jax.tree.map(side_by_side, table).columns()
 
 
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
 class InLegs:
     """The chunks of a walk on a CPU. Each goes leg by leg, so that Ctrl-C is soon heard.
 
@@ -237,47 +244,37 @@ class InLegs:
 
     def compile(self) -> None:
         job, tiling, (key, _, _, blocks, *_) = self._job, self._tiling, self._job.inputs
-        start, method = functools.partial(_start, self._pool, job), job.method
-        word = (WORD, method.parameters, tiling.width), (WORD, tiling.width)
-        room = self._held_words or tiling.words
-        words = tuple(jax.ShapeDtypeStruct((room, *x), method.sum_dtype) for x in word)
-        with context_of(job):
+        method, sizes, where = job.method, np.zeros(tiling.sizes, np.int32), np.zeros(7, np.int32)
+        drawn = _Drawn.shapes(method, self._held_words or tiling.words, tiling.width)
+        with _compiling(job, self._pool) as start:
             self._passes = list(_by_basis(job))
-            self._draw = start(_draw, words, key, self._passes[0][0], np.zeros(4, np.int32))
-            inputs = key, self._draw.shapes._replace(rounding=None), blocks
-            state = _shapes(_walk_state.trace(*inputs, method=method, rows=tiling.sizes))  # type: ignore[attr-defined]
-        sizes, leg = np.zeros(tiling.sizes, np.int32), np.zeros(3, np.int32)
-        self._walk, self._memory = (
-            start(_walk, state, *inputs, sizes, leg, method=method),
-            (words, state),
-        )
+            table, sums = _before_any_row.eval_shape(key, drawn, method, tiling.sizes)
+            self._walk = start(_walk, table, sums, key, drawn, blocks, sizes, where, method=method)
+            self._draw = start(_draw, drawn, key, self._passes[0][0], where[:4])
+        self._memory, self._no_sums = (drawn, table), _zeros(sums)
 
     def __call__(self, first: int) -> tuple[Chunk, ...]:
         with self._job.precision():
             return joined([x for each in self._passes for x in self._by_legs(first, *each)], axis=0)
 
-    def _new_memory(self) -> Any:
-        return jax.tree.map(lambda x: np.empty(x.shape, x.dtype), self._memory)
-
     def _by_legs(self, first: int, source: Source, sizes: np.ndarray) -> Iterator[Any]:
         key, _, _, blocks, *_ = self._job.inputs
         tiles = ceil_div(int(min(self.width, self._stop - first)), self._tiling.width)
-        words, state = vars(self._spare).pop("memory", None) or self._new_memory()
-        span = _Span(first, tiles, 0, 0)
+        drawn, table = vars(self._spare).pop("memory", None) or _zeros(self._memory)
+        span, sums = _Span(first, tiles, 0, 0), self._no_sums
         for start, stop, own_sizes in _legs(sizes, self._tiling):
             stop_if_abandoned()
             if start >= span.stop:
                 span = span._replace(start=start, stop=self._held_words or stop)
-                drawn = self._draw(words, key, source, np.array(span, np.int32))
-                words, grades, drawn = drawn.words, drawn.rounding, drawn._replace(rounding=None)
+                drawn, grades = self._draw(drawn, key, source, np.array(span, np.int32))
             count, padded = len(own_sizes), np.full(self._tiling.sizes, NEVER, np.int32)
             padded[:count] = own_sizes
-            leg = np.array([start, stop, count], np.int32)
-            state = self._walk(state, key, drawn, blocks, padded, leg)
-            chunks = graded(_on_host(state[0], tiles, count), jax.device_get(grades), own_sizes)
+            where = np.array([*span, start, stop, count], np.int32)
+            table, sums = self._walk(table, sums, key, drawn, blocks, padded, where)
+            chunks = graded(_on_host(table, tiles, count), jax.device_get(grades), own_sizes)
             yield chunks if WORD * stop >= sizes[-1] else jax.tree.map(np.copy, chunks)
             del chunks
-        self._spare.memory = words, state
+        self._spare.memory = drawn, table
 
 
 class Batches:
@@ -325,8 +322,8 @@ class InOneProgram:
         job = self._job
         self._run: Any = self._compile_and_run
         if is_on_threads(job, self._mesh):
-            arguments = job.inputs, np.int32(0)
-            self._run = _start(self._pool, job, _whole_chunk, *arguments, **self._static)
+            with _compiling(job, self._pool) as start:
+                self._run = start(_whole_chunk, job.inputs, np.int32(0), **self._static)
 
     def _compile_and_run(self, *arguments: Any) -> Any:
         with context_of(self._job):

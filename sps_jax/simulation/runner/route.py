@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh
 from ...kernels.devices import is_cpu
 from ...kernels.platform import Platform
 from ...support import checks
-from ...support.integers import ceil_div
+from ...support.integers import ceil_div, power_of_two_below
 from ...support.threads import thread_pool, usable_cores
 from ..chunk import Chunk
 from ..job import Job, Task
@@ -20,7 +20,7 @@ from ..methods import Walk
 from ..statistics import Summary
 from . import host, traced
 from .baseline import Baseline
-from .memory import MEMORY_BUDGET, MOST_SERIES, Footprint, Tiling, power_of_two_below
+from .memory import MEMORY_BUDGET, MOST_SERIES, Footprint, Tiling
 from .programs import Batches, Chunks, InLegs, InOneProgram, context_of, is_on_threads
 
 # Gives each task's chunks in a form that saves them, and reads them back.
@@ -178,7 +178,7 @@ class _Run(NamedTuple):
                 return None
             chunks.compile()
             if task.is_baseline:
-                each = len(task.job.sizes) * (task.job.method.result_bytes + 1)
+                each = len(task.job.sizes) * (task.job.method.result_bytes + 8)
                 chunks = Baseline(chunks, task.wanted.events, remembered=room / each)
             return route._replace(chunks=chunks)
 

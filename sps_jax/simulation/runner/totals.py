@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..chunk import FAILED, Chunk
+from ..chunk import Chunk
 from ..statistics import EVENTS, MEASURES
 
 Totals = dict[str, np.ndarray]  # Each is (points, sizes, parameters or verdicts).
@@ -61,7 +61,7 @@ def paired_totals(own: Judged, baseline: Judged) -> Totals:
 
     A region's coverage is paired with that of all a rival's intervals together.
     """
-    is_pair = ~(own.chunk.has(FAILED) | baseline.chunk.has(FAILED))
+    is_pair = ~(own.chunk.failed | baseline.chunk.failed)
     if own.chunk.outcome.shape == baseline.chunk.outcome.shape:
         pairs = {"coverage": is_pair}
     else:

@@ -19,7 +19,7 @@ from ...kernels.hints import stored
 from ...kernels.packed_signs import WORD
 from ...kernels.sharding import bounded_program
 from ...kernels.streams import Purpose, Seed
-from ..scenario import Scenario, rows_from
+from ..scenario import Scenario, row_seeds, rows_from
 
 _BLOCKS, _WORDS_IN_A_BLOCK, _BLOCKS_AT_ONCE = 256, 64, 32
 # By Hoeffding's inequality, symmetric noise passes this in one sum with a chance below 1e-9.
@@ -44,12 +44,8 @@ class Survey(NamedTuple):
 
 def draw_candidates(seed: Seed, scenario: Scenario, word: Array, count: int) -> tuple[Array, Array]:
     """`count` independent draws of a word's regressors and noise, each as (32, count)."""
-
-    def one(index: Array) -> tuple[Array, Array]:
-        seeds = [streams.derive(seed, x, index) for x in (Purpose.REGRESSOR, Purpose.NOISE)]
-        return rows_from(seeds, scenario, word)
-
-    return stored(jax.vmap(one, out_axes=1))(jnp.arange(count))
+    seeds = row_seeds(seed, jnp.arange(count))
+    return stored(lambda x: jax.vmap(rows_from, (1, None, None), 1)(x, scenario, word))(seeds)
 
 
 class _Block(NamedTuple):
