@@ -2,7 +2,7 @@
 
 from .fitting.curves.fit import fit_curve
 from .fitting.linear.fit import fit
-from .fitting.linear.tiles import isolate
+from .fitting.linear.marginal import isolate
 from .fitting.result.fit import Fit
 from .fitting.systems.fit import fit_system
 from .method.levels import choose_m_q

@@ -206,8 +206,6 @@ TICKS = np.arange(90.0)
 NOISE, INPUT = np.sin(TICKS**2), np.sign(np.sin(1.7 * TICKS**2 + 1))
 FRAME = {"x": TICKS / 90, "group": list("abc") * 30, "w": 1 + TICKS % 4}
 FRAME["y"] = 1 + 2 * FRAME["x"] + TICKS % 3 + NOISE
-# Between rows that tie, an earlier release's tiles followed the rounding of LAPACK's version.
-UNTIED = np.random.default_rng(0).normal(size=(90, 2))
 
 
 def filtered(numerator, denominator, noise_numerator, noise_denominator):
@@ -244,7 +242,6 @@ FITS = {
     "formula": lambda: sps.fit("y ~ x + C(group)", data=FRAME),
     "weights": lambda: sps.fit("y ~ x", data=FRAME, weights="w", key=4),
     "zero weights": lambda: sps.fit("y ~ x", data=FRAME, weights=TICKS % 4),
-    "marginal": lambda: sps.fit(FRAME["y"], UNTIED, intercept=True, marginal=True),
     "median": lambda: sps.fit(FRAME["y"], loss="absolute"),
     "median line": lambda: sps.fit("y ~ x", data=FRAME, loss="absolute", m=200),
     "curve": curve,

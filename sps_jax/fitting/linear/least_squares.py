@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -17,8 +18,8 @@ from ..inputs.sample import Sample
 from ..result.correlation import on_neighbours
 from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, Noise, ParameterIntervals, Violations
 from ..result.notes import add_rows_or_permute, assumption
-from .marginal import Contrasts
-from .programs import pad_rows, padded_size, solve
+from .marginal import ByExtent, ByTiles, Contrasts
+from .programs import padded, solve
 from .searchable import Searchable, searchable_parts
 
 _EXTENTS = {JOINT_EXTENT: "the joint extent", FOCUSED: "the focused extent"}
@@ -36,9 +37,29 @@ class LeastSquares:
     n: int
     sample: Sample
     box: Interval
-    contrasts: Contrasts
     marginal: bool
     loss: str = "squared"
+    _known: dict[bytes, ByTiles | ByExtent] = dataclasses.field(default_factory=dict)
+
+    def _weighted_residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those, and the sizes of the terms that each is a difference of."""
+        y, phi, _ = self.sample.weighted()
+        sizes = np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate)
+        return y - phi.values @ self.estimate, sizes
+
+    @functools.cached_property
+    def _contrasts(self) -> Contrasts:
+        (_, phi, psi), (residuals, sizes) = self.sample.weighted(), self._weighted_residuals()
+        design = orthonormal(psi or phi), psi is not None, self.sample.blocks
+        return Contrasts(self.level, self.region, *design, residuals, np.finfo(float).eps * sizes)
+
+    def _alone(self, c: np.ndarray, *, warn: bool = False) -> ByTiles | ByExtent:
+        if (found := self._known.get(c.tobytes())) is None:
+            found = self._known[c.tobytes()] = self._contrasts.alone(c)
+        if warn and found.reason:
+            message = f"This is from {_EXTENTS[found.holds]}, and so conservative: {found.reason}."
+            warnings.warn(message, stacklevel=4)
+        return found
 
     def endpoints(self) -> ParameterIntervals:
         if self.marginal:
@@ -56,18 +77,18 @@ class LeastSquares:
 
         axes = np.eye(len(self.names))
         bar = tqdm(axes, desc="tiles", unit="coefficient", delay=2, leave=False, disable=None)
-        methods = [self.contrasts.how(c) for c in bar]
-        lower, upper, _ = np.array([self.contrasts.interval(c) for c in axes]).T
+        each = [self._alone(c) for c in bar]
+        lower, upper, _ = np.array([x.interval() for x in each]).T
         conservative = collections.defaultdict(list)
-        for name, (holds, reason) in zip(self.names, methods, strict=True):
-            if reason:
-                conservative[_EXTENTS[holds], reason].append(repr(name))
+        for name, found in zip(self.names, each, strict=True):
+            if found.reason:
+                conservative[_EXTENTS[found.holds], found.reason].append(repr(name))
         return ParameterIntervals(
             lower=lower,
             upper=upper,
             kind="marginal",
-            p_values=np.array([self.contrasts.test(c, 0.0) for c in axes]),
-            holds=[holds for holds, _ in methods],
+            p_values=np.array([x.test(0.0) for x in each]),
+            holds=[x.holds for x in each],
             notes=[
                 f"* {', '.join(names)}: {extent} and its conservative p-value are given, "
                 f"as {reason}."
@@ -119,15 +140,12 @@ class LeastSquares:
                 "A pilot's rows cannot be resampled with instruments. Write a Process that draws "
                 "them."
             )
-        (y, phi, _), rows = self.sample.weighted(), self.sample.counted
-        residuals = y - phi.values @ self.estimate
-        basis = orthonormal(phi).columns
+        (_, phi, _), rows = self.sample.weighted(), self.sample.counted
+        basis, residuals = self._contrasts.basis.columns, self._contrasts.residuals
         return PilotRows(phi.values[rows], basis[rows], self.estimate, residuals[rows])
 
     def noise(self) -> Noise:
-        y, phi, _ = self.sample.weighted()
-        residuals = y - phi.values @ self.estimate
-        sizes = np.abs(y) + np.abs(phi.values) @ np.abs(self.estimate)
+        (_, phi, _), (residuals, sizes) = self.sample.weighted(), self._weighted_residuals()
         return Noise.of(residuals, phi.values, self.sample.blocks, sizes).at(self.sample.counted)
 
     def violations(self, noise: Noise) -> Violations:
@@ -141,9 +159,8 @@ class LeastSquares:
             directions = self.sample.regressors[rows]
         else:
             directions = self.sample.regressors_for(source)[rows]
-        count = len(directions)
-        found = self.region.extent(pad_rows(directions, padded_size(count, least=1)))
-        return Interval._make(x[:count] for x in found)
+        found = self.region.extent(padded(directions, least=1))
+        return Interval._make(x[: len(directions)] for x in found)
 
     def extents(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper, _ = self.region.extent(directions)
@@ -160,28 +177,18 @@ class LeastSquares:
         return add_rows_or_permute(self.sample, self.level, phi.values, (psi or phi).values)
 
     def interval(self, c: Any) -> Interval:
-        if callable(c):
-            return self._as_curve().interval(c)
-        self._warn_if_conservative(c)
-        return self.contrasts.interval(c)
+        return self._as_curve().interval(c) if callable(c) else self._alone(c, warn=True).interval()
 
     def test(self, c: Any, value: float) -> float:
         if callable(c):
             return self._as_curve().test(c, value)
-        self._warn_if_conservative(c)
-        return self.contrasts.test(c, value)
+        return self._alone(c, warn=True).test(value)
 
     def _as_curve(self) -> Searchable:
         if self.sample.instruments is not None:
             raise ValueError("With instruments, c must be a name, {name: weight} or a vector.")
         parts = searchable_parts(self.sample, self.level, self.names, "squared")
         return Searchable(estimate=self.estimate, method=self.method, **parts)
-
-    def _warn_if_conservative(self, c: np.ndarray) -> None:
-        holds, reason = self.contrasts.how(c)
-        if reason:
-            message = f"This is from {_EXTENTS[holds]}, and so conservative: {reason}."
-            warnings.warn(message, stacklevel=4)
 
 
 def fit_least_squares(sample: Sample, level: Level, *, marginal: bool) -> LeastSquares:
@@ -201,6 +208,5 @@ def fit_least_squares(sample: Sample, level: Level, *, marginal: bool) -> LeastS
         n=sample.observations,
         sample=sample,
         box=box,
-        contrasts=Contrasts(sample, region, level),
         marginal=marginal,
     )

@@ -1,180 +1,203 @@
-"""The interval and the test for one contrast of a linear fit."""
+"""The interval and the test for one contrast of a linear fit, and `isolate`."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from ...kernels.devices import true_float64
-from ...method.levels import p_value_table
+from ...kernels.streams import seed_of
+from ...method.levels import confidence_fraction, p_value_table
+from ...method.perturbations import draw_perturbations, key_from
 from ...method.scalar import Interval
+from ...regions.linear import marginal
 from ...regions.linear.region import Region
+from ...regions.linear.tiles import MOST_TILES, Effort, Search
 from ..common.basis import Basis, orthonormal
 from ..common.float64 import Float64Region
-from ..common.level import Level, random_numbers
-from ..inputs.sample import Sample
+from ..common.level import Level
+from ..inputs.matching import contrast
+from ..inputs.rows import read_tables, usable_rows
 from ..result.model import EXACT, FOCUSED, JOINT_EXTENT
-from . import programs
-from .tiles import Tiles, cut_tiles
+from .programs import padded
 
-_TRIALS = 15
-_WEIGHTS = np.array([1.0, 1.4, 2.0, 3.0])  # The values of λ that are tried, over √(d/n).
+_QUICKLY = {"xla_backend_optimization_level": 1}  # It compiles a fifth sooner, and runs as fast.
 
 
-class Reduced(NamedTuple):
-    """One row for each tile, for the parameter cᵀθ - `centre`, which is known to within `blur`."""
+@functools.partial(jax.jit, static_argnames="effort", compiler_options=_QUICKLY)
+def _isolated(key: Array, search: Search, direction: Array, *rows: Array, effort: Effort) -> Any:
+    basis, y, errors = rows
+    found = marginal.isolated(basis, direction, search._replace(seed=seed_of(key)), effort)
+    return found, marginal.tile_sums(found, y, errors)
 
-    y: np.ndarray
-    phi: np.ndarray
+
+def _efforts(n: int, d: int) -> list[Effort]:
+    """From the least up. Each kind of swap takes a second to compile, so few use both."""
+    true = min(max(24, n // 8), 128, 40_000 // d**3) if n * d * d <= 2**22 else 0
+    attempts = int(np.clip(2**23 // (n * d * d), 1, 8 if d <= 6 else 3))
+    most = Effort(attempts, 0 if n <= 256 and d <= 5 else 8, true)
+    return list(dict.fromkeys([Effort(1, 8, 0), most])) if n > 256 and n >= 50 * d else [most]
+
+
+def _numbered(blocks: Any) -> Any:
+    return None if blocks is None else np.unique(blocks, return_inverse=True)[1].astype(np.int32)
+
+
+def _cut(
+    basis: Basis, c: np.ndarray, key: Array, blocks: Any, miss: float, y: Any, errors: Any
+) -> tuple[marginal.Isolated, np.ndarray, float]:
+    """The tiles for cᵀθ over a scale, the sums of y in them, and that scale."""
+    (n, d), direction = basis.columns.shape, c @ basis.whiten
+    length = float(np.hypot.reduce(direction, initial=0))
+    labels, *rows = padded((_numbered(blocks), basis.columns, y, errors))
+    search = marginal.search_at(miss, None, np.int32(n), labels, basis.rounding)
+    for effort in _efforts(n, d):
+        with true_float64():
+            found = _isolated(key, search, direction / length, *rows, effort=effort)
+        tiles, sums = jax.device_get(found)
+        if tiles.width < 1.05 * search.quantile:
+            break
+    return tiles, sums, length
+
+
+@functools.partial(jax.jit, static_argnames=("m", "q"))
+def _tiled(key: Array, sums: Array, value: Array, *, m: int, q: int) -> tuple[Interval, Array]:
+    p = draw_perturbations(key, None, n=MOST_TILES, m=m, q=q, pinned=False)
+    return marginal.tiled_interval(p, sums, value)
+
+
+class ByTiles(NamedTuple):
+    """From the tiles' `sums` of the residuals, for the parameter (cᵀθ - `centre`) / `scale`."""
+
+    level: Level
+    sums: np.ndarray
     centre: float
-    blur: float
+    scale: float
+    holds: str = EXACT
+    reason: str = ""
 
+    @property
+    def _blur(self) -> float:
+        """How far rounding may have moved the estimate."""
+        _, energy, blur = self.sums.sum(0)
+        return float(4 * blur / energy)
 
-class Untiled(NamedTuple):
-    """Why a contrast has no tiles, and the λ of its focused statistic; 1 is the joint extent."""
+    def _at(self, value: float) -> tuple[Any, int]:
+        key, m, q, _ = self.level
+        with true_float64():
+            return jax.device_get(_tiled(key, self.sums, np.float64(value), m=m, q=q))
 
-    reason: str
-    weight: float = 1.0
+    def interval(self) -> Interval:
+        lower, upper, _ = self._at(0)[0]
+        ends = np.array([lower - self._blur, upper + self._blur, 0])
+        return Interval._make(self.centre + self.scale * ends)
 
-
-class _Trial(NamedTuple):
-    level: Level
-    noise: np.ndarray
-    region: Region
-
-
-def _focused(region: Region, c: np.ndarray, weight: float) -> Region:
-    with true_float64():
-        return region.focused(c, np.float64(weight))
-
-
-def _width(region: Region, c: np.ndarray) -> float:
-    with true_float64():
-        lower, upper, _ = region.extent(c)
-    return float(upper) - float(lower)
-
-
-def _by_tile(tiles: Tiles, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows whose φy and φ² are the tiles' sums. The i-th has the signs of the i-th tile."""
-    peak = np.abs(tiles.regressor).max()
-    a = tiles.regressor / peak
-    roots = np.sqrt(np.bincount(tiles.labels, a * a))
-    return np.bincount(tiles.labels, a * residuals) / np.where(roots, roots, 1), roots * peak
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Contrasts:
-    """Each contrast's tiles, or else its conservative extent."""
-
-    sample: Sample
-    region: Float64Region
-    level: Level
-    _known: dict[bytes, Reduced | Untiled] = dataclasses.field(default_factory=dict)
-
-    @functools.cached_property
-    def _data(self) -> tuple[np.ndarray, np.ndarray, Basis]:
-        """The residuals, which change the sums only by rounding; their own rounding; and Φ."""
-        y, phi, _ = self.sample.weighted()
-        estimate = np.asarray(self.region.estimate)
-        sizes = np.abs(y) + np.abs(phi.values) @ np.abs(estimate)
-        return y - phi.values @ estimate, np.finfo(float).eps * sizes, orthonormal(phi)
-
-    @functools.cached_property
-    def _trials(self) -> list[_Trial]:
-        """Fits to made-up noise with other signs, so that the data have no say in any choice."""
-        rng, (_, phi, psi) = random_numbers(self.level.key), self.sample.weighted()
-        columns, trials = (phi.values, None if psi is None else psi.values), []
-        for noise in (rng.normal(size=self.sample.n) for _ in range(_TRIALS)):
-            with true_float64():
-                level = self.level._replace(key=jax.random.key(rng.integers(2**31)))
-            trials.append(
-                _Trial(level, noise, programs.solve(level, noise, *columns, self.sample.blocks)[0])
-            )
-        return trials
-
-    def _joint_is_narrower(self, c: np.ndarray, tiles: Tiles) -> bool:
-        """Whether it is in two of three trials.
-
-        Both widths vary far more from trial to trial than their ratio does, so they go in pairs.
-        """
-        from scipy import special
-
-        if tiles.width**2 <= special.chdtri(len(c), self.level.miss):  # The least that it can be.
-            return False
-        losses = 0
-        for trial in self._trials:
-            tiled = programs.scalar(trial.level, *_by_tile(tiles, trial.noise), 0.0)[0]
-            losses += _width(trial.region, c) >= tiled.upper - tiled.lower
-        return bool(3 * losses <= _TRIALS)
-
-    def _without_tiles(self, c: np.ndarray, reason: str) -> Untiled:
-        """With the weight that is narrowest in the trials, counting one unbounded trial heavily."""
-        usual = (len(c) / (self.sample.block_count or self.sample.observations)) ** 0.5
-        joint = np.array([_width(trial.region, c) for trial in self._trials])
-        best, least = 1.0, 0.99
-        for weight in np.unique(np.minimum(usual * _WEIGHTS, 0.85)):
-            widths = np.array([_width(_focused(x.region, c, weight), c) for x in self._trials])
-            with np.errstate(invalid="ignore"):
-                ratio = np.minimum(np.nan_to_num(widths / joint, nan=1), 3).mean()
-            if ratio < least:
-                best, least = weight, ratio
-        return Untiled(reason, best)
-
-    def _reduce(self, c: np.ndarray) -> Reduced | Untiled:
-        if self.sample.instruments is not None:
-            return self._without_tiles(c, "tiles cannot be used with instruments")
-        residuals, rounding, basis = self._data
-        tiles = cut_tiles(basis, c, self.level.key, self.sample.blocks, self.level.miss)
-        if tiles.width == np.inf:
-            return self._without_tiles(c, "too few rows or blocks bear on it to cut into tiles")
-        if self._joint_is_narrower(c, tiles):
-            return self._without_tiles(c, "for this design that is the narrower")
-        peak = np.abs(tiles.regressor).max()
-        a = tiles.regressor / peak
-        blur = 4 * np.abs(a) @ rounding / (a @ a) / peak
-        return Reduced(*_by_tile(tiles, residuals), float(c @ self.region.estimate), float(blur))
-
-    def _reduced(self, c: np.ndarray) -> Reduced | Untiled:
-        if len(c) == 1:  # The region itself is then the scalar interval.
-            return Untiled("")
-        if c.tobytes() not in self._known:
-            self._known[c.tobytes()] = self._reduce(c)
-        return self._known[c.tobytes()]
-
-    def how(self, c: np.ndarray) -> tuple[str, str]:
-        """How this contrast's interval holds and, unless its level is exact, why."""
-        found = self._reduced(c)
-        if isinstance(found, Reduced) or not found.reason:
-            return EXACT, ""
-        return JOINT_EXTENT if found.weight == 1 else FOCUSED, found.reason
-
-    def _region_for(self, c: np.ndarray, untiled: Untiled) -> Float64Region:
-        if untiled.weight == 1:
-            return self.region
-        return jax.device_get(_focused(self.region, c, untiled.weight))
-
-    def _scalar(self, rows: Reduced, offset: float) -> tuple[Any, int]:
-        return programs.scalar(self.level, rows.y, rows.phi, offset)
-
-    def interval(self, c: np.ndarray) -> Interval:
-        rows = self._reduced(c)
-        if isinstance(rows, Untiled):
-            return Interval._make(x[()] for x in self._region_for(c, rows).extent(c))
-        lower, upper, _ = self._scalar(rows, 0.0)[0]
-        return Interval._make(rows.centre + np.array([lower - rows.blur, upper + rows.blur, 0]))
-
-    def test(self, c: np.ndarray, value: float) -> float:
-        rows, table = self._reduced(c), p_value_table(self.level.m, self.level.q, np.float64)
-        if len(c) == 1:
-            return float(self.region.p_value(value / c))
-        if isinstance(rows, Untiled):
-            return float(table[1 + self._region_for(c, rows).call(Region.count_reaching, c, value)])
-        offset = value - rows.centre
-        (lower, upper, middle), rank = self._scalar(rows, offset)
-        if rows.blur > 1e-3 * (upper - lower) >= 0:  # An exact fit: rounding rejects nothing.
-            if abs(offset - middle) <= rows.blur:
+    def test(self, value: float) -> float:
+        offset = (value - self.centre) / self.scale
+        (lower, upper, middle), accepting = self._at(offset)
+        if self._blur > 1e-3 * (upper - lower) >= 0:  # An exact fit: rounding rejects nothing.
+            if abs(offset - middle) <= self._blur:
                 return 1.0
-            rank = self._scalar(rows, offset - np.sign(offset - middle) * rows.blur)[1]
-        return float(table[self.level.m + 1 - rank])
+            accepting = self._at(offset - np.sign(offset - middle) * self._blur)[1]
+        return float(p_value_table(self.level.m, self.level.q, np.float64)[1 + accepting])
+
+
+class ByExtent(NamedTuple):
+    """From the extent of a `region`. The `reason` is why that stands in for tiles."""
+
+    level: Level
+    region: Float64Region
+    c: np.ndarray
+    holds: str = EXACT
+    reason: str = ""
+
+    def interval(self) -> Interval:
+        return Interval._make(x[()] for x in self.region.extent(self.c))
+
+    def test(self, value: float) -> float:
+        if len(self.c) == 1:
+            return float(self.region.p_value(value / self.c))
+        accepting = self.region.call(Region.count_reaching, self.c, value)
+        return float(p_value_table(self.level.m, self.level.q, np.float64)[1 + accepting])
+
+
+class Contrasts(NamedTuple):
+    """What all contrasts of a fit share. The `basis` is the instruments', if it has those."""
+
+    level: Level
+    region: Float64Region
+    basis: Basis
+    has_instruments: bool
+    blocks: Any
+    residuals: np.ndarray
+    errors: np.ndarray
+
+    def alone(self, c: np.ndarray) -> ByTiles | ByExtent:
+        level, region, basis, has_instruments, blocks, *data = self
+        if len(c) == 1:  # The region itself is then the scalar interval.
+            return ByExtent(level, region, c)
+        if has_instruments:
+            rows = padded((basis.columns, _numbered(blocks)))
+            with true_float64():
+                weight = jax.jit(marginal.weight_of_instruments)(*rows)
+            return self._focused(c, weight, "tiles cannot be used with instruments")
+        tiles, sums, scale = _cut(basis, c, level.key, blocks, level.miss, *data)
+        if tiles.is_tiled:
+            return ByTiles(level, sums, float(c @ region.estimate), scale)
+        if tiles.width < np.inf:
+            return self._focused(c, tiles.weight, "for this design that is the narrower")
+        return self._focused(c, tiles.weight, "too few rows or blocks bear on it to cut into tiles")
+
+    def _focused(self, c: np.ndarray, weight: Any, reason: str) -> ByExtent:
+        if float(weight) == 1:
+            return ByExtent(self.level, self.region, c, JOINT_EXTENT, reason)
+        with true_float64():
+            region = jax.device_get(self.region.focused(c, np.float64(weight)))
+        return ByExtent(self.level, region, c, FOCUSED, reason)
+
+
+def isolate(
+    phi: Any, c: Any, *, key: Any = 0, blocks: Any = None, confidence: float = 0.95
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reduce one contrast cᵀθ of a linear model to a scalar problem. This goes beyond the paper.
+
+    The `interval` of y on `a`, with `blocks=tiles` in `initialize`, is exact for cᵀθ alone. With
+    too few rows, or a rare dummy, it is unbounded. This call is eager and sees no y, so one serves
+    any number of outputs. The other terms of y cancel only to rounding, so `interval` refuses
+    float64 data for which float32 would not do. Subtract any rough fit of those terms first.
+
+    Args:
+        phi: The regressors: a matrix, a dict of columns or a frame, with more rows than columns.
+            No intercept is added.
+        c: The contrast: a vector, a column's name, or {name: weight}.
+        key: An integer or a JAX key, for dealing the rows into tiles.
+        blocks: A block length, or one label for each row. Each tile is then a union of blocks.
+        confidence: The level for which the tiles are tuned. The interval is exact at any.
+
+    Returns:
+        (a, tiles): the scalar regressor and an integer label, for each row.
+
+    Example:
+        >>> import numpy as np
+        >>> import sps_jax as sps
+        >>> a, tiles = sps.isolate({"one": np.ones(40), "x": np.linspace(0, 1, 40)}, "x")
+        >>> bool(abs(np.bincount(tiles, a)).max() < 1e-12)  # No tile sees the intercept.
+        True
+    """
+    sources = {"phi": phi, "blocks": blocks}
+    tables = read_tables(sources)
+    usable_rows(tables, sources, None)
+    design = tables["phi"]
+    weights, (n, d) = contrast(c, design.names), design.values.shape
+    if n <= d:
+        raise ValueError(f"phi has shape {design.values.shape}. Pass more rows than columns.")
+    labels = None if blocks is None else tables["blocks"].values[:, 0]
+    miss, basis = float(1 - confidence_fraction(confidence)), orthonormal(design)
+    if d == 1:
+        return design.values[:, 0] / weights[0], np.arange(n) if blocks is None else _numbered(
+            labels
+        )
+    tiles, _, scale = _cut(basis, weights, key_from(key), labels, miss, np.zeros(n), np.zeros(n))
+    return tiles.regressor[:n] / scale, tiles.labels[:n].astype(int)

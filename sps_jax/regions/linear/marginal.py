@@ -14,7 +14,6 @@ from jax.ops import segment_sum
 from jaxtyping import Float, Int
 
 from ...kernels.floats import TIE_ROUNDINGS, contract, ratio
-from ...kernels.streams import Seed
 from ...kernels.sums import Sums
 from ...method.endpoints import interval_of, tie_marks
 from ...method.perturbations import Perturbations
@@ -39,7 +38,7 @@ class Isolated(NamedTuple):
     weight: Any
 
 
-def search_at(miss: float, seed: Seed, n: Any, blocks: Any, rounding: Any) -> Search:
+def search_at(miss: float, seed: Any, n: Any, blocks: Any, rounding: Any) -> Search:
     """For a confidence of 1 - `miss`. One sign for all tiles must be safely rarer than that."""
     quantile = -statistics.NormalDist().inv_cdf(miss / 2)
     return Search(seed, n, blocks, quantile, np.int32(math.ceil(math.log2(2.5 / miss))), rounding)
@@ -76,19 +75,18 @@ def isolated(
     return Isolated(a / length, labels, width, is_tiled, weight)
 
 
-def tiled_interval(
-    p: Perturbations, tiles: Isolated, y: Array, errors: Array, value: Any
-) -> tuple[Interval, Array]:
-    """The interval, and how many sign vectors accept `value`. `p` has a row for each tile.
-
-    A sum that is 0 within the `errors` of y is a tie.
-    """
+def tile_sums(tiles: Isolated, y: Array, errors: Array) -> Float[Array, "tiles 3"]:
+    """Each tile's Σay and Σa², and how far rounding and the `errors` of y may move the first."""
     a = tiles.regressor
     blur = jnp.abs(a) * (errors + TIE_ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(y))
-    by_tile = segment_sum(jnp.stack([a * y, a * a, blur], 1), tiles.labels, MOST_TILES)
-    halves = jnp.stack([p.signs > 0, p.signs < 0]).astype(y.dtype)
+    return segment_sum(jnp.stack([a * y, a * a, blur], 1), tiles.labels, MOST_TILES)
+
+
+def tiled_interval(p: Perturbations, by_tile: Array, value: Any) -> tuple[Interval, Array]:
+    """The interval, and how many sign vectors accept `value`. `p` has a row for each tile."""
+    halves = jnp.stack([p.signs > 0, p.signs < 0]).astype(by_tile.dtype)
     moment, energy, blur = contract("hvt,tk->khv", halves, by_tile)
-    lower, upper = interval_of(Sums(moment, energy), tie_marks(p.wins, y.dtype), p.q, "both")
+    lower, upper = interval_of(Sums(moment, energy), tie_marks(p.wins, blur.dtype), p.q, "both")
 
     sums = moment - value * energy
     is_tied = (jnp.abs(sums) <= blur).any(0)

@@ -26,7 +26,7 @@ from ...kernels.sharding import varying
 from ...kernels.streams import Seed
 
 MOST_TILES = 128
-_FACTORS = (1, 1.3, 0.8, 1.15, 0.65, 1.5, 0.9, 0.5)  # Each attempt's tiles, over the usual number.
+_FACTORS = (1, 1.3, 0.8, 1.15, 0.6, 1.5, 0.9, 0.3)  # Each attempt's tiles, over the usual number.
 _LEAST_GAIN = 1e-5  # As a share of the width. It is more than rounding, which must decide nothing.
 
 

@@ -17,7 +17,7 @@ from ...method.endpoints import Endpoints
 from ...method.perturbations import Perturbations, draw_perturbations
 from ...regions.linear.bases import whitening
 from ...regions.linear.doubts import Conditioning
-from ...regions.linear.marginal import Isolated, isolated, search_at, tiled_interval
+from ...regions.linear.marginal import Isolated, isolated, search_at, tile_sums, tiled_interval
 from ...regions.linear.region import Region, reduce_rows
 from ...regions.linear.tiles import MOST_TILES, Effort
 from ...support import checks
@@ -104,7 +104,9 @@ class Marginal(Method):
 
     def _by_tiles(self, prefix: _Prefix, tiles: Isolated, q: int) -> Endpoints:
         p = self._signs(prefix.key, None, MOST_TILES, q)
-        interval = jax.vmap(lambda x: tiled_interval(p, x, prefix.noise, prefix.errors, 0))
+        interval = jax.vmap(
+            lambda x: tiled_interval(p, tile_sums(x, prefix.noise, prefix.errors), 0)
+        )
         (lower, upper, _), accepting = interval(tiles)
         return Endpoints(lower, upper, lower, None, accepting >= q)
 

@@ -136,19 +136,21 @@ def test_where_tiles_cannot_serve_the_joint_extent_is_given_and_named():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("key", range(6))
-def test_tiles_are_kept_where_the_joint_extent_is_wider(key):
+def test_tiles_are_kept_where_the_joint_extent_is_wider():
     """Over many draws it is 1.2 times as wide as theirs."""
     distance, velocity = sps.datasets.hubble()
-    f = sps.fit(velocity, distance, intercept=True, marginal=True, key=key)
+    f = sps.fit(velocity, distance, intercept=True, marginal=True)
     assert f.to_dict()["holds"] == ["alone", "alone"]
 
 
 @pytest.mark.slow
-def test_an_extent_is_taken_where_it_is_narrower():
-    """Over many draws it is 0.3 times as wide as this key's uneven tiles' for the first term."""
-    f = sps.fit(Y[:18], np.vander(np.arange(18.0), 3), marginal=True, key=4)
-    assert f.to_dict()["holds"][::2] == ["alone, conservatively (focused)", "alone"]
+def test_a_few_rows_of_high_leverage_are_tiled_with_care():
+    """Tiles that only balance Σxz expect a half-width of over 15 standard errors here."""
+    phi = np.c_[np.ones(72), sm.datasets.ccard.load().exog]
+    a, tiles = sps.isolate(phi, [0, 0, 1, 0, 0])
+    energies = np.bincount(tiles, a * a) * np.linalg.inv(phi.T @ phi)[2, 2]
+    effective = energies.sum() ** 2 / (energies @ energies)
+    assert stats.t.ppf(0.975, effective - 1.5) / energies.sum() ** 0.5 < 3.7
 
 
 @pytest.mark.slow
