@@ -14,7 +14,7 @@ from .reading.table import Role, read_table
 
 def _variable(formula: formulas.Formula, name: str, column: Column, flags: Namespace) -> Any:
     """A category's numerals become numbers only where that loses nothing of them."""
-    uses, numbers = {within for each, within in formula.inner if each == name}, column.numbers
+    uses, numbers = formula.uses(name), column.numbers
     if numbers is not None and "C" not in uses:
         return numbers
     labels = labels_of(column, flags)

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.tree_util import Partial
 
 import sps_jax as sps
-from sps_jax.callables import fingerprint, keyed
+from sps_jax.callables import fingerprint
 
 X = np.ones(3, np.float32)
 HELPER = "K = 1.0\ndef g(x):\n return K * x\ndef step(last, x):\n return last, K * x\n"
@@ -32,13 +31,9 @@ def notebook(cell):
 
 
 def run(f):
-    """As the package runs a caller's function: in a program that is keyed on it."""
-    return _program(Partial(keyed(f, X)), X)
-
-
-@jax.jit
-def _program(function, x):
-    return function(x)
+    """f(X), as a process draws it."""
+    process = sps.Process(0.0, lambda key, n: (f(jnp.ones(n)), jnp.ones(n)))
+    return sps.draw(jax.random.key(0), process, 3, m=2, q=1)[1]
 
 
 @pytest.fixture(autouse=True)
@@ -152,7 +147,7 @@ READERS = {
 def test_an_old_copy_of_an_array_is_never_used(reader, weights):
     names = notebook(f"weights = {weights}\n{READERS[reader]}")
     holder = jax.make_jaxpr(lambda: names["weights"])()
-    fingerprint(names["f"], X)
+    run(names["f"])
     names["weights"] *= 2
     np.testing.assert_array_equal(run(names["f"]), 2 * X)
     assert np.all(jax.core.eval_jaxpr(holder.jaxpr, holder.consts)[0] == 1)
@@ -211,7 +206,7 @@ def test_a_callback_is_never_taken_for_another():
 def test_digests_and_edits_in_new_processes():
     script = f"""
 import copy, pickle, jax, jax.numpy as jnp, numpy as np, sps_jax as sps
-from sps_jax.callables.fingerprints import fingerprint
+from sps_jax.callables import fingerprint
 for use in {list(USES.values())!r}:
     exec({HELPER!r} + use)
     noisy = lambda x: f(x) * np.arange(3) + jax.random.gamma(jax.random.key(0), 2.0)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import sps_jax as sps
-from sps_jax.fitting.result.quantisation import coarse_step, on_quantisation
+from sps_jax.fitting.result.quantisation import coarse_step
 
 import structured
 
@@ -57,7 +57,7 @@ def test_a_median_gets_none():
     ],
 )
 def test_only_a_reading_is_told_to_add_dither(y, advice):
-    (note,) = on_quantisation(1.0 * y, y - y.mean(), None).values()
+    note = sps.fit(y, m=20).violations["rounded"]
     assert advice in note and ("dither" in note) == (advice == "dither")
 
 
@@ -95,7 +95,7 @@ def test_a_spike_is_no_grid():
 def test_clusters_of_distinct_values_are_no_grid(height, rows, resolution):
     y = rounded(NOISE / 50, resolution)
     y[rows] += height
-    assert coarse_step(y, noise=y.std()) is None
+    assert "rounded" not in sps.fit(y, m=20).violations
 
 
 def test_a_grid_is_found_after_arithmetic_and_with_a_stray_row():
@@ -103,4 +103,4 @@ def test_a_grid_is_found_after_arithmetic_and_with_a_stray_row():
     y = (tare + rounded(NOISE / 15, 0.1)) - tare
     y[0] += 0.003
     assert len(np.unique(y)) > len(np.unique(y.round(9)))
-    assert coarse_step(y, noise=0.07) == pytest.approx(0.1, rel=0.02)
+    assert "step, 0.1," in sps.fit(y, m=20).violations["rounded"]

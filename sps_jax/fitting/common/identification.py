@@ -35,32 +35,34 @@ def check_rows(sample: Sample, d: int, miss: float) -> None:
         )
 
 
+def _weakest(names: list[str], columns: np.ndarray) -> tuple[float, list[str]]:
+    """How nearly the columns are dependent, from 0 to 1, and the quoted names of those involved."""
+    peaks = np.abs(columns).max(0)
+    scaled = columns / np.where(peaks, peaks, 1)
+    scaled /= np.maximum(np.linalg.norm(scaled, axis=0), 1)
+    _, singular, axes = np.linalg.svd(scaled, full_matrices=False)
+    return singular[-1], [repr(x) for x, w in zip(names, axes[-1], strict=True) if abs(w) > 1e-6]
+
+
 def dependence(table: Columns) -> tuple[float, str]:
     """How nearly the columns are dependent, from 0 to 1, and a sentence on those involved."""
-    peaks = np.abs(table.values).max(0)
-    if not peaks.all():
-        return 0, f"Column {table.names[peaks.argmin()]!r} is zero in every row. Leave it out."
-    scaled = table.values / peaks
-    _, singular, axes = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
-    involved = [repr(x) for x, w in zip(table.names, axes[-1], strict=True) if abs(w) > 1e-6]
-    remedy = "Leave one of them out" + (
-        f". If they are powers: {CENTRE.lower()}" if len(involved) > 2 else ""
-    )
-    return singular[-1], (
+    if not (is_used := table.values.any(0)).all():
+        return 0, f"Column {table.names[is_used.argmin()]!r} is zero in every row. Leave it out."
+    size, involved = _weakest(table.names, table.values)
+    powers = f" If they are powers: {CENTRE.lower()}." if len(involved) > 2 else ""
+    return size, (
         f"Columns {', '.join(involved)} are collinear: one is a combination of the others, to "
-        f"rounding. {remedy}."
+        f"rounding. Leave one of them out.{powers}"
     )
 
 
 def check_identified(names: list[str], jacobian: np.ndarray, remedy: str) -> None:
     """Refuse an estimate at which the model does not respond to some change of its parameters."""
-    peaks = np.abs(jacobian).max(0)
-    _, singular, axes = np.linalg.svd(jacobian / np.where(peaks, peaks, 1), full_matrices=False)
-    if not singular[-1] > 1e-12 * singular[0]:
-        involved = ", ".join(repr(x) for x, w in zip(names, axes[-1], strict=True) if abs(w) > 1e-6)
+    size, involved = _weakest(names, jacobian)
+    if not size > 1e-12:
         raise RuntimeError(
             "The fit did not converge to one answer: where it stopped, the data say nothing of "
-            f"{involved}, or of a combination of them. {remedy}."
+            f"{', '.join(involved)}, or of a combination of them. {remedy}."
         )
 
 

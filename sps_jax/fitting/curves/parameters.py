@@ -1,5 +1,6 @@
 """A curve's parameters: their names, starting values and bounds, and those that are fixed."""
 
+import contextlib
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
@@ -24,33 +25,25 @@ class Parameters(NamedTuple):
     places: tuple[tuple[int, float], ...]
 
 
-def _signature(f: Any, counts: set[int] | None) -> inspect.Signature:
-    """f's own, or that of the function that it wraps if it passes on all of its arguments.
+def _arguments(f: Any, counts: set[int] | None) -> tuple[list[inspect.Parameter], str | None]:
+    """Those that f takes by position after x, and the name of any *args.
 
-    `counts` has the numbers of parameters that p0 allows, if it tells.
+    A wrapper that passes on all of them has its inner function's, unless `counts` rules that out.
     """
-    inner = inspect.signature(f)
+    own = inner = list(inspect.signature(f).parameters.values())
+    with contextlib.suppress(ValueError):  # A compiled wrapper has none of its own.
+        own = list(inspect.signature(f, follow_wrapped=False).parameters.values())
     is_layered = hasattr(f, "__wrapped__") and not inspect.ismethod(f)
     is_proxy = is_layered and hasattr(type(f), "__signature__")  # As from `jax.jit`.
-    own = _own_signature(f, inner)
-    kinds = [x.kind.name for x in own.parameters.values()]
+    kinds = [x.kind.name for x in own]
     takes_anything = is_proxy or kinds == ["VAR_POSITIONAL", "VAR_KEYWORD"]
-    takes_as_many = counts is None or len(_positional(inner)) - 1 in counts
+    takes_as_many = counts is None or sum(x.kind < x.VAR_POSITIONAL for x in inner) - 1 in counts
     if takes_anything or ("VAR_POSITIONAL" in kinds[:2] and takes_as_many):
-        return _signature(f.__wrapped__, counts) if is_layered else inner
-    return own
-
-
-def _own_signature(f: Any, inner: inspect.Signature) -> inspect.Signature:
-    try:
-        return inspect.signature(f, follow_wrapped=False)
-    except ValueError:  # A compiled wrapper, as from `functools.cache`, has none.
-        return inner
-
-
-def _positional(signature: inspect.Signature) -> list[inspect.Parameter]:
-    kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return [x for x in signature.parameters.values() if x.kind in kinds]
+        if is_layered:
+            return _arguments(f.__wrapped__, counts)
+        own = inner
+    star = next((x.name for x in own if x.kind is x.VAR_POSITIONAL), None)
+    return [x for x in own if x.kind < x.VAR_POSITIONAL][1:], star
 
 
 def _can_be_fitted(argument: inspect.Parameter) -> bool:
@@ -67,11 +60,9 @@ def _all_names(f: Callable[..., Any], p0: Any, fixed: Mapping[str, Any]) -> list
     """
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *parameters), but is {f!r}.")
-    named = None if p0 is None else matching.labelled_parts(p0)
+    named = matching.labelled_parts(p0)
     counts = None if p0 is None or named else {np.size(p0), np.size(p0) + len(fixed)}
-    signature = _signature(f, counts)
-    arguments, plain = signature.parameters.values(), _positional(signature)[1:]
-    star = next((x.name for x in arguments if x.kind is x.VAR_POSITIONAL), None)
+    plain, star = _arguments(f, counts)
     needed = max(
         (i for i, x in enumerate(plain, 1) if x.default is x.empty or x.name in fixed), default=0
     )

@@ -4,7 +4,7 @@ import ast
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -125,14 +125,15 @@ def parse(text: str, available: Sequence[str] | None = None) -> Formula:
     return Formula(text, parsed, bare, inner, right={x for x, _ in factors + names})
 
 
-def as_frame(parts: Parts, argument: str) -> Any:
-    """The columns as one pandas frame, with their categories, and without their row labels."""
+def as_series(parts: Parts, argument: str) -> tuple[dict[str, Any], np.ndarray]:
+    """The columns in pandas, with their categories but no row labels; and their missing cells."""
     pandas, found = _needed("pandas"), {}
     for name, part in parts:
         cells, levels = columns.cells_of(part), columns.levels_of(part)
         found[name] = cells if levels is None else pandas.Categorical(cells, levels or None)
     columns.check_lengths(argument, list(found.values()))
-    return pandas.DataFrame(found)
+    gaps = np.column_stack([pandas.isna(x) for x in found.values()])
+    return {name: pandas.Series(x, dtype=x.dtype) for name, x in found.items()}, gaps
 
 
 def _typed(formula: Formula, name: str, column: Any) -> Any:
@@ -140,7 +141,7 @@ def _typed(formula: Formula, name: str, column: Any) -> Any:
     if column.dtype == "category":
         return column.cat.remove_unused_categories()
     kind = column.dtype.kind
-    if kind in "iuf" or (kind == "O" and all(map(columns.is_real, column.to_numpy()))):
+    if kind in "iuf" or (kind == "O" and all(map(columns.is_real, column))):
         numbers = column.astype(float)  # Powers of integers would overflow.
         is_label = kind != "f" and formula.uses(name) == {"C"} and not (numbers % 1).any()
         return column.map(int) if is_label else numbers
@@ -151,30 +152,30 @@ def _typed(formula: Formula, name: str, column: Any) -> Any:
                 f"Column {name!r} is not numeric, but holds {cell!r}. Convert it to real numbers "
                 f"or, if it holds categories, write C({name})."
             )
-    return column.astype(object) if kind == "O" else column
-
-
-def typed(formula: Formula, frame: Any) -> Any:
-    return type(frame)({name: _typed(formula, name, column) for name, column in frame.items()})
+    return column
 
 
 class Encoder(NamedTuple):
-    """A formula on the `typed` frame of its columns, with the caller's functions and constants."""
+    """A formula on the `data` of its columns, with the caller's functions and constants."""
 
     formula: Formula
-    frame: Any
+    data: dict[str, Any]
     scope: dict[str, Any]
 
-    def _evaluate(self, recipe: Any, frame: Any) -> Any:
+    @classmethod
+    def of(cls, formula: Formula, data: dict[str, Any], scope: dict[str, Any]) -> Self:
+        return cls(formula, {name: _typed(formula, name, x) for name, x in data.items()}, scope)
+
+    def evaluate(self, recipe: Any) -> Any:
         errors, context = _needed("formulaic").errors, {"days": days, **self.scope}
-        data = frame.copy()  # A function in the formula may write to its argument.
-        for name in (x for x in frame if _as_python_reads(x) != x):
-            if (alias := _as_python_reads(name)) in frame:
-                raise ValueError(f"Python reads {name!r} and {alias!r} as one name. Rename one.")
-            data[alias] = data[name]
+        aliases = {_as_python_reads(x): x for x in self.data if _as_python_reads(x) != x}
+        if clashes := [(x, name) for x, name in aliases.items() if x in self.data]:
+            raise ValueError(f"Python reads {clashes[0]} as one name. Rename one.")
+        data = self.data | {alias: self.data[name] for alias, name in aliases.items()}
+        frame = _needed("pandas").DataFrame(data)
         try:
             with np.errstate(all="ignore"), filtered_warnings("error", errors.DataMismatchWarning):
-                return recipe.get_model_matrix(data, context=context, na_action="ignore")
+                return recipe.get_model_matrix(frame, context=context, na_action="ignore")
         except errors.DataMismatchWarning as warning:
             unseen = re.sub(r".*\{(.*)\}.*", r"\1", _plain(warning))
             raise ValueError(
@@ -182,38 +183,40 @@ class Encoder(NamedTuple):
                 "rows out."
             ) from None
         except (errors.FormulaicError, *_FAULTS) as error:
-            for name, column in frame.items():
+            for name, column in self.data.items():
                 if self.formula.uses(name) - {"days", "C"}:
                     columns.refuse_date(name, column.iloc[0])
             raise ValueError(f"The formula cannot be evaluated. {_plain(error)}.") from None
 
     def tables(self) -> tuple[Columns, Columns]:
         """The output and the regressors, among which is any intercept."""
-        found = self._evaluate(self.formula.parsed, self.frame)
+        found = self.evaluate(self.formula.parsed)
         return _as_columns(found.lhs), _as_columns(found.rhs)
 
     def rows_for(self, parts: Parts, argument: str, fitted: np.ndarray) -> np.ndarray:
         """The regressors of new data. They go below the old, in case a term looks at all rows."""
-        pandas, names = _needed("pandas"), [x for x in self.frame if x in self.formula.right]
+        names = [x for x in self.data if x in self.formula.right]
         if not names:
             return np.ones((len(parts[0][1]), 1))
         needed = [(x, columns.pick(parts, x, argument, f"It needs {names}.")) for x in names]
-        new = as_frame(needed, argument)
-        if len(gaps := np.argwhere(new.isna())):
-            row, column = gaps[0]
+        both, gaps = as_series(needed, argument)
+        if gaps.any():
+            row, column = np.argwhere(gaps)[0]
             raise ValueError(f"{argument} lacks {names[column]!r} in row {row}. Fill it in.")
-        for name in (x for x in names if self.frame[x].dtype == float):
-            new[name] = columns.to_numbers(name, new[name].to_numpy())
-        both = pandas.concat([self.frame[names], new], ignore_index=True)
-        both = both.astype({x: "category" for x in names if self.frame[x].dtype == "category"})
+        for name, new in both.items():
+            old = self.data[name]
+            new = type(new)(columns.to_numbers(name, new.to_numpy())) if old.dtype == float else new
+            joined = _needed("pandas").concat([old, new], ignore_index=True)
+            both[name] = joined.astype("category") if old.dtype == "category" else joined
 
-        again = self._evaluate(self.formula.parsed, self.frame).rhs
+        again = self.evaluate(self.formula.parsed).rhs
         if again.shape != fitted.shape or not np.allclose(again, fitted, 1e-9, 0):
             raise RuntimeError(
                 "The formula no longer gives the columns that were fitted: something that it reads "
                 "has changed, and could not be copied. Restore that value, or fit again."
             )
-        terms, rows, _ = _as_columns(self._evaluate(again.model_spec, typed(self.formula, both)))
+        longer = self.of(self.formula, both, self.scope)
+        terms, rows, _ = _as_columns(longer.evaluate(again.model_spec))
         if not (is_kept := np.isclose(rows[: len(fitted)], fitted, 1e-9, 0).all(0)).all():
             raise ValueError(
                 f"The term {terms[is_kept.argmin()]!r} depends on which rows there are, so it "

@@ -51,14 +51,14 @@ def _from_formula(
     formula = formulas.parse(text, [name for name in present if name not in reserved])
     outside = formula.outside(scope, rows=cells_of(parts[0][1]).size)
     names = formula.variables(present, outside)
-    frame = formulas.as_frame([(name, pick(parts, name, "data")) for name in names], "data")
+    series, gaps = formulas.as_series([(name, pick(parts, name, "data")) for name in names], "data")
 
-    tables = read_tables(sources, data=Columns(names, np.where(frame.isna(), np.nan, 0)))
+    tables = read_tables(sources, data=Columns(names, np.where(gaps, np.nan, 0)))
     usable = usable_rows(tables, sources, missing)
     if not usable.any():
         raise ValueError("Too few rows: none is complete. Leave out any column that lacks values.")
-    frame = formulas.typed(formula, frame[usable].reset_index(drop=True))
-    encoder = formulas.Encoder(formula, frame, outside)
+    kept = {name: column[usable].reset_index(drop=True) for name, column in series.items()}
+    encoder = formulas.Encoder.of(formula, kept, outside)
     y, phi = encoder.tables()
     if len(y.names) != 1:
         raise ValueError(f"The left side gives the columns {y.names}. Fit one numeric output.")

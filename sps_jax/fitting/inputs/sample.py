@@ -61,9 +61,9 @@ class Sample(NamedTuple):
         """The name and the values of the one real column that all regressors are made of."""
         found = list(zip(self.phi.names, self.phi.values.T, strict=True))
         if self.formula is not None:
-            formula, frame, _ = self.formula
-            found = [(x, frame[x].to_numpy()) for x in frame if x in formula.right]
-            if any("C" in formula.uses(x) or frame[x].dtype == "category" for x, _ in found):
+            formula, data, _ = self.formula
+            found = [(x, data[x].to_numpy()) for x in data if x in formula.right]
+            if any("C" in formula.uses(x) or data[x].dtype == "category" for x, _ in found):
                 return None
         return found[0] if len(found) == 1 and found[0][1].dtype.kind in "iuf" else None
 

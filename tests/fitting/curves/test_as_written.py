@@ -19,7 +19,6 @@ from matplotlib import pyplot
 from scipy.optimize import curve_fit
 
 import sps_jax as sps
-from sps_jax.fitting.curves.parameters import parameters_of
 
 X = np.linspace(1, 3, 30)
 NOISE = np.sin(99 * X) / 10
@@ -269,15 +268,17 @@ SWAPPED = functools.wraps(decay)(lambda x, rate, size: decay(x, size, rate))
         (HELD, [2, 3], None, {"free0": 2, "free1": 3}),
         (passing_on(HELD), [2, 3], None, {"free0": 2, "free1": 3}),
         (SWAPPED, [2, 3], None, {"rate": 2, "size": 3}),
-        (jax.jit(SWAPPED), None, None, {"rate": 1, "size": 1}),
+        (jax.jit(SWAPPED), [2, 3], None, {"rate": 2, "size": 3}),
         (jax.jit(decay), [2, 3], None, {"size": 2, "rate": 3}),
         (jax.checkpoint(decay), [2], None, {"size": 2}),
-        (Model().method, None, None, {"size": 1, "rate": 1}),
+        (Model().method, [2, 3], None, {"size": 2, "rate": 3}),
     ],
 )
 def test_each_start_goes_to_its_parameter(model, p0, fixed, expected):
-    found = parameters_of(model, p0, None, fixed)
-    assert list(zip(found.names, found.start, strict=True)) == list(expected.items())
+    for place, (name, start) in enumerate(expected.items()):
+        upper = np.where(np.arange(len(expected)) == place, -9, np.inf)
+        with pytest.raises(ValueError, match=f"p0 has {name} = {start}, outside"):
+            fit(model, p0=p0, fixed=fixed, bounds=(-np.inf, upper))
 
 
 def test_fits_on_threads_leave_the_warnings_as_they_were():

@@ -66,3 +66,10 @@ def test_formulas_that_statsmodels_takes(formula):
     expected = smf.ols(formula, frame).fit().fittedvalues[:5]
     knots[0] = 2
     np.testing.assert_allclose(f.predict(FRAME[:5]).estimate, expected)
+
+
+def test_a_polars_enum_keeps_its_order():
+    levels = pl.Series(list(LEVELS), dtype=pl.Enum(["low", "unused", "mid", "high"]))
+    f = sps.fit("y ~ g", data=pl.DataFrame({"y": FRAME.y.to_numpy(), "g": levels}))
+    assert f.names == ["Intercept", "g[T.mid]", "g[T.high]"]
+    np.testing.assert_allclose(f.predict({"g": "high"}).estimate, FRAME.y[1::3].mean())

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import sps_jax as sps
 from sps_jax.fitting.inputs.series import series_sample
 
 Y = np.sin(np.arange(60.0) ** 2)
@@ -24,32 +25,53 @@ REGULAR = {
     "text": pd.date_range("2024-01-01", periods=60).astype(str),
     "dates": pd.Index(pd.date_range("2024-01-01", periods=60).date),
 }
+POINTS = np.linspace(-0.6, 0.6, 25)[:, None]
 
 
-def read(y, u=None, experiments=None, missing="raise", blocks=None):
-    return series_sample(y, u, experiments=experiments, blocks=blocks, missing=missing)
+def fit(y, **options):
+    return sps.fit_system(y, **{"na": 1, "m": 20, "search": False} | options)
 
 
+def assert_cut_at(found, rows):
+    """As a plain array is, with missing values in those rows."""
+    expected = fit(np.where(np.isin(np.arange(60), rows), np.nan, Y), missing="drop")
+    np.testing.assert_array_equal(found.residuals, expected.residuals)
+    np.testing.assert_array_equal(found.p_value(POINTS), expected.p_value(POINTS))
+    assert "is exact" in found.summary()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REGULAR)
 def test_order_and_gaps(kind):
     y = pd.Series(Y, REGULAR[kind])
-    assert read(y).notes == []
-    found = read(y[::-1], (2 * y).sample(frac=1, random_state=0), blocks=7)
-    np.testing.assert_array_equal([found.sample.outputs, found.sample.phi.values[:, 0]], [Y, 2 * Y])
-    assert found.sample.blocks.tolist() == (np.arange(60) // 7).tolist()
-    gapped = y.drop(y.index[[22, 41]])
-    found = read(gapped)
-    assert found.lengths == [22, 18, 18] and "2 gap(s), the first from" in found.notes[0]
-    assert found.skipped.tolist() == [np.inf, 1, 1] and found.has_whole_gaps
-    assert read(y.drop(y.index[10:35])).skipped.tolist() == [np.inf, 25]
+    assert fit(y).notes == []
+    for gaps, rows in [(2, [22, 41]), (1, np.r_[10:35])]:
+        found = fit(y.drop(y.index[rows])[::-1])
+        assert_cut_at(found, rows)
+        assert f"{gaps} gap(s), the first from" in " ".join(found.notes)
 
 
+@pytest.mark.slow
+def test_inputs_and_blocks_follow_the_order_in_time():
+    y, u = (pd.Series(x, REGULAR["months"]) for x in (Y, np.cos(np.arange(60.0) ** 3)))
+    found, expected = (
+        fit(y, u=u, nb=1, blocks=7).p_value(np.c_[POINTS, POINTS])
+        for y, u in [(y[::-1], u.sample(frac=1, random_state=0)), (Y, u.to_numpy())]
+    )
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [np.arange(60), 1950 + np.arange(60), np.arange(60) / 10])
 def test_rising_numbers_are_times_too(index):
-    y = pd.Series(Y, index).mask(np.isin(np.arange(60), [20, 21, 22]))
-    for found in (read(y.dropna()), read(y, missing="drop")):
-        assert (found.lengths, found.skipped.tolist()) == ([20, 37], [np.inf, 3])
-    assert read(y.dropna().sample(frac=1, random_state=0)).lengths == [57]  # Only labels.
+    y = pd.Series(Y, index).drop(index[[22, 41]])
+    assert_cut_at(fit(y), [22, 41])
+    assert fit(pd.Series(Y, index).sample(frac=1, random_state=0)).n == 59  # Only labels.
+
+
+def read(y, experiments=None):
+    """The sample alone, for indexes that are too many to fit."""
+    return series_sample(y, None, experiments=experiments, blocks=None, missing="drop")
 
 
 def test_jitter_is_no_gap_but_a_shifted_clock_leaves_the_steps_in_doubt():
@@ -68,15 +90,16 @@ def test_no_fixed_step_is_cut():
 
 def test_missing_values_cut_each_experiment():
     y = np.where(np.arange(60) == 10, np.nan, Y)
-    found = read(y, experiments=["a", "b"] * 30, missing="drop")
+    found = read(y, experiments=["a", "b"] * 30)
     assert (found.lengths, found.is_cut, found.sample.dropped) == ([5, 24, 30], True, 1)
     assert found.skipped.tolist() == [np.inf, 1, np.inf]
     np.testing.assert_array_equal(found.sample.outputs[-30:], Y[1::2])
 
 
+@pytest.mark.slow
 def test_uneven_or_repeated_times_are_a_violation():
     for seconds in (np.random.default_rng(0).exponential(size=60).cumsum(), np.r_[0:30, 29:59]):
-        found = read(pd.Series(Y, pd.to_datetime(seconds, unit="s")))
+        found = fit(pd.Series(Y, pd.to_datetime(seconds, unit="s")))
         assert "not evenly spaced" in found.violations["uneven_times"]
 
 
@@ -92,4 +115,4 @@ def test_uneven_or_repeated_times_are_a_violation():
 )
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
-        read(*arguments)
+        fit(**dict(zip(["y", "u", "experiments"], arguments, strict=False)))
