@@ -21,12 +21,10 @@ from .simulation.process import Process
 from .simulation.scenario import Scenario
 from .simulation.sweep import Sweep, sweep
 from .simulation.tails.estimate import Tail, tail
-from .studies.bands import SweepRecord
-from .studies.replaying import Replay, replay
-from .studies.running import record_sweep, study
-from .studies.storage import load, save
-from .studies.study import Study
-from .studies.study_files import load_study
+from .studies.formats import load, load_study, save
+from .studies.records import Replay, record_sweep, replay
+from .studies.running import study
+from .studies.study import Study, SweepRecord
 
 __all__ = [
     "Ellipsoid",

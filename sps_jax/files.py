@@ -40,6 +40,11 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
+def write_bytes(path: PathLike, contents: bytes) -> None:
+    with replacing(path) as stream:
+        stream.write(contents)
+
+
 def _as_text(cell: Any) -> Any:
     """A spreadsheet would run a name that starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
@@ -50,8 +55,7 @@ def write_csv(path: PathLike, columns: Mapping[str, Iterable[Any]]) -> None:
     text = io.StringIO()
     rows: list[Sequence[Any]] = [list(columns), *zip(*columns.values(), strict=True)]
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
-    with replacing(path) as stream:
-        stream.write(text.getvalue().encode())
+    write_bytes(path, text.getvalue().encode())
 
 
 def figure_format(path: PathLike) -> str:

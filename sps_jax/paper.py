@@ -17,7 +17,7 @@ from .planning.applicable import bound_for, interval_bounds
 from .simulation.draws import draw
 from .simulation.scenario import Scenario
 from .simulation.tails.estimate import Tail, tail
-from .studies.running import record_sweep
+from .studies.records import record_sweep
 
 _SIZES = np.arange(3, 401)
 # A title, the regressor, and the result that bounds each of the first _FIELDS.

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..method.sides import Side
-from ..studies.bands import by_digits
-from ..studies.study import Results
+from ..studies.study import Results, by_digits
 from ..support import checks
 
 # Whether the goal is missed: at the hopeful side of the band, at the value, and at the other side.

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from ..planning.applicable import bound_for, interval_bounds
 from ..simulation.scenario import Scenario, parameter_count
 from ..simulation.tails.estimate import Tail
-from ..studies.bands import SweepRecord
+from ..studies.study import SweepRecord
 from .style import BLUE, COLOURS, GREEN, RED, labelled_axes, limits_around, panels, percent, shade
 
 _CURVE = "sps-jax sweep"  # Marks a simulated curve, so that a later call can count them.

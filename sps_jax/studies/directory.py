@@ -1,41 +1,70 @@
 """The folder in which a study is saved as it goes. docs/api.md describes the format.
 
-A cell's chunks are named by a hash of all that decides their numbers. So work is reused just where
-it is the same, and an edited scenario or rival gets new files beside the old ones.
+Each chunk of trajectories is written whole, under a hash of all that decides its numbers. So work
+is reused just where it is the same, a kill or damage costs one chunk, and writers need no lock.
 """
 
+import dataclasses
 import hashlib
 import json
+import pickle
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import files
+from ..simulation.chunk import Chunk
 from ..simulation.job import Task
+from ..simulation.process import Process
+from ..simulation.runner.programs import Chunks
 from ..support import checks
-from .archives import newer_format
-from .checkpoints import Checkpoint
-from .descriptions import describe
+from . import formats
+from .formats import RESULTS, SETTINGS
 from .study import Cell, Study
-from .study_files import FORMAT, RESULTS, SETTINGS, VERSION, read_study, write_study
-from .team import Team
 
-_PIECES, _EARLIER = "pieces", "earlier"
 _LEAST_FILE_BYTES = 4096  # What a disk spends on a small file.
 
 
-def _digest(value: Any) -> str:
-    """A hash of JSON that may hold arrays."""
+def _broadcast(mesh: Mesh, data: bytes) -> bytes:
+    """One process's bytes, where the others give as many zeros."""
+    by_device = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    row = np.frombuffer(data, np.uint8)[None]
+    rows = jax.make_array_from_callback((mesh.size, len(data)), by_device, lambda _: row)
+    largest = jax.jit(jnp.max, static_argnums=1, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return np.asarray(largest(rows, 0)).tobytes()
 
+
+def _on_writer(mesh: Mesh | None, action: Callable[..., Any], *arguments: Any) -> Any:
+    """Run `action` on the mesh's first process, and give its result or its error to all of them.
+
+    So all take the same steps, and they need no common file system.
+    """
+    if mesh is None or len(processes := {x.process_index for x in mesh.devices.flat}) == 1:
+        return action(*arguments)
+    message = b""
+    if jax.process_index() == min(processes):
+        try:
+            message = pickle.dumps(action(*arguments))
+        except Exception as error:
+            message = pickle.dumps(error)
+    # All come here by one line: a collective that is traced from two lines hangs on JAX 0.12.
+    length = int.from_bytes(_broadcast(mesh, len(message).to_bytes(8)))
+    if isinstance(outcome := pickle.loads(_broadcast(mesh, message or bytes(length))), Exception):
+        raise outcome
+    return outcome
+
+
+def _digest(value: Any) -> str:
     def of_array(array: np.ndarray) -> list[Any]:
         return [str(array.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
 
-    return hashlib.sha256(json.dumps(value, default=of_array).encode()).hexdigest()[:32]
+    return hashlib.sha256(formats.to_json(value, of_array).encode()).hexdigest()[:32]
 
 
 def _settings(study: Study) -> dict[str, Any]:
@@ -54,119 +83,140 @@ def _machine(study: Study) -> list[str | None]:
     return [study.environment.get(x) for x in ("sps-jax", "jax", "platform", "device", "x64")]
 
 
-def _identities(study: Study, task: Task) -> dict[Cell, str]:
-    """For each of a task's cells, a hash of all that decides its numbers."""
-    (name, method_name), method, code = task.names, task.job.method, task.job.code()
-    m, qs, *_ = method.levels
+def _identity(study: Study, task: Task) -> str:
+    """A hash of all that decides a task's numbers, but for q."""
+    method, code, scenario = task.job.method, task.job.code(), study.scenarios[task.names[0]]
     if not all(x.is_complete for x in code):
         raise ValueError(
-            f"The scenario {name!r}, or a rival, calls back to Python, so an edit to it could not "
-            "be seen and old work would be taken for new. Write it in JAX, or leave directory off."
+            f"The scenario {task.names[0]!r}, or a rival, calls back to Python, so an edit to it "
+            "could not be seen. Write it in JAX, or leave directory off."
         )
-    arrays: dict[str, Any] = {}
-    scenario = describe(study.scenarios[name], arrays)
-    scenario.pop("process", None)  # A function's name decides nothing.
-    shared = {
-        "study": [VERSION, _settings(study), _machine(study)],
-        "scenario": [scenario, arrays],
-        "code": [x.value.hex() for x in code],
-        "work": [m, method.outer, str(method.dtype), str(method.sum_dtype)],
-        "test": [study.side, study.ties, method.levels.marginal] if m else None,
-    }
-    return {Cell(name, method_name, m, q): _digest([shared, q]) for q in qs}
+    data = scenario.theta if isinstance(scenario, Process) else scenario  # Not its function's name.
+    work = [method.levels.m, method.outer, str(method.dtype), str(method.sum_dtype)]
+    test = [study.side, study.ties, method.levels.marginal] if method.levels.m else None
+    shared = [formats.VERSIONS["study"], _settings(study), _machine(study)]
+    return _digest([shared, data, [x.value.hex() for x in code], work, test])
 
 
-class Directory:
-    """A study's folder."""
+def _path(folder: Path, name: str, first: int) -> Path:
+    """That of a cell's chunk from trajectory `first`."""
+    return folder / "pieces" / f"{name}-{first}.npz"
 
-    def __init__(
-        self,
-        path: files.PathLike,
-        study: Study,
-        mesh: Mesh | None,
-        max_bytes: float,
-    ) -> None:
-        self._folder, self._max_bytes = Path(path).absolute(), max_bytes
-        self._study, self._team = study, Team(mesh)
-        self._checkpoints: dict[Cell, Checkpoint] = {}
 
-    def checkpoints(self, tasks: Sequence[Task], widths: list[int]) -> list[list[Checkpoint]]:
-        """For each task, one for each level, in chunks of its width. Any refusal comes at once."""
-        file_bytes: dict[Checkpoint, int] = {}
-        found: list[list[Checkpoint]] = [[] for _ in tasks]
-        for task, width, own in zip(tasks, widths, found, strict=True):
-            size = width * len(task.job.sizes) * task.job.method.result_bytes
-            for cell, identity in _identities(self._study, task).items():
-                name = _digest([identity, int(width), int(size)])
-                own.append(checkpoint := self._checkpoint(name, int(width), self._study))
-                # A cell keeps its first name, which also decides any retry in float64.
-                self._checkpoints.setdefault(cell, checkpoint)
-                file_bytes[checkpoint] = max(size, _LEAST_FILE_BYTES)
-        self._team.runs(lambda: self._begin(file_bytes))
+def _read(path: Path) -> Chunk | None:
+    """None if the file is missing or damaged, or was saved under another name."""
+    try:
+        with path.open("rb") as stream:
+            *arrays, (_, name) = formats.read_arrays(stream).items()
+        return Chunk(**dict(arrays)) if name.item() == path.name else None
+    except Exception:
+        return None
+
+
+def _write(path: Path, chunk: Chunk) -> None:
+    arrays = {name: x for name, x in chunk._asdict().items() if x is not None}
+    try:
+        with files.replacing(path) as stream:
+            np.savez(stream, **arrays, name=path.name)  # Last, so that no loss goes unseen.
+    except OSError as error:
+        raise OSError(
+            f"Cannot save more of the study in {path.parents[1]} ({error}). What is saved is "
+            "kept. Make room, and call study again to go on."
+        ) from error
+
+
+class _Saved:
+    """A task's `chunks`, read if they are saved, and else computed and saved.
+
+    Each level has one of the `names`. A chunk is full even past the study's last trajectory, since
+    a longer study will read it.
+    """
+
+    def __init__(self, chunks: Chunks, names: list[str], directory: "Directory") -> None:
+        self.width, self._chunks, self._names = chunks.width, chunks, names
+        self._folder, self._mesh, self._is_complete = directory.folder, directory.mesh, False
+        self._firsts = range(0, directory.study.trajectories, self.width)
+
+    def compile(self) -> None:
+        paths = (_path(self._folder, x, i) for i in reversed(self._firsts) for x in self._names)
+        self._is_complete = _on_writer(self._mesh, all, map(_read, paths))
+        if not self._is_complete:
+            self._chunks.compile()
+
+    def __call__(self, first: int) -> tuple[Chunk, ...]:
+        paths = [_path(self._folder, name, first) for name in self._names]
+        if all(saved := _on_writer(self._mesh, tuple, map(_read, paths))):
+            return saved
+        if self._is_complete:
+            raise OSError(f"{self._folder} changed during the study. Call it again.")
+        for path, old, chunk in zip(paths, saved, found := self._chunks(first), strict=True):
+            if old is None:
+                _on_writer(self._mesh, _write, path, chunk)
         return found
 
-    def finish(self, study: Study) -> None:
-        """Save the results."""
+
+@dataclasses.dataclass
+class Directory:
+    """A study's folder. `_chunks` has the name and the width of each cell's."""
+
+    folder: Path
+    study: Study
+    mesh: Mesh | None
+    max_bytes: float
+    _chunks: dict[Cell, tuple[str, int]] = dataclasses.field(default_factory=dict)
+
+    def saving(self, tasks: Sequence[Task], each_chunks: list[Chunks]) -> list[Chunks]:
+        """Each task's chunks, saved as they are computed. Any refusal comes at once."""
+        saved: list[Chunks] = []
+        file_bytes = {}
+        for task, chunks in zip(tasks, each_chunks, strict=True):
+            m, qs, *_ = task.job.method.levels
+            width, identity = int(chunks.width), _identity(self.study, task)
+            size = int(width * len(task.job.sizes) * task.job.method.result_bytes)
+            names = [_digest([identity, q, width, size]) for q in qs]
+            for q, name in zip(qs, names, strict=True):
+                # A cell keeps its first name, which also decides any retry in float64.
+                self._chunks.setdefault(Cell(*task.names, m, q), (name, width))
+                file_bytes[name, width] = max(size, _LEAST_FILE_BYTES)
+            saved.append(_Saved(chunks, names, self))
+        _on_writer(self.mesh, self._begin, file_bytes)
+        return saved
+
+    def finish(self) -> None:
+        """Save the study's results."""
         try:
-            self._team.runs(lambda: self._replace_results(study))
+            _on_writer(self.mesh, self._replace_results)
         except OSError as error:
             error.add_note("The work is saved. Make room, and call study again to get the results.")
             raise
 
-    def _checkpoint(self, name: str, width: int, study: Study) -> Checkpoint:
-        return Checkpoint(self._folder / _PIECES, name, width, study.trajectories, self._team)
-
-    def _begin(self, file_bytes: dict[Checkpoint, int]) -> None:
+    def _begin(self, file_bytes: dict[tuple[str, int], int]) -> None:
         try:
-            (self._folder / _PIECES).mkdir(parents=True, exist_ok=True)
+            (pieces := self.folder / "pieces").mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise OSError(
-                f"Cannot save a study in {self._folder}: {error.strerror}. Choose a folder that "
-                "may be written."
-            ) from error
-        begun = self._saved_settings()
+            message = f"Cannot save in {self.folder}: {error.strerror}. Choose a writable folder."
+            raise OSError(message) from error
+        if (path := self.folder / SETTINGS).exists():
+            begun = formats.read(path, "study", lambda header, _: header)
+            if any(pieces.iterdir()) and not (self.folder / RESULTS).exists():
+                self._check_settings(begun)
         self._check_results()
-        if begun and not (self._folder / RESULTS).exists():
-            self._check_settings(begun)
         self._check_room(file_bytes)
-        settings = {"format": FORMAT, "version": VERSION} | _settings(self._study)
-        with files.replacing(self._folder / SETTINGS) as stream:
-            stream.write(json.dumps(settings).encode())
+        header = {"format": "sps-jax study", "version": formats.VERSIONS["study"]}
+        files.write_bytes(path, json.dumps(header | _settings(self.study)).encode())
 
-    def _replace_results(self, study: Study) -> None:
-        # Another study may have finished here since this one began.
-        if self._check_results():
-            contents = (self._folder / RESULTS).read_bytes()
-            copy = self._folder / _EARLIER / hashlib.sha256(contents).hexdigest()[:8]
+    def _replace_results(self) -> None:
+        if self._check_results():  # Again: another study may have finished since this one began.
+            contents = (self.folder / RESULTS).read_bytes()
+            copy = self.folder / "earlier" / hashlib.sha256(contents).hexdigest()[:8]
             copy.mkdir(parents=True, exist_ok=True)
-            with files.replacing(copy / RESULTS) as stream:
-                stream.write(contents)
-        chunks = {cell: (x.name, x.width) for cell, x in self._checkpoints.items()}
-        write_study(self._folder, study, chunks)
-
-    def _saved_settings(self) -> dict[str, Any] | None:
-        """Those of the chunks that are in the folder; None if there are none."""
-        path = self._folder / SETTINGS
-        if not path.exists():
-            return None
-        try:
-            saved: dict[str, Any] = json.loads(path.read_bytes())
-            if saved["format"] != FORMAT:
-                raise ValueError
-            version = int(saved["version"])
-        except (ValueError, LookupError, TypeError):
-            raise ValueError(
-                f"{path} is damaged, or was not written by sps-jax. Move it away and call study "
-                "again: saved work is checked by itself, and is still used."
-            ) from None
-        if version > VERSION:
-            raise newer_format(path, version, VERSION)
-        return saved if any((self._folder / _PIECES).iterdir()) else None
+            files.write_bytes(copy / RESULTS, contents)
+        formats.write_study(self.folder, self.study, self._chunks)
 
     def _check_settings(self, saved: dict[str, Any]) -> None:
-        if changed := [name for name, x in _settings(self._study).items() if saved.get(name) != x]:
+        if changed := [name for name, x in _settings(self.study).items() if saved.get(name) != x]:
             raise ValueError(
-                f"{self._folder} holds a study with other {' and '.join(changed)}, which would be "
+                f"{self.folder} holds a study with other {' and '.join(changed)}, which would be "
                 f"replaced. Use the same ones (they are in {SETTINGS}), or another directory."
             )
 
@@ -175,7 +225,7 @@ class Directory:
 
         They need one if they come from another release or machine, whose chunks are of no use here.
         """
-        path = self._folder / RESULTS
+        path = self.folder / RESULTS
         if path.is_symlink():
             raise ValueError(
                 f"{path} is a link, so saving would replace the file that it points to. Delete the "
@@ -184,42 +234,39 @@ class Directory:
         files.check_writable(path)
         if not path.exists():
             return False
-        old, chunks = read_study(self._folder)
+        old, chunks = formats.read_study(self.folder)
         self._check_settings(_settings(old))
-        needs_copy = not chunks or _machine(old) != _machine(self._study)
-        is_as_long = self._study.trajectories >= old.trajectories
+        needs_copy = not chunks or _machine(old) != _machine(self.study)
+        is_as_long = self.study.trajectories >= old.trajectories
         for cell in dict.fromkeys(cell for cell, *_ in old.parts()):
-            if needs_copy and is_as_long and cell in self._checkpoints:
+            if needs_copy and is_as_long and cell in self._chunks:
                 continue
-            if cell not in chunks or not self._will_have(self._checkpoint(*chunks[cell], old)):
+            if cell not in chunks or not self._will_have(old.trajectories, *chunks[cell]):
                 raise ValueError(
                     f"{path} holds finished results for {cell.scenario!r} by {cell.method!r}, from "
                     f"{old.trajectories:,} trajectories. This call would replace them, and could "
-                    f"not make them again from {_PIECES}/. Use another directory, or move "
+                    f"not make them again from pieces/. Use another directory, or move "
                     f"{RESULTS} to one, where load_study opens it."
                 )
         return needs_copy
 
-    def _will_have(self, old: Checkpoint) -> bool:
+    def _will_have(self, trajectories: int, name: str, width: int) -> bool:
         """Whether each of these chunks is saved already, or will be by this study."""
-        is_repeated = any(x.name == old.name for x in self._checkpoints.values())
-        repeated = self._study.trajectories if is_repeated else 0
-        return all(old.has(first) for first in old.firsts if first >= repeated)
+        repeated = self.study.trajectories if (name, width) in self._chunks.values() else 0
+        firsts = (first for first in range(0, trajectories, width) if first >= repeated)
+        return all(_read(_path(self.folder, name, first)) for first in firsts)
 
-    def _check_room(self, file_bytes: dict[Checkpoint, int]) -> None:
-        size = sum(len(x.firsts) * each for x, each in file_bytes.items())
+    def _check_room(self, file_bytes: dict[tuple[str, int], int]) -> None:
+        count = self.study.trajectories
+        cells = [(name, range(0, count, width), x) for (name, width), x in file_bytes.items()]
+        size = sum(len(firsts) * each for _, firsts, each in cells)
         remedy = "Ask for fewer sample sizes, leave directory off"
-        checks.fits("The saved work of this study", size, self._max_bytes, remedy)
-        needed = sum(
-            each
-            for checkpoint, each in file_bytes.items()
-            for first in checkpoint.firsts
-            if not checkpoint.path(first).exists()
-        )
-        free = shutil.disk_usage(self._folder).free
-        if needed > free:
+        checks.fits("The saved work of this study", size, self.max_bytes, remedy)
+        for name, firsts, each in cells:
+            size -= each * sum(_path(self.folder, name, first).exists() for first in firsts)
+        if size > (free := shutil.disk_usage(self.folder).free):
             raise OSError(
-                f"This study needs another {checks.bytes_text(needed)} in {self._folder}, whose "
-                f"disk has {checks.bytes_text(free)} free. What is saved is kept. Make room, or "
-                "ask for fewer trajectories."
+                f"This study needs another {checks.bytes_text(size)} in {self.folder}, whose disk "
+                f"has {checks.bytes_text(free)} free. What is saved is kept. Make room, or ask for "
+                "fewer trajectories."
             )

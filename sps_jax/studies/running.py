@@ -1,10 +1,10 @@
-"""`study`: a grid of scenarios, levels and rivals from one key. `record_sweep` is one cell."""
+"""`study`: a grid of scenarios, levels and rivals from one key."""
 
 import dataclasses
-import functools
 import platform
 from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
+from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .. import __version__, files
-from ..method.perturbations import Ties, check_ties
+from ..method.perturbations import Ties, block_labels, check_ties
 from ..method.sides import Side, check_side
 from ..simulation.job import Job, Task, prepare
 from ..simulation.methods import Marginal, Scalar
@@ -24,12 +24,70 @@ from ..simulation.runner.memory import MEMORY_BUDGET
 from ..simulation.scenario import Scenario
 from ..simulation.statistics import EVENTS, NO_POINT, Hypothesis, Wanted, basic_events
 from ..support import checks
-from . import grids
-from .bands import SweepRecord, by_digits, ranks_among
 from .directory import Directory
-from .results import answers_of, warn_of_failures, with_results
-from .saving import saved_in
-from .study import SPS, Study
+from .statistics import Answer, ranks_among, results_of, warn_of_failures
+from .study import SPS, Cell, Study, by_digits
+
+_MOST_POINTS = 1000  # Each takes a pass over every trajectory.
+_OF_OUTER = ("outer_coverage", "outer_diameter", "outer_volume")
+_OPTIONAL = ("mean_width", "unbounded", "empty", "failed", "ever_missed", *_OF_OUTER)
+
+
+def _check_names(scenarios: Any, rivals: Any, baseline: Any) -> None:
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise TypeError(
+            "scenarios must be a Scenario, a Process, or a dict of at least one by name, as in "
+            f'{{"normal": Scenario(0.0, Normal(1.0))}}, not {scenarios!r}.'
+        )
+    if not isinstance(rivals, Mapping) or not all(map(callable, rivals.values())):
+        raise TypeError(f'rivals must be a dict of functions, as in {{"t": f}}, not {rivals!r}.')
+    if others := [name for name in (*scenarios, *rivals) if not isinstance(name, str)]:
+        raise TypeError(f"The name {others[0]!r} of a scenario or rival is not text. Use str().")
+    if SPS in rivals:
+        raise ValueError(f"A rival cannot be named {SPS!r}, as SPS itself is. Rename it.")
+    if baseline not in (None, *rivals):
+        remedy = f"Name one of {list(rivals)}" if rivals else 'Add one, as in rivals={"t": f}'
+        raise ValueError(f"baseline is {baseline!r}, which is not a rival's name. {remedy}.")
+
+
+def _levels(given: Any, *, at_least_one: bool) -> tuple[tuple[int, int], ...]:
+    """The distinct pairs (m, q), in their order."""
+    try:
+        pairs = [(m, q) for m, q in given]
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"levels must be a list of pairs (m, q), as in [(100, 5)], not {given!r}. "
+            "choose_m_q(confidence) gives a pair."
+        ) from None
+    if at_least_one and not pairs:
+        raise ValueError("There is nothing to study. Give a level, as in [(100, 5)], or a rival.")
+    return tuple(dict.fromkeys(checks.level(m, q) for m, q in pairs))
+
+
+def _distinct(name: str, given: Any) -> list[Any]:
+    """The values in their own types, so that each keeps its own rounding."""
+    if np.ndim(given) > 1:
+        raise ValueError(f"{name} has shape {np.shape(given)}. Pass a number or a list of them.")
+    if np.size(given) > _MOST_POINTS:
+        raise ValueError(
+            f"{name} has {np.size(given):,} values, and a study takes at most {_MOST_POINTS:,}. "
+            "Ask for fewer, or work from the endpoints that simulate gives."
+        )
+    values = [np.asarray(x)[()] for x in (given if np.ndim(given) else [given])]
+    return list({by_digits(x): x for x in values}.values())
+
+
+def _statistics(given: Any, on_failure: Any) -> tuple[str, ...]:
+    """The distinct names, with `failed` if failures are dropped."""
+    if on_failure not in ("nan", "drop"):
+        raise ValueError(f'on_failure is {on_failure!r}. Pass "nan" or "drop".')
+    names = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if unknown := [x for x in names if not isinstance(x, str) or x not in _OPTIONAL]:
+        raise ValueError(
+            f"statistics has {unknown[0]!r}. Choose from {list(_OPTIONAL)}. Coverage, width and "
+            "deviation are always given; power needs effects=, and differences need baseline=."
+        )
+    return tuple(dict.fromkeys([*map(str, names), *["failed"] * (on_failure == "drop")]))
 
 
 def _environment(job: Job, mesh: Mesh | None) -> dict[str, str]:
@@ -51,32 +109,22 @@ def _on_host(scenario: Any) -> Any:
     return dataclasses.replace(scenario, theta=np.array(scenario.theta, float).tolist())
 
 
-def _hypotheses(job: Job, effects: tuple[float, ...], theta: Any) -> Hypothesis:
-    """The values θ* - effect, which `power` is about."""
-    values, dtype = -np.array(effects), job.method.dtype
-    rounding = np.abs(values) - least_stray(np.abs(values), dtype, theta)
-    left, right = (
-        np.clip(x, -np.finfo(dtype).max, np.finfo(dtype).max).astype(dtype)
-        for x in (values - rounding, values + rounding)
-    )
-    return Hypothesis(left, right, np.full(len(values), isinstance(job.method, Scalar | Marginal)))
-
-
 def _events(job: Job, study: Study, *, jointly: bool) -> dict[str, Any]:
     """Those to count, with their points."""
     theta, dtype = job.inputs.source.theta if job.rounds_y else 0.0, job.method.dtype
-    names = [x for x in study.statistics if x in EVENTS]
-    if "outer_coverage" in names and not job.method.outer:
-        names.remove("outer_coverage")
-    if "ever_missed" in names:
-        names.append("ever_failed")
-    if jointly:
-        names += ["joint_coverage", "jointly_failed"]
+    lacking = () if job.method.outer else _OF_OUTER
+    names = [x for x in study.statistics if x in EVENTS and x not in lacking]
+    names += ["ever_failed"] * ("ever_missed" in names)
+    names += ["joint_coverage", "jointly_failed"] * jointly
     events = basic_events(job.rounds_y) | dict.fromkeys(names, NO_POINT)
     if study.epsilon:
         events["tail"] = least_stray(study.epsilon, dtype, theta).astype(dtype)
-    if study.effects:
-        events["power"] = _hypotheses(job, study.effects, theta)
+    if study.effects:  # `power` is about the values θ* - effect.
+        values, most = -np.array(study.effects), np.finfo(dtype).max
+        rounding = np.abs(values) - least_stray(np.abs(values), dtype, theta)
+        left, right = np.clip([values - rounding, values + rounding], -most, most).astype(dtype)
+        is_exact = np.full(len(values), isinstance(job.method, Scalar | Marginal))
+        events["power"] = Hypothesis(left, right, is_exact)
     return events
 
 
@@ -102,13 +150,6 @@ def _tasks(name: str, jobs: list[tuple[str, Job]], deltas: list[Any], study: Stu
         )
         for method, job in jobs
     ]
-
-
-def _check_outer(job: Job, statistics: tuple[str, ...]) -> None:
-    if not job.method.outer and (asked := [x for x in statistics if x in grids.OF_OUTER]):
-        raise ValueError(
-            f"For a vector theta, {asked[0]!r} needs the outer ellipsoid. Pass outer=True."
-        )
 
 
 def study(
@@ -194,38 +235,51 @@ def study(
         >>> s.record("heavy").sweep.coverage.round(1).tolist()
         [0.5, 0.5]
     """
-    named, rivals = grids.named_scenarios(scenarios), grids.named_rivals(rivals)
+    named: Any = {"scenario": scenarios} if isinstance(scenarios, Scenario | Process) else scenarios
+    _check_names(named, rivals := {} if rivals is None else rivals, baseline)
+    eager = "study and record_sweep are eager, on concrete arguments. Under jit or vmap, use sweep."
     if checks.is_traced(jax.tree.leaves((key, list(named.values()), delta, epsilon, effects))):
-        raise TypeError(
-            "study and record_sweep need concrete arguments. Under jit or vmap, use sweep."
-        )
-    pairs = grids.levels(levels, at_least_one=not rivals)
-    deltas, epsilons = grids.deltas(delta), grids.epsilons(epsilon)
-    effects, statistics = grids.effects(effects), grids.statistics(statistics, on_failure)
-    grids.check_baseline(baseline, rivals)
+        raise TypeError(eager)
+    checks.probability("delta", delta)
+    checks.probability("band", band, example=0.95)
+    checks.values("epsilon", epsilon, lambda x: x > 0, "positive")
+    checks.values("effects", effects, np.isfinite, "finite")
     check_side(side)
     check_ties(ties)
-    checks.probability("band", band, example=0.95)
+    if not (deltas := _distinct("delta", delta)):
+        raise ValueError("delta is empty. Give at least one, such as 0.1.")
+    pairs, asked = _levels(levels, at_least_one=not rivals), _statistics(statistics, on_failure)
     resources = route.checked_resources(mesh, memory_budget, threads, progress)
 
     # Every job is checked, and every function of the caller's traced, before any work starts.
     jobs: dict[str, list[tuple[str, Job]]] = {name: [] for name in named}
-    options: Any = {"pinned": pinned, "blocks": blocks, "outer": outer, "side": side, "ties": ties}
-    options["marginal"] = marginal
+    test: Any = {"pinned": bool(pinned), "side": side, "ties": ties, "marginal": bool(marginal)}
     for name, scenario in named.items():
         arguments = (key, scenario, sample_sizes, trajectories)
-        with grids.blaming(name, among=len(named)):
+        try:
             for m in dict.fromkeys(m for m, _ in pairs):
                 qs = [q for own, q in pairs if own == m]
-                job = prepare(*arguments, m=m, qs=qs, **options)
-                _check_outer(job, statistics)
+                job = prepare(*arguments, m=m, qs=qs, blocks=blocks, outer=outer, **test)
+                if not job.method.outer and (needs := [x for x in asked if x in _OF_OUTER]):
+                    raise ValueError(f"For a vector theta, {needs[0]!r} needs outer=True. Pass it.")
                 jobs[name].append((SPS, job))
             jobs[name] += [(x[0], prepare(*arguments, rival=x)) for x in rivals.items()]
-    _, first = next(iter(jobs.values()))[0]
+        except (TypeError, ValueError) as error:
+            if len(named) > 1:
+                error.add_note(f"This was found in checking the scenario {name!r}.")
+            raise
     if any(job.device is None for own in jobs.values() for _, job in own):
-        raise TypeError("study and record_sweep are eager. Under jit or vmap, use sweep.")
+        raise TypeError(eager)
+    _, first = next(iter(jobs.values()))[0]
+    if blocks is not None and np.iterable(
+        blocks
+    ):  # The study keeps labels that the caller no longer holds.
+        blocks = np.array(block_labels(blocks, int(first.sizes[-1])))
+    elif blocks is not None:
+        blocks = checks.integer("blocks", blocks)
 
-    empty = Study(
+    results: dict[Cell, Any] = {}
+    found = Study(
         key=first.inputs.key,
         scenarios={name: _on_host(x) for name, x in named.items()},
         sample_sizes=first.sizes[first.places],
@@ -233,97 +287,35 @@ def study(
         levels=pairs,
         rivals=tuple(rivals),
         delta=tuple(map(by_digits, deltas)),
-        epsilon=epsilons,
-        pinned=bool(pinned),
-        blocks=grids.blocks(blocks, int(first.sizes[-1])),
+        epsilon=tuple(map(by_digits, _distinct("epsilon", epsilon))),
+        effects=tuple(map(by_digits, _distinct("effects", effects))),
         band=float(band),
         environment=_environment(first, resources.mesh),
-        _results={},
-        effects=effects,
-        statistics=statistics,
+        _results=results,
+        statistics=asked,
         baseline=baseline,
-        side=side,
-        ties=ties,
         on_failure=on_failure,
-        marginal=bool(marginal),
+        **test | {"blocks": blocks},
     )
-    tasks = [x for name, own in jobs.items() for x in _tasks(name, own, deltas, empty)]
-    saved = None if directory is None else Directory(directory, empty, resources.mesh, max_bytes)
-    saving = None if saved is None else functools.partial(saved_in, saved)
-    answers = answers_of(tasks, route.summarise(tasks, resources, saving))
-    finished = with_results(empty, answers, deltas)
-    if saved is not None:
-        saved.finish(finished)
+    tasks = [x for name, own in jobs.items() for x in _tasks(name, own, deltas, found)]
+    saved = None
+    if directory is not None:
+        saved = Directory(Path(directory).absolute(), found, resources.mesh, max_bytes)
+    summaries = route.summarise(tasks, resources, saved.saving if saved else None)
+    answers = {
+        Cell(*task.names, task.job.method.levels.m, q): Answer(task.job, summary)
+        for task, by_level in zip(tasks, jax.device_get(summaries), strict=True)
+        for q, summary in zip(task.job.method.levels.qs, by_level, strict=True)
+    }
+    for cell, answer in answers.items():
+        is_paired = baseline not in (None, cell.method)
+        other = answers[Cell(cell.scenario, str(baseline), 0, 0)] if is_paired else None
+        results[cell] = results_of(answer, other, deltas, found)
+    if saved:
+        saved.finish()
     for cell, answer in answers.items():
         lost, dtype = answer.job.sizes[answer.summary.is_lost()[:, 0]], answer.job.method.dtype
         warn_of_lost_sizes(lost, dtype, f"The results of {cell.method!r} for {cell.scenario!r}")
     if on_failure == "nan":
         warn_of_failures(answers)
-    return finished
-
-
-def record_sweep(
-    key: Array,
-    scenario: Scenario | Process,
-    sample_sizes: checks.Sizes,
-    trajectories: int,
-    *,
-    m: int,
-    q: int,
-    delta: float = 0.1,
-    pinned: bool = False,
-    blocks: checks.Data | None = None,
-    band: float = 0.95,
-    mesh: Mesh | None = None,
-    memory_budget: float = MEMORY_BUDGET,
-    progress: bool = False,
-    threads: int | None = None,
-    outer: bool = False,
-    marginal: bool = False,
-) -> SweepRecord:
-    """`sweep`, with bands for its Monte Carlo error, ready to plot or save: a `study` of one cell.
-
-    A quantile's band is a pair of order statistics, so it assumes nothing of the distribution.
-    The coverage's is Clopper and Pearson's. This function is eager: it cannot be jitted.
-
-    Args:
-        key: A JAX key. Trajectory j uses `fold_in(key, j)`.
-        scenario: A `Scenario` or a `Process`.
-        sample_sizes: The sizes n, in any order. Each is a prefix of one trajectory.
-        trajectories: How many independent trajectories to draw.
-        m: The number of sums.
-        q: The confidence level is 1 - q/m.
-        delta: The quantiles are at 1 - δ.
-        pinned: Fix the first two signs at +1 and -1, as the paper's A4 does.
-        blocks: A block length, or an integer label for each row up to the largest size.
-        band: The probability that a band holds its true value.
-        mesh: Split the trajectories over all the devices of this mesh.
-        memory_budget: A device's working memory, in bytes.
-        progress: Show a bar.
-        threads: The most threads to use on a CPU; by default, one for each core.
-        outer: For a vector θ, add the outer ellipsoid's widths, at several times the cost.
-        marginal: For a vector θ, use each coefficient's own interval, as `fit(marginal=True)` gives
-            it, and not the region's extents. The coverage then has a last axis too.
-
-    Returns:
-        The sweep, its bands and its settings.
-    """
-    if np.ndim(delta):
-        raise ValueError(f"delta has shape {np.shape(delta)}. Pass a scalar, or use study.")
-    return study(
-        key,
-        {"scenario": scenario},
-        sample_sizes,
-        trajectories,
-        levels=[(m, q)],
-        delta=delta,
-        pinned=pinned,
-        blocks=blocks,
-        band=band,
-        mesh=mesh,
-        memory_budget=memory_budget,
-        progress=progress,
-        threads=threads,
-        outer=outer,
-        marginal=marginal,
-    ).record()
+    return found

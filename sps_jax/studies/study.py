@@ -1,4 +1,4 @@
-"""The results of a study, as a long table, a Dataset, or one record for each cell."""
+"""What a study gives: a long table, a Dataset, or the record of one cell's sweep."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,7 +13,6 @@ from ..callables import PickledByValue
 from ..simulation.process import Process
 from ..simulation.scenario import Scenario, parameter_count
 from ..simulation.sweep import Sweep
-from .bands import SweepRecord, by_digits
 
 SPS = "sps"
 QUANTILES = ("deviation", "width", "outer_width")
@@ -32,8 +31,8 @@ STATISTICS = {
     "power_difference": "effects",
     "mean_width_difference": None,
 }
-_DIMENSIONS = {"delta": "delta", "epsilon": "epsilon", "effects": "effect"}
-_SIDES = {"value": "", "lower": "_lower", "upper": "_upper"}
+_AXES = ("scenario", "method", "m", "q", "n", "parameter")
+SIDES = {"value": "", "lower": "_lower", "upper": "_upper"}
 
 
 class Cell(NamedTuple):
@@ -47,6 +46,91 @@ class Cell(NamedTuple):
 
 # By statistic: its value and the two sides of its band, at each δ or ε, size and parameter.
 Results = dict[str, Float[np.ndarray, "3 at sizes parameters"]]
+
+
+def by_digits(value: Any) -> float:
+    """A number as it was written, so that a float32 0.1 stays 0.1."""
+    return float(str(value))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SweepRecord(PickledByValue):
+    """A sweep as NumPy arrays, with its settings. Make one with `record_sweep` or `load`.
+
+    Attributes:
+        sweep: The quantiles and the coverage.
+        lower: With `upper`, the Monte Carlo band: at each sample size the two hold the true value
+            with probability at least `band`.
+        upper: The other side of the band.
+        key: The key that it was run with.
+        scenario: The `Scenario` or `Process`.
+        trajectories: How many were drawn.
+        m: The number of sums.
+        q: The confidence level is 1 - q/m.
+        delta: The quantiles are at 1 - δ.
+        pinned: Whether the first two signs were fixed.
+        band: The band's probability.
+        dtype: The floating type of the draws.
+        environment: The versions and the platform.
+        blocks: The block length or labels, if any.
+        marginal: Whether each coefficient of a vector θ has its own interval.
+    """
+
+    sweep: Sweep
+    lower: Sweep
+    upper: Sweep
+    key: Array
+    scenario: Scenario | Process
+    trajectories: int
+    m: int
+    q: int
+    delta: float
+    pinned: bool
+    band: float
+    dtype: str
+    environment: dict[str, str]
+    blocks: int | np.ndarray | None = None
+    marginal: bool = False
+
+    _callers_part = "one of its distributions"
+
+    def columns(self, *, long: bool = False) -> dict[str, np.ndarray]:
+        """The results by name, as `width`, `width_lower`, `width_upper` and so on.
+
+        Args:
+            long: Give a row for each sample size and parameter, with a column `parameter`, so that
+                a vector θ makes a data frame too. The region's coverage is repeated in its rows.
+
+        Returns:
+            An array for each name. Without `long`, a vector θ's have an axis for the parameters.
+        """
+        parts = {"": self.sweep, "_lower": self.lower, "_upper": self.upper}
+        table = {"sample_sizes": np.asarray(self.sweep.sample_sizes)} | {
+            field + ending: getattr(part, field)
+            for field in Sweep._fields[1:]
+            for ending, part in parts.items()
+            if getattr(part, field) is not None
+        }
+        if not long:
+            return table
+        sizes = len(table["sample_sizes"])
+        d = table["width"].size // sizes
+        rows = {name: x.ravel() if x.ndim == 2 else x.repeat(d) for name, x in table.items()}
+        parameters = np.tile(np.arange(d), sizes)
+        return {"sample_sizes": rows["sample_sizes"], "parameter": parameters} | rows
+
+    def to_csv(self, path: files.PathLike) -> None:
+        """Write `columns`, one row for each sample size. A parameter's are named as `width[0]`.
+
+        Args:
+            path: The file, which is replaced only once the new one is whole.
+        """
+        table = {
+            f"{name}[{j}]" if values.ndim == 2 else name: column
+            for name, values in self.columns().items()
+            for j, column in enumerate(np.atleast_2d(values.T))
+        }
+        files.write_csv(path, table)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -130,14 +214,10 @@ class Study(PickledByValue):
         sizes, blocks = np.unique(self.sample_sizes).astype(np.int64), []
         for cell, statistic, values in self.parts():
             at, size, parameter = np.indices(values.shape[1:]).reshape(3, -1)
-            block: dict[str, Any] = {
-                name: np.full(len(at), x) for name, x in cell._asdict().items()
-            }
-            block |= {"n": sizes[size], "parameter": parameter}
-            block |= {"statistic": np.full(len(at), statistic)}
-            block |= {"at": np.array(self.points(statistic))[at]}
-            blocks.append(block | dict(zip(_SIDES, values.reshape(3, -1), strict=True)))
-        return {name: np.concatenate([x[name] for x in blocks]) for name in blocks[0]}
+            names = (*cell, sizes[size], parameter, statistic, np.take(self.points(statistic), at))
+            blocks.append(np.broadcast_arrays(*names, *values.reshape(3, -1)))
+        columns = map(np.concatenate, zip(*blocks, strict=True))
+        return dict(zip([*_AXES, "statistic", "at", *SIDES], columns, strict=True))
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write the long table.
@@ -145,7 +225,7 @@ class Study(PickledByValue):
         Args:
             path: The file, which is replaced only once the new one is whole.
         """
-        files.write_csv(path, dict(self.columns()))
+        files.write_csv(path, self.columns())
 
     def to_xarray(self) -> Any:
         """The results as an `xarray.Dataset`. It needs xarray.
@@ -156,31 +236,22 @@ class Study(PickledByValue):
             `epsilon` or `effect`. What was not run is NaN; rivals are at m = q = 0.
         """
         try:
+            import pandas  # It comes with xarray.
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray. Run: pip install xarray") from error
 
-        of_cells = {name: [x[i] for x in self._results] for i, name in enumerate(Cell._fields)}
-        axes: dict[str, Any] = {name: list(dict.fromkeys(x)) for name, x in of_cells.items()}
-        axes["n"] = np.unique(self.sample_sizes)
-        axes["parameter"] = np.arange(max(x.shape[-1] for *_, x in self.parts()))
-        shape, arrays = tuple(map(len, axes.values())), {}
-        for cell, statistic, values in self.parts():
-            if statistic not in arrays:
-                arrays[statistic] = np.full((3, *shape, values.shape[1]), np.nan)
-            place = tuple(axes[name].index(x) for name, x in cell._asdict().items())
-            arrays[statistic][:, *place, :, : values.shape[-1]] = np.moveaxis(values, 1, -1)
-
-        variables = {}
-        for statistic, sides in arrays.items():
-            last = [] if (field := STATISTICS[statistic]) is None else [_DIMENSIONS[field]]
-            for ending, values in zip(_SIDES.values(), sides, strict=True):
-                variables[statistic + ending] = ([*axes, *last], values if last else values[..., 0])
-        points = {
-            name: list(x) for field, name in _DIMENSIONS.items() if (x := getattr(self, field))
-        }
-        settings = {"trajectories": self.trajectories, "band": self.band}
-        return xarray.Dataset(variables, axes | points, settings | self.environment)
+        table, parts = pandas.DataFrame(self.columns()), []
+        for statistic, rows in table.groupby("statistic", sort=False):
+            last = {"at": field.removesuffix("s")} if (field := STATISTICS[statistic]) else {}
+            sides = {side: statistic + ending for side, ending in SIDES.items()}
+            rows = rows.rename(columns=sides | last).set_index([*_AXES, *last.values()])
+            parts.append(rows[list(sides.values())].astype(float).to_xarray())
+        order = {name: list(table[name].unique()) for name in _AXES}
+        points = {"delta": self.delta, "epsilon": self.epsilon, "effect": self.effects}
+        order |= {name: list(values) for name, values in points.items() if values}
+        settings = {"trajectories": self.trajectories, "band": self.band} | self.environment
+        return xarray.merge(parts, join="outer").reindex(order).assign_attrs(settings)
 
     def record(
         self,
@@ -214,38 +285,24 @@ class Study(PickledByValue):
                 "so it would not replay. Use columns() or plot.study."
             )
         places = np.searchsorted(np.unique(self.sample_sizes), self.sample_sizes)
+        is_vector = parameter_count(scenario) is not None
 
-        marginal = self.marginal and parameter_count(scenario) is not None
-
-        def quantile(statistic: str, side: int) -> Any:
+        def field(statistic: str, side: int) -> Any:
             if statistic not in results:
                 return None
-            values = results[statistic][side, self.delta.index(delta)][places]
-            return values if parameter_count(scenario) else values[:, 0]
+            at = self.delta.index(delta) if statistic in QUANTILES else 0
+            values = results[statistic][side, at][places]
+            is_by_parameter = is_vector and (statistic in QUANTILES or self.marginal)
+            return values if is_by_parameter else values[:, 0]
 
-        def sweep(side: int) -> Sweep:
-            sizes: Any = self.sample_sizes.copy()
-            deviation, width, outer_width = (quantile(x, side) for x in QUANTILES)
-            coverage = results["coverage"][side, 0][places, slice(None) if marginal else 0]
-            return Sweep(sizes, deviation, width, outer_width, coverage)
-
-        return SweepRecord(
-            sweep=sweep(0),
-            lower=sweep(1),
-            upper=sweep(2),
-            key=self.key,
-            scenario=scenario,
-            trajectories=self.trajectories,
-            m=m,
-            q=q,
-            delta=delta,
-            pinned=self.pinned,
-            band=self.band,
-            dtype=str(results["coverage"].dtype),
-            environment=dict(self.environment),
-            blocks=self.blocks,
-            marginal=marginal,
+        sweep, lower, upper = (
+            Sweep._make([self.sample_sizes.copy(), *(field(x, side) for x in Sweep._fields[1:])])
+            for side in range(3)
         )
+        shared = {x: getattr(self, x) for x in ("trajectories", "pinned", "band", "blocks")}
+        shared |= {"environment": dict(self.environment), "marginal": self.marginal and is_vector}
+        own: Any = {"m": m, "q": q, "delta": delta, "dtype": str(results["coverage"].dtype)}
+        return SweepRecord(sweep, lower, upper, self.key, scenario, **shared, **own)
 
 
 def _only(what: str, choices: list[Any], is_asked_for: Any) -> Any:

@@ -38,7 +38,7 @@ def test_no_flipped_bit_changes_or_hides_an_array(record, tmp_path):
 
 def test_the_limit_on_size_spares_what_was_saved(record, tmp_path, monkeypatch):
     sps.save(tmp_path / "f", record)
-    monkeypatch.setattr("sps_jax.studies.archives.MAX_BYTES", 9999)
+    monkeypatch.setattr("sps_jax.studies.formats.MAX_BYTES", 9999)
     assert sps.load(tmp_path / "f").scenario == record.scenario
     np.savez_compressed(tmp_path / "packed.npz", zeros=np.zeros(9999))
     with pytest.raises(ValueError, match="unpacks to more than"):
