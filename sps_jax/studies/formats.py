@@ -4,9 +4,11 @@ A file names a caller's code, and never holds it.
 """
 
 import dataclasses
+import io
 import json
 import math
 import os
+import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -100,14 +102,12 @@ def _write(path: files.PathLike, kind: str, result: Any, arrays: Any, **more: An
 
 def read_arrays(stream: BinaryIO, max_bytes: float = math.inf) -> dict[str, np.ndarray]:
     """Every array of an .npz file. Damage may raise nearly any exception."""
-    with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-        members: Any = archive.zip
-        if sum(x.file_size for x in members.infolist()) > max_bytes:
+    with zipfile.ZipFile(stream) as archive:
+        if sum(x.file_size for x in archive.infolist()) > max_bytes:
             raise ValueError(f"it unpacks to more than {checks.bytes_text(max_bytes)}")
-        # NumPy stops where an array's header says, which may be before the checksum is compared.
-        if damaged := members.testzip():
-            raise ValueError(f"{damaged} fails its checksum")
-        return dict(archive)
+        # np.load stops where an array's header says, which may be before the checksum is compared.
+        members = ((x.removesuffix(".npy"), archive.read(x)) for x in archive.namelist())
+        return {name: np.lib.format.read_array(io.BytesIO(x)) for name, x in members}
 
 
 def read(path: Any, kind: str, build: Callable[[Any, Any], Any]) -> Any:
