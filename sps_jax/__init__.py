@@ -26,9 +26,11 @@ else:
         if name in (*_MODULES, "files"):  # Loading all of `_api` for it would make a circle.
             return importlib.import_module(f"{__name__}.{name}")
         if name == "__all__" or not name.startswith("_"):
-            api = importlib.import_module(f"{__name__}._api")
-            if name == "__all__" or name in api.__all__:
-                return getattr(api, name)
+            api = vars(importlib.import_module(f"{__name__}._api"))
+            if name == "__all__":
+                return sorted(x for x in api if not x.startswith("_"))
+            if name in api:
+                return api[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -1,73 +1,45 @@
-"""The flat public namespace."""
+"""The flat public namespace: every name below. `x as x` tells type checkers that it is public."""
 
-from .fitting.curves.fit import fit_curve
-from .fitting.linear.fit import fit
-from .fitting.linear.marginal import isolate
-from .fitting.result.fit import Fit
-from .fitting.systems.fit import fit_system
-from .method.levels import choose_m_q
-from .method.perturbations import Perturbations, initialize
-from .method.scalar import Interval, indicator, interval, interval_path, outer_interval, rank
-from .planning.plans import Plan, plan
-from .regions.armax.regressors import arx_regressors, fir_regressors, lagged_instruments
-from .regions.linear.ellipsoids import Ellipsoid
-from .regions.linear.region import Region, region
-from .regions.models.curves import curve_region
-from .regions.models.region import ModelRegion
-from .regions.models.systems import system_region
-from .simulation.draws import draw
-from .simulation.paths import Paths, simulate
-from .simulation.process import Process
-from .simulation.scenario import Scenario
-from .simulation.sweep import Sweep, sweep
-from .simulation.tails.estimate import Tail, tail
-from .studies.formats import load, load_study, save
-from .studies.records import Replay, record_sweep, replay
-from .studies.running import study
-from .studies.study import Study, SweepRecord
-
-__all__ = [
-    "Ellipsoid",
-    "Fit",
-    "Interval",
-    "ModelRegion",
-    "Paths",
-    "Perturbations",
-    "Plan",
-    "Process",
-    "Region",
-    "Replay",
-    "Scenario",
-    "Study",
-    "Sweep",
-    "SweepRecord",
-    "Tail",
-    "arx_regressors",
-    "choose_m_q",
-    "curve_region",
-    "draw",
-    "fir_regressors",
-    "fit",
-    "fit_curve",
-    "fit_system",
-    "indicator",
-    "initialize",
-    "interval",
-    "interval_path",
-    "isolate",
-    "lagged_instruments",
-    "load",
-    "load_study",
-    "outer_interval",
-    "plan",
-    "rank",
-    "record_sweep",
-    "region",
-    "replay",
-    "save",
-    "simulate",
-    "study",
-    "sweep",
-    "system_region",
-    "tail",
-]
+from .fitting.curves.fit import fit_curve as fit_curve
+from .fitting.linear.fit import fit as fit
+from .fitting.linear.marginal import isolate as isolate
+from .fitting.result.fit import Fit as Fit
+from .fitting.systems.fit import fit_system as fit_system
+from .method.levels import choose_m_q as choose_m_q
+from .method.perturbations import Perturbations as Perturbations
+from .method.perturbations import initialize as initialize
+from .method.scalar import Interval as Interval
+from .method.scalar import indicator as indicator
+from .method.scalar import interval as interval
+from .method.scalar import interval_path as interval_path
+from .method.scalar import outer_interval as outer_interval
+from .method.scalar import rank as rank
+from .planning.plans import Plan as Plan
+from .planning.plans import plan as plan
+from .regions.armax.regressors import arx_regressors as arx_regressors
+from .regions.armax.regressors import fir_regressors as fir_regressors
+from .regions.armax.regressors import lagged_instruments as lagged_instruments
+from .regions.linear.ellipsoids import Ellipsoid as Ellipsoid
+from .regions.linear.region import Region as Region
+from .regions.linear.region import region as region
+from .regions.models.curves import curve_region as curve_region
+from .regions.models.region import ModelRegion as ModelRegion
+from .regions.models.systems import system_region as system_region
+from .simulation.draws import draw as draw
+from .simulation.paths import Paths as Paths
+from .simulation.paths import simulate as simulate
+from .simulation.process import Process as Process
+from .simulation.scenario import Scenario as Scenario
+from .simulation.sweep import Sweep as Sweep
+from .simulation.sweep import sweep as sweep
+from .simulation.tails.estimate import Tail as Tail
+from .simulation.tails.estimate import tail as tail
+from .studies.formats import load as load
+from .studies.formats import load_study as load_study
+from .studies.formats import save as save
+from .studies.records import Replay as Replay
+from .studies.records import record_sweep as record_sweep
+from .studies.records import replay as replay
+from .studies.running import study as study
+from .studies.study import Study as Study
+from .studies.study import SweepRecord as SweepRecord

@@ -1,11 +1,12 @@
 """The paper's experiments: its figures, the numbers behind them, and a report."""
 
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax import Array
 from matplotlib.figure import Figure
 
 from . import datasets, files, plot
@@ -13,7 +14,7 @@ from .distributions import BoundedAway, Constant, Distribution, Normal, Uniform
 from .kernels.packed_signs import WORD
 from .method.perturbations import initialize, key_from
 from .method.scalar import interval, outer_interval
-from .planning.applicable import bound_for, interval_bounds
+from .planning.applicable import interval_bounds
 from .simulation.draws import draw
 from .simulation.scenario import Scenario
 from .simulation.tails.estimate import Tail, tail
@@ -35,8 +36,8 @@ def _scenario(regressor: Distribution) -> Scenario:
     return Scenario(5.0, Uniform(1.0), regressor)
 
 
-def _write(stem: Path, axes: Any, table: dict[str, np.ndarray]) -> None:
-    files.write_csv(stem.with_suffix(".csv"), dict(table))
+def _write(stem: Path, axes: Any, table: dict[str, Any]) -> None:
+    files.write_csv(stem.with_suffix(".csv"), table)
     for ending in (".png", ".pdf"):
         files.write_figure(stem.with_suffix(ending), axes)
 
@@ -48,53 +49,35 @@ def _panels(count: int) -> Any:
     return Figure(figsize=(width, 4.2)).subplots(1, count, squeeze=False, gridspec_kw=margins)[0]
 
 
-def _parabolas(stem: Path, seed: int) -> None:
-    p, y, phi = draw(key_from(seed), _scenario(Constant(1.0)), 20, m=2, q=1, pinned=True)
+def _parabolas(stem: Path, key: Array) -> None:
+    p, y, phi = draw(key, _scenario(Constant(1.0)), 20, m=2, q=1, pinned=True)
     axes = plot.parabolas(p, y, phi, ax=_panels(1)[0])
     axes.set_title("A constant in noise, m = 2, n = 20")
     perturbed, reference = axes.lines[:2]
     theta = np.asarray(reference.get_xdata())
     table = {"theta": theta, "reference": reference.get_ydata(), "perturbed": perturbed.get_ydata()}
     for prefix, found in [("", interval(p, y, phi)), ("outer_", outer_interval(p, y, phi))]:
-        table |= {
-            prefix + end: np.full(len(theta), getattr(found, end)) for end in ("lower", "upper")
-        }
-    _write(stem, axes, {name: np.asarray(column) for name, column in table.items()})
+        table |= {prefix + x: np.full(len(theta), getattr(found, x)) for x in ("lower", "upper")}
+    _write(stem, axes, table)
 
 
-def _bounds(name: str) -> dict[str, np.ndarray]:
-    """The published and the sharp bound on each quantity that the case plots."""
-    _, regressor, *theorems = _CASES[name]
-    table = {}
-    for outer, field in enumerate(_FIELDS[: len(theorems)]):
-        for kind, sharp in [("bound", False), ("sharp", True)]:
-            bound = bound_for(_scenario(regressor), 2, 1, outer=bool(outer), sharp=sharp)
-            assert bound is not None
-            table[f"{field}_{kind}"] = (1 + outer) * np.array(bound.radius(_DELTA, _SIZES))
-    return table
-
-
-def _real_data(label: str, data: list[np.ndarray], seed: int) -> str:
-    p = initialize(key_from(seed), WORD, m=1000, q=50)  # Padded with zeros, both share a program.
+def _real_data(label: str, data: list[np.ndarray], key: Array) -> str:
+    p = initialize(key, WORD, m=1000, q=50)  # Padded with zeros, both share a program.
     lower, upper, estimate = map(float, interval(p, *(np.pad(x, (0, WORD - len(x))) for x in data)))
     return f"  {label:<36}{estimate:7.2f}  [{lower:.2f}, {upper:.2f}]"
 
 
-def _case(
-    stem: Path,
-    seed: int,
-    trajectories: int,
-    threads: int | None,
-    bounds: Future[dict[str, np.ndarray]],
-) -> Iterator[str]:
+def _case(stem: Path, key: Array, trajectories: int, threads: int | None) -> Iterator[str]:
     title, regressor, *theorems = _CASES[stem.name]
     options: dict[str, Any] = {"m": 2, "q": 1, "delta": _DELTA, "pinned": True, "threads": threads}
-    record = record_sweep(key_from(seed), _scenario(regressor), _SIZES, trajectories, **options)
-    table, panels = record.columns() | bounds.result(), _panels(len(theorems))
+    record = record_sweep(key, _scenario(regressor), _SIZES, trajectories, **options)
+    table, panels = record.columns(), _panels(len(theorems))
     yield f"\n{title}"
     for outer, (theorem, axes) in enumerate(zip(theorems, panels, strict=True)):
         field = _FIELDS[outer]
         plot.sweep(record, outer=bool(outer), ax=axes).set_title(f"{title}: {theorem}")
+        for ending, line in zip(("_bound", "_sharp"), axes.lines, strict=False):
+            table[field + ending] = line.get_ydata()
         heads = ("n", field.replace("_", " "), theorem, "ratio", "sharp", "ratio")
         yield "{:>6}{:>14}{:>18}{:>8}{:>10}{:>8}".format(*heads)
         for at in np.searchsorted(_SIZES, [25, 100, 400]):
@@ -123,11 +106,9 @@ def _tails(stem: Path, found: Tail) -> Iterator[str]:
         yield "{:>6}{:>14.1e}{:>18.1e}{:>10.1e}{:>18.1e}".format(*row)
 
 
-def reproduce(
-    folder: Path, seed: int, trajectories: int, threads: int | None = None
-) -> Iterator[str]:
+def reproduce(folder: Path, seed: int, trajectories: int, threads: int | None) -> Iterator[str]:
     """Write the figures and tables to `folder`, yielding the lines of the report."""
-    key_from(seed)
+    key = key_from(seed)
     folder.mkdir(parents=True, exist_ok=True)
     for name in ("parabolas", "tails", *_CASES):
         for ending in _ENDINGS:
@@ -138,16 +119,15 @@ def reproduce(
         "Darwin's maize, eighths of an inch": [datasets.darwin(), np.ones(15)],
         "Hubble's constant, km/s/Mpc": [velocity, distance],
     }
+    problem = (key, _scenario(Constant(1.0)), _EPSILON, _TAIL_SIZES)
     # Most of the time goes to compiling, which a second thread can do while this one plots.
     with ThreadPoolExecutor(1) as helper:
-        bounds = {name: helper.submit(_bounds, name) for name in _CASES}
-        for name in _CASES:
-            yield from _case(folder / name, seed, trajectories, threads, bounds[name])
-        problem = (key_from(seed), _scenario(Constant(1.0)), _EPSILON, _TAIL_SIZES)
         tilted = max(trajectories, _FEWEST_TILTED)
         tails = helper.submit(tail, *problem, tilted, m=100, q=5, threads=threads)
-        _parabolas(folder / "parabolas", seed)
-        lines = [_real_data(label, data, seed) for label, data in real.items()]
+        lines = helper.map(_real_data, real, real.values(), [key] * len(real))
+        for name in _CASES:
+            yield from _case(folder / name, key, trajectories, threads)
+        _parabolas(folder / "parabolas", key)
         yield from _tails(folder / "tails", tails.result())
     yield f"\nFigures and tables are in {folder}\n\n95 % intervals"
     yield from lines

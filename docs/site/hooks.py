@@ -90,7 +90,7 @@ def _topic_page(topic: str, names: list[str]) -> str:
 def _check_index() -> None:
     api = griffe.visit("_api", ROOT / "sps_jax/_api.py", _read("sps_jax/_api.py"))
     listed = {name for names in _topics().values() for name in names}
-    if missing := sorted(set(map(str, api.exports)) - listed):
+    if missing := sorted(set(api.members) - listed):
         log.warning("Add these public names to the table in docs/api.md: %s", ", ".join(missing))
 
 

@@ -1,5 +1,6 @@
 """What every bound offers, and the steps that they share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,10 @@ from ..kernels.devices import is_eager, true_float64
 from ..kernels.floats import from_ordinal, to_ordinal
 from ..support import checks
 from ..support.checks import Data
+from ..support.precision import full_products
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Bound:
     """A tail bound and its two inverses. Make one with the functions of `sps_jax.bounds`.
 
@@ -31,6 +34,9 @@ class Bound:
         533
     """
 
+    _sigma: Array | np.ndarray
+    _regressor: Any
+
     def tail(self, epsilon: Data, n: Data) -> Array:
         """Bound the probability that the interval is large.
 
@@ -41,7 +47,7 @@ class Bound:
         Returns:
             A bound on P(size >= epsilon), at most 1.
         """
-        raise NotImplementedError
+        return self._evaluate("tail", epsilon=epsilon, n=n)
 
     def radius(self, delta: Data, n: Data) -> Array:
         """Find the size that n rows guarantee.
@@ -53,7 +59,7 @@ class Bound:
         Returns:
             The smallest epsilon whose tail is at most `delta`; inf where there is none.
         """
-        raise NotImplementedError
+        return self._evaluate("radius", delta=delta, n=n)
 
     def sample_size(self, epsilon: Data, delta: Data) -> Array:
         """Find the number of rows that guarantees a size.
@@ -65,34 +71,36 @@ class Bound:
         Returns:
             The smallest n whose tail is at most `delta`, as a float; inf where there is none.
         """
+        return self._evaluate("sample_size", epsilon=epsilon, delta=delta)
+
+    def _program(self, method: str) -> Callable[..., Array]:
+        """A `method` as a function of the regressor, σ and its own two arguments."""
         raise NotImplementedError
 
+    def _evaluate(self, method: str, **named: Data) -> Array:
+        """On checked arrays of one shape and type."""
+        checks.values("epsilon", named.get("epsilon", 0), lambda x: x >= 0, "at least 0")
+        checks.values("n", named.get("n", 1), lambda x: x >= 1, "a sample size of at least 1")
+        checks.probability("delta", named.get("delta", 0.5))
+        (leaves, structure), sigma = jax.tree.flatten(self._regressor), self._sigma
+        given = {"sigma": sigma, **named, **{f"regressor {i}": x for i, x in enumerate(leaves)}}
+        program = self._program(method)
 
-def evaluate(method: Callable[..., Array], regressor: Any, sigma: Data, **named: Data) -> Array:
-    """`method(regressor, sigma, *named.values())` on checked arrays of one shape and type.
+        def run(arrays: list[Array]) -> Array:
+            with full_products():
+                return program(structure.unflatten(arrays[3:]), *jnp.broadcast_arrays(*arrays[:3]))
 
-    `named` holds two of epsilon, n and delta, and the result is the third.
-    """
-    _check_arguments(**named)
-    leaves, structure = jax.tree.flatten(regressor)
-    given = {"sigma": sigma, **named, **{f"regressor {i}": x for i, x in enumerate(leaves)}}
-
-    def run(arrays: list[Array]) -> Array:
-        return method(jax.tree.unflatten(structure, arrays[3:]), *jnp.broadcast_arrays(*arrays[:3]))
-
-    with np.errstate(over="ignore"):
-        arrays = checks.floats(**given)
-    dtype = arrays[0].dtype
-    if dtype == np.float64:
-        return run(arrays)
-    if not is_eager(arrays):
-        if not isinstance(sigma, Array):  # A σ that fell to 0 would guarantee anything.
-            arrays[0] = jnp.asarray(_rounded_up(np.asarray(sigma), dtype))
-        return run(arrays)
-    with true_float64():
-        result = np.asarray(run([jnp.asarray(np.asarray(x, float)) for x in given.values()]))
-    is_probability = "delta" not in named
-    return jnp.asarray(result.astype(dtype) if is_probability else _rounded_up(result, dtype))
+        with np.errstate(over="ignore"):
+            arrays = checks.floats(**given)
+        if (dtype := arrays[0].dtype) == np.float64:
+            return run(arrays)
+        if not is_eager(arrays):
+            if not isinstance(sigma, Array):  # A σ that fell to 0 would guarantee anything.
+                arrays[0] = jnp.asarray(_rounded_up(np.asarray(sigma), dtype))
+            return run(arrays)
+        with true_float64():
+            result = np.asarray(run([jnp.asarray(np.asarray(x, float)) for x in given.values()]))
+        return jnp.asarray(result.astype(dtype) if method == "tail" else _rounded_up(result, dtype))
 
 
 def _rounded_up(values: np.ndarray, dtype: Any) -> np.ndarray:
@@ -101,13 +109,6 @@ def _rounded_up(values: np.ndarray, dtype: Any) -> np.ndarray:
         nearest = values.astype(dtype)
     above = np.where(nearest < values, np.nextafter(nearest, dtype.type(np.inf)), nearest)
     return np.where(values > 0, np.maximum(above, np.finfo(dtype).tiny), above)
-
-
-def _check_arguments(epsilon: Data = 0, n: Data = 1, delta: Data = 0.5) -> None:
-    """Refuse concrete arguments of a bound's methods that are out of range."""
-    checks.values("epsilon", epsilon, lambda x: x >= 0, "at least 0")
-    checks.values("n", n, lambda x: x >= 1, "a sample size of at least 1")
-    checks.probability("delta", delta)
 
 
 def _bisect(holds: Callable[[Array], Array], largest: Array) -> Array:

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from ..kernels.loops import map_points
 from ..kernels.sharding import program
 from ..support import checks
 from ..support.checks import Data
-from .base import Bound, evaluate, fewest_rows, first_root, log_probability, noise_to_signal
+from .base import Bound, fewest_rows, first_root, log_probability, noise_to_signal
 
 # b passes √(2v (log 2d + s)) with probability at most exp(-s). These s cut its range into steps.
 _LEVELS = 80 * np.linspace(0, 1, 97) ** 2
@@ -52,16 +51,11 @@ def _gaussian_tail(t: Array, d: int) -> Array:
     return jax.vmap(part)(nodes, weights).sum(0) + special.gammaincc(d / 2, t**2 / 2)
 
 
-class _Geometry(NamedTuple):
-    """√(R⁻¹)ⱼⱼ is `errors / units`. `shrinkage` is √(1 - b) at the top of each step of b, or 0."""
+def _geometry(phi: Float[Array, "rows d"], sigma: Array, n: Array) -> tuple[Array, Array]:
+    """The first n rows' standard errors, widened by what rounding may hide, and their shrinkage.
 
-    errors: Float[Array, " d"]
-    units: Float[Array, " d"]
-    shrinkage: Float[Array, " steps"]
-
-
-def _geometry(phi: Float[Array, "rows d"], n: Array) -> _Geometry:
-    """That of the first n rows, factorised on their own and widened by what rounding may hide."""
+    That is √(1 - b) at the top of each step of b, or 0.
+    """
     (length, d), n, info = phi.shape, lax.stop_gradient(n), jnp.finfo(phi.dtype)
     counts = (n // length + (jnp.arange(length, dtype=n.dtype) < n % length))[:, None]
     prefix = jnp.where(counts > 0, phi, 0)
@@ -88,8 +82,9 @@ def _geometry(phi: Float[Array, "rows d"], n: Array) -> _Geometry:
     variance = jnp.linalg.eigvalsh(contract("ti,tj->ij", weighted, q))[-1]
     b = root(2 * variance * (math.log(2 * d) + _LEVELS[1:].astype(n.dtype)))
     shrinkage = jnp.where(determined & (b < 1), root(jnp.abs(1 - b)), 0)
-    shrinkage = jnp.pad(shrinkage, (0, 1))  # The last step has no top.
-    return _Geometry(jnp.linalg.norm(inverse, axis=1), units, shrinkage)
+    errors = sigma / units * jnp.linalg.norm(inverse, axis=1)
+    errors = jnp.where(sigma > 0, jnp.maximum(errors, info.tiny), errors)  # Never 0 by underflow.
+    return errors, jnp.pad(shrinkage, (0, 1))  # The last step has no top.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,20 +101,18 @@ class _Formula:
         return jnp.log(self.factor * (_MASSES.astype(t.dtype) * one_sign_vector(t, d)).sum())
 
     def tail(self, phi: Array, sigma: Array, epsilon: Array, n: Array) -> Array:
-        errors, units, shrinkage = _geometry(phi, n)
-        scales = _at_least_tiny(sigma / units * errors, sigma)
-        distances = jnp.where(epsilon == 0, 0, jnp.minimum(epsilon / scales, _FAR))
+        errors, shrinkage = _geometry(phi, sigma, n)
+        distances = jnp.where(epsilon == 0, 0, jnp.minimum(epsilon / errors, _FAR))
         logs = jax.vmap(lambda x: self.log_tail(x, shrinkage, len(errors)))(distances)
         return jnp.exp(jnp.minimum(logs, 0))
 
     def radius(self, phi: Array, sigma: Array, delta: Array, n: Array) -> Array:
-        errors, units, shrinkage = _geometry(phi, n)
+        errors, shrinkage = _geometry(phi, sigma, n)
         goal, largest = log_probability(delta), jnp.full_like(sigma, _FAR)
         exists = self.log_tail(largest, shrinkage, len(errors)) < goal
         shrinkage = jnp.where(exists, shrinkage, 1)  # A stand-in keeps the gradient finite.
         distance = first_root(lambda x: self.log_tail(x, shrinkage, len(errors)) - goal, largest)
-        radii = distance * _at_least_tiny(sigma / units * errors, sigma)
-        return jnp.where(exists, radii, jnp.where(jnp.isnan(goal), goal, jnp.inf))
+        return jnp.where(exists, distance * errors, jnp.where(jnp.isnan(goal), goal, jnp.inf))
 
     def sample_size(self, phi: Array, sigma: Array, epsilon: Array, delta: Array) -> Array:
         most = jnp.full_like(sigma, 2.0 ** jnp.finfo(sigma.dtype).nmant)
@@ -130,41 +123,32 @@ class _Formula:
         return lax.map(for_axis, jnp.arange(phi.shape[1]))
 
 
-def _at_least_tiny(scales: Array, sigma: Array) -> Array:
-    """Standard errors, which are 0 only without noise and never by underflow."""
-    return jnp.where(sigma > 0, jnp.maximum(scales, jnp.finfo(scales.dtype).tiny), scales)
-
-
 @program
-def _at_each_point(phi: Array, *arguments: Array, method: Callable[..., Array], of: Any) -> Array:
+def _at_each_point(phi: Array, *arguments: Array, method: str, of: _Formula) -> Array:
     points = jnp.stack(arguments, -1)
-    return map_points(lambda x: method(of, phi, *x), points, cost=4 * phi.size)
+    return map_points(lambda x: getattr(of, method)(phi, *x), points, cost=4 * phi.size)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class DesignBound(Bound):
-    """Each method's result has a last axis for the parameters. n rows are the design's first n."""
+    """Each method's result has a last axis for the parameters. n rows are the design's first n.
 
-    _sigma: Array | np.ndarray
-    _phi: Array | np.ndarray
+    A row of high leverage can raise the tail, so `sample_size` is enough while one less is not.
+    """
+
     _formula: _Formula = dataclasses.field(metadata={"static": True})
 
     def tail(self, epsilon: Data, n: Data | None = None) -> Array:
         """As `Bound.tail`, by default for all of the design's rows."""
-        return self._evaluate(_Formula.tail, epsilon=epsilon, n=len(self._phi) if n is None else n)
+        return super().tail(epsilon, len(self._regressor) if n is None else n)
 
     def radius(self, delta: Data, n: Data | None = None) -> Array:
         """As `Bound.radius`, by default for all of the design's rows."""
-        return self._evaluate(_Formula.radius, delta=delta, n=len(self._phi) if n is None else n)
+        return super().radius(delta, len(self._regressor) if n is None else n)
 
-    def sample_size(self, epsilon: Data, delta: Data) -> Array:
-        """An n that is enough, while n - 1 is not. A row of high leverage can raise the tail."""
-        return self._evaluate(_Formula.sample_size, epsilon=epsilon, delta=delta)
-
-    def _evaluate(self, method: Callable[..., Array], **named: Data) -> Array:
-        each = functools.partial(_at_each_point, method=method, of=self._formula)
-        return evaluate(each, self._phi, self._sigma, **named)
+    def _program(self, method: str) -> Callable[..., Array]:
+        return functools.partial(_at_each_point, method=method, of=self._formula)
 
 
 def design(sigma: Data, phi: Data | Design, *, m: int, q: int, normal: bool = False) -> DesignBound:

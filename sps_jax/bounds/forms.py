@@ -17,9 +17,7 @@ from ..callables import Fingerprint, afresh, fingerprint
 from ..distributions import Constant, Distribution, Normal, Rademacher
 from ..distributions.base import is_built_in
 from ..kernels.sharding import bounded_program
-from ..support.checks import Data
-from ..support.precision import full_products
-from .base import Bound, evaluate, fewest_rows, first_root, log_probability
+from .base import Bound, fewest_rows, first_root, log_probability
 
 # The slope s of the tangent in the sharp outer bound, from cφ². Any s >= 0 is valid, and these are
 # close to the best at both small and large c.
@@ -187,22 +185,11 @@ def _sample_size(
 class ScalarBound(Bound):
     """A form, for one level of noise and one law of the regressor."""
 
-    _sigma: Array | np.ndarray
-    _regressor: Distribution
     _form: Form
 
-    def tail(self, epsilon: Data, n: Data) -> Array:
-        return self._evaluate(_tail, epsilon=epsilon, n=n)
-
-    def radius(self, delta: Data, n: Data) -> Array:
-        return self._evaluate(_radius, delta=delta, n=n)
-
-    def sample_size(self, epsilon: Data, delta: Data) -> Array:
-        return self._evaluate(_sample_size, epsilon=epsilon, delta=delta)
-
-    def _evaluate(self, method: Callable[..., Array], **named: Data) -> Array:
-        law, mark = self._regressor, Fingerprint()
-        if not is_built_in(law):  # A change to the caller's code must compile again.
-            mark = fingerprint(_own_complement, law, jnp.ones(()))
-        with full_products():
-            return evaluate(functools.partial(method, self._form, mark), law, self._sigma, **named)
+    def _program(self, method: str) -> Callable[..., Array]:
+        mark = Fingerprint()
+        if not is_built_in(self._regressor):  # A change to the caller's code must compile again.
+            mark = fingerprint(_own_complement, self._regressor, jnp.ones(()))
+        program = {"tail": _tail, "radius": _radius, "sample_size": _sample_size}[method]
+        return functools.partial(program, self._form, mark)

@@ -9,19 +9,15 @@ from ..distributions import Constant, Distribution, Normal
 from ..support import checks
 from ..support.checks import Data
 from .base import Bound, noise_to_signal
-from .forms import SLOPES, Craig, Geometric, ScalarBound, Subsets
+from .forms import SLOPES, Craig, Form, Geometric, ScalarBound, Subsets
 
 _ONE = Constant(1.0)
 
 
-def _check_regressor(regressor: Distribution) -> None:
+def _for_regressor(sigma: Data, regressor: Distribution, form: Form) -> Bound:
     if not isinstance(regressor, Distribution):
         raise TypeError(f"regressor must be a Distribution, like Normal(1.0), not {regressor!r}.")
-
-
-def _sharp(m: int, q: int, *, tangent: bool = False) -> Geometric:
-    """4 (m - 1)/q · g(c)ⁿ⁻¹."""
-    return Geometric(factor=4 * (m - 1) / q, tangent=tangent)
+    return ScalarBound(noise_to_signal(sigma), regressor, form)
 
 
 def constant(sigma: Data, *, m: int, q: int, outer: bool = False, sharp: bool = False) -> Bound:
@@ -72,7 +68,7 @@ def bounded(
     """
     m, q = checks.level(m, q)
     published = Geometric(factor=4.0 * (m - q), weight=1 / 4 if outer else 1.0)
-    form = _sharp(m, q) if sharp else published
+    form = Geometric(factor=4 * (m - 1) / q) if sharp else published
     return ScalarBound(noise_to_signal(sigma, phi_min=phi_min), _ONE, form)
 
 
@@ -105,16 +101,15 @@ def unbounded(
         A `Bound`.
     """
     m, q = checks.level(m, q)
-    _check_regressor(regressor)
     if sharp:
-        form = _sharp(m, q, tangent=bool(outer) and type(regressor) in SLOPES)
+        form = Geometric(4 * (m - 1) / q, tangent=bool(outer) and type(regressor) in SLOPES)
     elif outer:
         raise ValueError(
             "The paper has no outer bound for unbounded regressors. Pass sharp=True as well."
         )
     else:
         form = Geometric(factor=4.0 * (m - q), weight=2.0, pace=1 / 4)
-    return ScalarBound(noise_to_signal(sigma), regressor, form)
+    return _for_regressor(sigma, regressor, form)
 
 
 def gaussian(
@@ -157,8 +152,7 @@ def normal_noise(sigma: Data, regressor: Distribution = _ONE, *, m: int, q: int)
         A `Bound`.
     """
     m, q = checks.level(m, q)
-    _check_regressor(regressor)
-    return ScalarBound(noise_to_signal(sigma), regressor, Craig(factor=2 * (m - 1) / q))
+    return _for_regressor(sigma, regressor, Craig(factor=2 * (m - 1) / q))
 
 
 def large_deviation(sigma: Data, regressor: Distribution = _ONE, *, m: int, q: int) -> Bound:
@@ -185,8 +179,7 @@ def large_deviation(sigma: Data, regressor: Distribution = _ONE, *, m: int, q: i
         1.8e-11
     """
     m, q = checks.level(m, q)
-    _check_regressor(regressor)
-    return ScalarBound(noise_to_signal(sigma), regressor, Subsets(m=m, q=q))
+    return _for_regressor(sigma, regressor, Subsets(m=m, q=q))
 
 
 def half_tail(epsilon: Data, n: Data, *, sigma: Data, phi_min: Data = 1) -> Array:

@@ -11,9 +11,11 @@ import numpy as np
 import sps_jax as sps
 
 from .. import files
-from .data import block_length, fit_arguments
+from ..fitting.inputs import formulas
+from ..optional import library
 from .reading import note
-from .reading.table import read_table
+from .reading.columns import Column, labels_of
+from .reading.table import Role, read_table
 
 _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
 
@@ -21,6 +23,69 @@ _LAWS = "Normal Uniform Laplace Cauchy StudentT Rademacher Constant BoundedAway"
 def _options(flags: Namespace, names: str) -> dict[str, Any]:
     """The flags that are passed on as the keywords of the same `names`."""
     return {name: getattr(flags, name) for name in names.split()}
+
+
+def _variable(formula: formulas.Formula, name: str, column: Column, flags: Namespace) -> Any:
+    """A category's numerals become numbers only where that loses nothing of them."""
+    uses, numbers = formula.uses(name), column.numbers
+    if numbers is not None and "C" not in uses:
+        return numbers
+    labels = labels_of(column, flags)
+    if numbers is not None and (uses != {"C"} or name in formula.bare):
+        return numbers.astype(object)  # So that a level is named 3, not 3.0.
+    if column.order:
+        order = list(dict.fromkeys([*column.order, *filter(None, labels)]))
+    elif numbers is None:
+        return np.array(labels, object)
+    else:
+        value_of = {text: x for text, x in zip(labels, numbers, strict=True) if text is not None}
+        is_restyled = any(re.search(r"^[+-]?0\d|[.,]\d*[1-9]0+$|\d{16}", x) for x in value_of)
+        # A further argument of C() may name a level by its number.
+        may_be_named = re.search(rf"C\(\s*`?{re.escape(name)}`?\s*,", formula.text)
+        if len(set(value_of.values())) == len(value_of) and (may_be_named or not is_restyled):
+            return numbers.astype(object)
+        order = sorted(value_of, key=lambda text: (value_of[text], len(text), text))
+    pandas = library("pandas", "A formula")
+    return pandas.Series(pandas.Categorical(labels, order))
+
+
+def _block_length(blocks: str | None) -> int | None:
+    """The value of --blocks, if that is a length and not a column."""
+    return int(blocks) if blocks and re.fullmatch(r"-?\d+", blocks) else None
+
+
+def _fit_arguments(flags: Namespace) -> dict[str, Any]:
+    """Those that come from the file: the data, the blocks and the weights."""
+    wanted, formula = [flags.y, *flags.x], None
+    roles: list[Role] = ["numbers"] * len(wanted)
+    if flags.formula is not None:
+        if flags.x or flags.intercept:
+            raise ValueError("--formula gives the whole model. Leave out --x and --intercept.")
+        formula = formulas.parse(flags.formula)
+        wanted = formula.variables()
+        roles = ["category" if (name, "C") in formula.inner else "variable" for name in wanted]
+    asked, found = list(wanted), dict[str, Any](blocks=_block_length(flags.blocks))
+    if flags.weights not in (None, *wanted):
+        asked, roles = [*asked, flags.weights], [*roles, "numbers"]
+    if has_labels := flags.blocks is not None and found["blocks"] is None:
+        asked, roles = [*asked, flags.blocks], [*roles, "labels"]
+    columns = read_table(flags, asked, roles)
+
+    if has_labels:
+        found["blocks"] = labels_of(columns[-1], flags, of_blocks=True)
+    if flags.weights is not None:
+        weights = columns[asked.index(flags.weights)]
+        if weights.numbers is None:
+            raise ValueError(f"Column {weights.name!r} holds text. Give --weights numbers.")
+        if (is_negative := weights.numbers < 0).any():
+            raise weights.refusal(is_negative.argmax(), "the weight is negative. Use 0 or more")
+        found["weights"] = weights.numbers
+    if formula is not None:
+        pairs = zip(wanted, columns, strict=False)
+        data = {name: _variable(formula, name, column, flags) for name, column in pairs}
+        return found | {"y": flags.formula, "data": data}
+    y, *phi = [(column.name, column.numbers) for column in columns[: len(wanted)]]
+    return found | {"y": dict([y]), "phi": dict(phi) or None, "intercept": flags.intercept}
 
 
 def fit(flags: Namespace) -> int:
@@ -31,7 +96,7 @@ def fit(flags: Namespace) -> int:
     if flags.plot:
         files.figure_format(flags.plot)
     options = _options(flags, "confidence missing marginal loss iid")
-    result = sps.fit(key=flags.seed, **fit_arguments(flags), **options)
+    result = sps.fit(key=flags.seed, **_fit_arguments(flags), **options)
     if flags.plot:
         files.write_figure(flags.plot, sps.plot.fit(result, ax=files.new_axes()))
     if flags.csv:
@@ -113,7 +178,7 @@ def _planned(flags: Namespace) -> Any:
     """The scenario of the flags, or of a file of regressors; with outputs, their fit."""
     if flags.in_order and flags.y is None:
         raise ValueError("--in-order is about a pilot's rows. Give them with --design and --y.")
-    if flags.blocks and block_length(flags.blocks) is None and flags.y is None:
+    if flags.blocks and _block_length(flags.blocks) is None and flags.y is None:
         raise ValueError("--blocks names a column, which needs a pilot. Give --y, or a length.")
     if flags.file is None:
         if flags.x or flags.y or flags.intercept:
@@ -126,7 +191,7 @@ def _planned(flags: Namespace) -> Any:
     if flags.noise is not None and flags.y is not None:
         raise ValueError("With --y the noise is the pilot's residuals. Leave out --noise or --y.")
     if flags.y is not None:
-        return sps.fit(**fit_arguments(flags), missing=flags.missing)
+        return sps.fit(**_fit_arguments(flags), missing=flags.missing)
     columns = read_table(flags, flags.x, ["numbers"] * len(flags.x))
     rows = np.column_stack([column.numbers for column in columns])
     if (absent := np.isnan(rows).any(1)).any():
@@ -145,7 +210,7 @@ def plan(flags: Namespace) -> int:
         if values := getattr(flags, goal):
             options[goal] = values[0] if len(values) == 1 else values
     if flags.y is None:
-        options["blocks"] = block_length(flags.blocks)
+        options["blocks"] = _block_length(flags.blocks)
     print(sps.plan(_planned(flags), key=flags.seed, **options))
     return 0
 

@@ -92,11 +92,8 @@ class Empirical(Noise):
 
     def __post_init__(self) -> None:
         checks.values("values", self.values, np.isfinite, "finite")
-        values = (
-            jnp.asarray(self.values)
-            if checks.is_traced(self.values)
-            else np.array(self.values, float)
-        )
+        is_traced = checks.is_traced(self.values)
+        values = jnp.asarray(self.values) if is_traced else np.array(self.values, float)
         if values.ndim != 1 or not len(values):
             raise ValueError(f"values has shape {values.shape}. Pass one for each row.")
         object.__setattr__(self, "values", values)
@@ -105,9 +102,8 @@ class Empirical(Noise):
         return isinstance(other, Empirical) and np.array_equal(self.values, other.values)
 
     def sample_given(self, key: Array, t: Array, phi: Array) -> Array:
-        return jnp.asarray(self.values)[t % len(self.values)] * random_signs(
-            key, t.shape, phi.dtype
-        )
+        sizes = jnp.asarray(self.values)[t % len(self.values)]
+        return sizes * random_signs(key, t.shape, phi.dtype)
 
     @property
     def variance(self) -> Scalar:

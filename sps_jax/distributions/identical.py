@@ -78,6 +78,10 @@ class _Scaled(Distribution):
 
 class _StrictlySubgaussian(_Scaled):
     @property
+    def variance(self) -> Scalar:
+        return self.scale**2
+
+    @property
     def variance_proxy(self) -> Scalar:
         return self.variance
 
@@ -91,10 +95,6 @@ class Normal(_StrictlySubgaussian):
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
         return self.scale * jax.random.normal(key, shape, dtype)
-
-    @property
-    def variance(self) -> Scalar:
-        return self.scale**2
 
     def laplace_complement(self, c: Array) -> Array:
         return -jnp.expm1(-jnp.log1p(2 * c * self.scale**2) / 2)
@@ -133,10 +133,6 @@ class Rademacher(_StrictlySubgaussian):
 
     def sample(self, key: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
         return self.scale * random_signs(key, shape, dtype)
-
-    @property
-    def variance(self) -> Scalar:
-        return self.scale**2
 
     @property
     def min_magnitude(self) -> Scalar:

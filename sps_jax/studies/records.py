@@ -104,8 +104,8 @@ def replay(record: SweepRecord, *, progress: bool = False, threads: int | None =
     """
     if not isinstance(record, SweepRecord):
         raise TypeError(f"replay takes a SweepRecord, not {record!r}. Open a file with load.")
-    if isinstance(record.scenario, Process) and hasattr(record.scenario.draw, "is_missing"):
-        record.scenario.draw()  # Its error says how to load the record with its function.
+    if (draw := getattr(record.scenario, "draw", None)) is not None and hasattr(draw, "is_missing"):
+        draw()  # Its error says how to load the record with its function.
     x64 = record.dtype == "float64" or record.environment.get("x64") == "on"
     scenario, sizes = record.scenario, record.sweep.sample_sizes
     if x64:  # Otherwise all is drawn in float32 anyway, and a Design keeps its digits.

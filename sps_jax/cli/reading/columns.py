@@ -1,4 +1,4 @@
-"""A column's cells as numbers or as labels. What is no measurement is refused, with its line."""
+"""A column: which one a user means, and its cells as numbers or as labels."""
 
 import collections
 import dataclasses
@@ -13,7 +13,6 @@ import numpy as np
 
 from ...support.cells import clean, date_remedy, is_date, is_missing, is_number, parse
 from . import note
-from .names import fold
 
 _PLAIN = {mark: re.compile(rf"[0-9eE+\- {mark}]*") for mark in ".,"}
 _DEBIT = re.compile(r"\((\d.*)\)|(\d.*)-")  # As accounts write a negative number.
@@ -43,6 +42,42 @@ class Column:
 
     def refusal(self, row: int, fault: str) -> ValueError:
         return ValueError(f"Line {self.lines[row]}, column {self.name!r}: {fault}.")
+
+
+def fold(name: str) -> str:
+    """A name without what varies in how it is typed."""
+    name = name.encode(errors="surrogateescape").decode(errors="replace")  # From an ASCII locale.
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def position(wanted: str) -> int | None:
+    """The index meant by a column number, written 3 or @3."""
+    return int(wanted.lstrip("@")) - 1 if re.fullmatch(r"@?[0-9]{1,9}", wanted) else None
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """The places of a name, in any letter case if it is not there as written."""
+    exact = [i for i, name in enumerate(names) if name == wanted.strip()]
+    return exact or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
+
+
+def find_column(wanted: str, names: Sequence[str]) -> int:
+    """The index of the column that the user named or numbered. Without a header no name is set."""
+    found, number = matches(wanted, names), position(wanted)
+    if number is not None and 0 <= number < len(names):
+        found = sorted({*found, number})
+    if len(found) == 1:
+        return found[0]
+    if found:
+        choices = " or ".join(f"@{i + 1}" for i in found)
+        raise ValueError(f"{wanted!r} could be more than one column. Choose with {choices}.")
+    if not any(names):
+        raise ValueError(
+            f"There is no column {wanted!r}: no header was found. Give a column's number, from 1 "
+            f"to {len(names)}, or the header's line with --header-line."
+        )
+    listed = ", ".join(map(repr, names[:30]))
+    raise ValueError(f"There is no column {wanted!r}. The columns are {listed}.")
 
 
 def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ...support.cells import is_number, is_value
-from .names import fold, matches, position
+from .columns import fold, matches, position
 
 _TOP = 1000  # An instrument may write hundreds of lines above its table.
 _DELIMITERS = list("\t;,| ")

@@ -20,7 +20,7 @@ import xopen
 from ...optional import library
 from ...support.cells import is_missing
 from . import note
-from .names import find_column, matches, position
+from .columns import find_column, matches, position
 
 MAX_FILE_BYTES = 2**30
 MAX_BYTES, MAX_LINES = 256 * 2**20, 10**7  # Of what is unpacked.

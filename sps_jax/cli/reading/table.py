@@ -9,9 +9,8 @@ from typing import Literal
 
 from ...support.cells import is_missing, is_number, is_value
 from . import note, sources
-from .columns import Column, check_no_codes, check_numbers, decimal_mark, parse_numbers
+from .columns import Column, check_no_codes, check_numbers, decimal_mark, find_column, parse_numbers
 from .layout import Layout, find_layout, reader, split
-from .names import find_column
 from .summaries import check_no_summary
 
 # A "variable" of a formula holds either numbers or text. A "category" may hold both.
