@@ -1,5 +1,6 @@
-"""Which bound holds for a scenario."""
+"""Which bound holds for a scenario, and the sample size that it guarantees."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ from .. import bounds
 from ..distributions import Constant, Design, Distribution, Normal
 from ..distributions.base import is_built_in
 from ..kernels import streams
+from ..kernels.devices import true_float64
 from ..kernels.packed_signs import WORD
 from ..simulation.scenario import Scenario, parameter_count
 
@@ -31,7 +33,7 @@ def _reads_regressor(scenario: Scenario) -> bool:
     return bool(reached.intersection(map(id, body.outvars)))
 
 
-def why_proxy_is_unknown(scenario: Scenario) -> str | None:
+def _why_proxy_is_unknown(scenario: Scenario) -> str | None:
     """The reason that no variance proxy is known to hold given φ, if there is one."""
     name, law = type(scenario.noise).__name__, scenario.regressor
     if not math.isfinite(scenario.noise.variance_proxy):
@@ -53,7 +55,7 @@ def why_no_bound(scenario: Any) -> str | None:
             f"A {type(scenario).__name__} says nothing of its noise or its regressors, so no "
             "bound applies."
         )
-    if reason := why_proxy_is_unknown(scenario):
+    if reason := _why_proxy_is_unknown(scenario):
         return reason
     if parameter_count(scenario) and not isinstance(scenario.regressor, Design):
         return "With several parameters a bound needs the rows themselves: pass a Design."
@@ -62,19 +64,13 @@ def why_no_bound(scenario: Any) -> str | None:
     return None
 
 
-def _has_transform(law: Distribution) -> bool:
+def _best_known(law: Distribution) -> Any:
+    """The regressor for a sharp bound: itself, or else a constant that it is never below."""
     try:
         jax.eval_shape(law.laplace, 1.0)
     except NotImplementedError:
-        return False
-    return True
-
-
-def _best_known(law: Distribution) -> Distribution | None:
-    """The regressor for a sharp bound: itself, or else a constant that it is never below."""
-    if _has_transform(law):
-        return law
-    return Constant(float(law.min_magnitude)) if law.min_magnitude > 0 else None
+        return Constant(float(law.min_magnitude)) if law.min_magnitude > 0 else None
+    return law
 
 
 def bound_for(
@@ -87,9 +83,7 @@ def bound_for(
     if isinstance(law, Design):
         normal = type(scenario.noise) is Normal
         return bounds.design(sigma, law, m=m, q=q, normal=normal) if sharp and not outer else None
-    assert isinstance(law, Distribution)
-    known = _best_known(law)
-    if known is None:
+    if (known := _best_known(law)) is None:
         return None
     if sharp and not outer and type(scenario.noise) is Normal:
         return bounds.normal_noise(sigma, known, m=m, q=q)
@@ -102,12 +96,59 @@ def bound_for(
 
 def interval_bounds(scenario: Any, m: int, q: int) -> dict[str, bounds.Bound]:
     """Those of the "published", "sharp" and "large_deviation" bounds that hold with free signs."""
-    found = {
-        "published": bound_for(scenario, m, q),
-        "sharp": bound_for(scenario, m, q, sharp=True),
-    }
+    found = {x: bound_for(scenario, m, q, sharp=x == "sharp") for x in ("published", "sharp")}
     if found["sharp"] and not parameter_count(scenario):
         sigma, known = float(scenario.noise.variance_proxy) ** 0.5, _best_known(scenario.regressor)
-        assert known is not None
         found["large_deviation"] = bounds.large_deviation(sigma, known, m=m, q=q)
     return {name: bound for name, bound in found.items() if bound}
+
+
+def _rows_by(bound: bounds.Bound, epsilon: Any, delta: float, repeat: int) -> int | None:
+    """The n that the bound guarantees for every coefficient, as a multiple of `repeat`."""
+    if not np.ndim(epsilon):
+        n = bound.sample_size(float(epsilon), delta).item()
+        return int(n) if math.isfinite(n) else None
+    wanted = np.isfinite(epsilon)
+    targets = np.where(wanted, epsilon, 1)
+
+    def suffices(n: int) -> bool:
+        return bool((np.diagonal(bound.tail(targets, n))[wanted] <= delta).all())
+
+    least = np.diagonal(bound.sample_size(targets, delta))[wanted].max()
+    if not math.isfinite(least):
+        return None
+    # More rows need not lower a design's tail, except from one whole repeat to the next.
+    n = repeat * math.ceil(least / repeat)
+    while not suffices(n):
+        n = repeat * math.ceil(1.01 * n / repeat)
+    while 1 < repeat < n and suffices(n - repeat):
+        n -= repeat
+    return n
+
+
+def guarantees(
+    scenario: Any, epsilon: Any, delta: float, m: int, q: int, simulated: float
+) -> tuple[dict[str, int | None], list[str]]:
+    """Each bound's n, and what there is to say. By simulation, at least `simulated` are needed."""
+    repeat, design = 1, getattr(scenario, "regressor", None)
+    if isinstance(design, Design) and design.resample and not _why_proxy_is_unknown(scenario):
+        repeat = len(design.phi)
+        scenario = dataclasses.replace(scenario, regressor=Design(design.phi))
+    if reason := why_no_bound(scenario):
+        return {}, [reason]
+    with true_float64():
+        found = interval_bounds(scenario, m, q)
+        sizes = {name: _rows_by(x, epsilon, delta, repeat) for name, x in found.items()}
+    if not found:
+        lack = "neither min_magnitude nor laplace_complement"
+        return {}, [f"The regressor has {lack}, so no bound applies."]
+    if not (least := min(filter(None, sizes.values()), default=None)):
+        return {}, ["No bound reaches this precision at any n."]
+    if repeat == 1 and simulated > 1.03 * least + 1:  # It is rounded up to a grid, by under 3 %.
+        return {}, [
+            f"A bound gives {least:,} rows, which the simulation contradicts, so nothing is "
+            "guaranteed. Check that the noise is symmetric, and that what the distributions say of "
+            "themselves, such as variance_proxy, is true."
+        ]
+    repeats = f"The guarantee is for whole repeats of the {repeat:,} rows, not for random draws."
+    return sizes, [repeats] if repeat > 1 else []

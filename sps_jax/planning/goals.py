@@ -2,91 +2,50 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Float
 
 from ..method.sides import Side
 from ..studies.study import Results, by_digits
 from ..support import checks
 
-# Whether the goal is missed: at the hopeful side of the band, at the value, and at the other side.
-Missed = Bool[np.ndarray, "3 sizes"]
 
+class Goal(NamedTuple):
+    """All but a share `risk` of the intervals lie within ε of θ*, or leave out θ* - effect.
 
-def _distinct(points: dict[int, float]) -> list[float]:
-    return list(dict.fromkeys(points.values()))
+    `points` are the ε or the effects, for each parameter that has one.
+    """
 
-
-def _at_own_points(statistic: np.ndarray, points: dict[int, float]) -> np.ndarray:
-    """Each parameter's statistic at its own ε or effect, as (parameters, 3, sizes)."""
-    places = _distinct(points)
-    return np.array([statistic[:, places.index(x), :, j] for j, x in points.items()])
-
-
-class Precision(NamedTuple):
-    """The deviation is within `epsilon`, but for a share `risk` of the samples."""
-
-    epsilon: Any
+    is_power: bool
+    points: dict[int, float]
     risk: float
 
-    def eased(self) -> Self:
-        """A goal that few trajectories can judge, and that needs no more rows."""
-        return self._replace(risk=max(self.risk, 0.1))
-
     def options(self) -> dict[str, Any]:
         """For `study`."""
-        return {"delta": self.risk, "epsilon": _distinct(self._limits)}
+        return {"effects" if self.is_power else "epsilon": sorted({*self.points.values()})}
 
-    @property
-    def _limits(self) -> dict[int, float]:
-        """ε by parameter, for those that have one."""
-        return {j: x for j, x in enumerate(np.ravel(self.epsilon).tolist()) if x < math.inf}
-
-    def is_missed(self, results: Results) -> Missed:
-        value, lower, upper = _at_own_points(results["tail"], self._limits).max(0)
-        return np.array([lower, value, upper]) > value.dtype.type(self.risk)
+    def misses(self, results: Results) -> Float[np.ndarray, "3 sizes"]:
+        """The share that misses it, at the worst parameter, between the two sides of its band."""
+        (places,), shares = self.options().values(), results["power" if self.is_power else "tail"]
+        own = np.array([shares[:, places.index(x), :, j] for j, x in self.points.items()], float)
+        return np.sort(1 - own if self.is_power else own, axis=1).max(0)
 
     def out_of_reach(self, limit: str) -> str:
+        least = min(self.points.values(), key=abs)
+        what, remedy = f"A precision of +/-{least:g}", "epsilon"
+        if self.is_power:
+            what = f"A power of {1 - self.risk:g} at an effect of {least:g}"
+            remedy = "effect or a lower power"
         return (
-            f"A precision of +/-{np.min(self.epsilon):g} needs more than {limit}; with Cauchy "
-            "noise no n may do. Choose a larger epsilon, or raise max_n."
+            f"{what} needs more than {limit}; with Cauchy noise no n may do. Choose a larger "
+            f"{remedy}, or raise max_n."
         )
 
 
-class Power(NamedTuple):
-    """The interval leaves out θ* - effect with probability `power`. `effects` are by parameter."""
-
-    effects: dict[int, float]
-    power: float
-
-    @property
-    def risk(self) -> float:
-        return round(1 - self.power, 15)
-
-    def eased(self) -> Self:
-        """A goal that few trajectories can judge, and that needs no more rows."""
-        return self._replace(power=min(self.power, 0.9))
-
-    def options(self) -> dict[str, Any]:
-        """For `study`."""
-        return {"effects": _distinct(self.effects)}
-
-    def is_missed(self, results: Results) -> Missed:
-        value, lower, upper = _at_own_points(results["power"], self.effects).min(0)
-        return np.array([upper, value, lower]) < value.dtype.type(self.power)
-
-    def out_of_reach(self, limit: str) -> str:
-        return (
-            f"A power of {self.power:g} at an effect of {min(self.effects.values(), key=abs):g} "
-            f"needs more than {limit}; with Cauchy noise no n may do. Choose a larger effect or a "
-            "lower power, or raise max_n."
-        )
-
-
-def _for_each(name: str, given: Any, d: int | None, names: Sequence[str], any_value: Any) -> Any:
-    """One value, or a list of one for each parameter. A mapping leaves the rest at `any_value`."""
+def for_each(name: str, given: Any, d: int | None, names: Sequence[str], any_value: Any) -> Any:
+    """One value for a scalar θ, and else a tuple. A mapping leaves the rest at `any_value`."""
     if isinstance(given, Mapping):
         if unknown := [x for x in given if x not in names]:
             known = f"the coefficients are {list(names)}" if names else "a scenario has no names"
@@ -97,7 +56,9 @@ def _for_each(name: str, given: Any, d: int | None, names: Sequence[str], any_va
             f"{name} has shape {np.shape(given)}, but there are {d or 1} parameter(s). Pass one "
             f"value, or one for each with {any_value} for any. To compare many values, use study."
         )
-    return given
+    if given is None or d is None:
+        return given
+    return tuple(None if x is None else float(x) for x in np.broadcast_to(given, d))
 
 
 def checked_probability(name: str, value: Any, example: float) -> float:
@@ -109,40 +70,31 @@ def checked_probability(name: str, value: Any, example: float) -> float:
     return by_digits(np.asarray(value)[()])
 
 
-def checked_precision(
-    epsilon: Any, delta: float, d: int | None, names: Sequence[str], side: Side
-) -> Precision:
-    """ε is a float for a scalar θ, and else a tuple with inf for a coefficient that may be any."""
+def precision_goal(epsilon: Any, delta: float, side: Side) -> Goal:
     if side != "both":
         raise ValueError("A one-sided interval is never within epsilon. Leave out one of the two.")
-    epsilon = _for_each("epsilon", epsilon, d, names, any_value=math.inf)
     checks.values(
         "epsilon", epsilon, lambda x: (x > 0) & np.isfinite(x).any(), "finite and positive"
     )
-    if d is not None:
-        epsilon = tuple(np.broadcast_to(epsilon, d).astype(float).tolist())
-    return Precision(epsilon, delta)
+    limits = enumerate(np.ravel(epsilon).tolist())
+    return Goal(False, {j: x for j, x in limits if x < math.inf}, delta)
 
 
-def checked_power(
-    effect: Any, power: float, d: int | None, names: Sequence[str], side: Side
-) -> Power:
-    effect = _for_each("effect", effect, d, names, any_value=None)
-    each = list(effect) if np.ndim(effect) else [effect] * (d or 1)
-    effects = {j: x for j, x in enumerate(each) if x is not None}
-    if not effects:
+def power_goal(effect: Any, power: float, side: Side) -> Goal:
+    is_vector = isinstance(effect, tuple)
+    effects = {j: x for j, x in enumerate(np.ravel(effect).tolist()) if x is not None}
+    if not (values := list(effects.values())):
         raise ValueError("effect has no value. Give one for at least one coefficient.")
-    values = list(effects.values())
-    demand = "finite and not 0" + " (write None for any)" * (d is not None)
+    demand = "finite and not 0" + " (write None for any)" * is_vector
     checks.values("effect", values, lambda x: np.isfinite(x) & (x != 0), demand)
-    if side != "both" and d is not None:
+    if side != "both" and is_vector:
         raise ValueError(
-            "A pilot or a vector theta is planned by its region, which has no sides. Leave side "
-            "out: two sides at confidence=0.9 need about the rows of one side at 0.95."
+            "A pilot or a vector theta is planned with two sides. Leave side out: two sides at "
+            "confidence=0.9 need about the rows of one side at 0.95."
         )
     if side == ("upper" if values[0] > 0 else "lower"):
         raise ValueError(
             f'side="{side}" cannot show an effect of {values[0]:g} at any n. A positive effect '
             'needs side="lower", and a negative one side="upper".'
         )
-    return Power({j: float(x) for j, x in effects.items()}, power)
+    return Goal(True, effects, round(1 - power, 15))

@@ -14,12 +14,10 @@ from ..method.sides import Side, check_side
 from ..simulation.process import Process
 from ..simulation.scenario import Scenario, canonical, parameter_count
 from ..support import checks
-from .applicable import why_no_bound
-from .crossing import Crossing
-from .goals import Power, Precision, checked_power, checked_precision, checked_probability
-from .guarantees import guarantees
-from .populations import Pilot, Population, population_of
-from .simulated_sizes import Simulation
+from .applicable import guarantees
+from .goals import Goal, checked_probability, for_each, power_goal, precision_goal
+from .populations import Population, population_of
+from .simulated_sizes import Crossing, Simulation
 
 _MOST_TRAJECTORIES, _TILTED_TRAJECTORIES = 100_000, 8192
 _FEWEST_STRAYS = 4  # A quantile needs so many trajectories beyond it.
@@ -34,7 +32,7 @@ _UNCOVERED = (
 class Plan:
     """The n at which the interval has a precision, a power, or both. Make one with `plan`.
 
-    For a vector θ, each coefficient's extent has it.
+    For a vector θ, each coefficient's extent has it, or with `marginal` its own interval.
 
     Attributes:
         published: The n that the paper's bound guarantees; None if it does not apply.
@@ -56,6 +54,7 @@ class Plan:
         side: Which ends the interval has.
         coverage: None if the level holds. If the simulation shows that your own noise or `Process`
             breaks it, the share of intervals that hold θ* at the simulated size.
+        marginal: Whether it is for each coefficient's own interval.
     """
 
     published: int | None
@@ -74,6 +73,7 @@ class Plan:
     power: float | None = None
     side: str = "both"
     coverage: float | None = None
+    marginal: bool = False
 
     @property
     def guaranteed(self) -> int | None:
@@ -95,7 +95,8 @@ class Plan:
         if self.guaranteed != self.sharp:
             bounds["large deviation"] = self.large_deviation
         is_vector = isinstance(self.epsilon, tuple) or isinstance(self.effect, tuple)
-        what = "extent of each coefficient" if is_vector else "interval"
+        of_vector = "own interval" if self.marginal else "extent"
+        what = f"{of_vector} of each coefficient" if is_vector else "interval"
         if self.side != "both":
             what = f"{self.side} limit"
         if self.coverage is None:
@@ -115,66 +116,41 @@ class Plan:
         return "\n".join(lines + ([self.reason] if self.reason else []))
 
 
-def _why_not_tilted(goals: list[Precision | Power], population: Population) -> str | None:
-    if isinstance(goal := goals[-1], Power):
-        return "a power is found by counting"
-    if isinstance(population.source, Process) or population.blocks:
-        return "tilted draws need a Scenario without blocks"
-    return "tilted draws need a scalar theta" if np.ndim(goal.epsilon) else None
-
-
-def _why_not_simulated(goals: list[Precision | Power], population: Population) -> str:
-    cause, risk = _why_not_tilted(goals, population), min(goal.risk for goal in goals)
-    least = math.ceil(_FEWEST_STRAYS / risk)
-    return (
-        f"A probability of {risk:g} cannot be simulated: "
-        f"{cause or 'tilted draws cannot be trusted that far with this noise'}, and plain draws "
-        f"need trajectories >= {least:{',' if risk > 1e-12 else '.0e'}}."
-    )
-
-
 def _simulated(
-    simulation: Simulation, goals: list[Precision | Power], trajectories: int | None
-) -> tuple[Crossing | None, int, bool]:
-    """The size that meets every goal, the trajectories that it took, and if they were tilted."""
-    risk = min(goal.risk for goal in goals)
+    simulation: Simulation, goals: list[Goal], trajectories: int | None
+) -> tuple[Crossing | None, int, bool, list[str]]:
+    """The size that meets every goal, the trajectories, if they were tilted, and why it is None."""
+    risk, (source, blocks, *_) = min(goal.risk for goal in goals), simulation.population
     default = math.ceil(min(max(2000, 20 / risk), _MOST_TRAJECTORIES))
     count = checks.integer("trajectories", default if trajectories is None else trajectories)
-    tilted = count * risk < _FEWEST_STRAYS
-    if tilted and _why_not_tilted(goals, simulation.population):
-        return None, 0, False
-    if tilted and trajectories is None:
-        count = _TILTED_TRAJECTORIES
+
+    def failure(cause: str) -> tuple[None, int, bool, list[str]]:
+        least = f"{math.ceil(_FEWEST_STRAYS / risk):{',' if risk > 1e-12 else '.0e'}}"
+        why = f"A probability of {risk:g} cannot be simulated: {cause}"
+        return None, 0, False, [f"{why}, and plain draws need trajectories >= {least}."]
+
+    if tilted := count * risk < _FEWEST_STRAYS:
+        if goals[-1].is_power:
+            return failure("a power is found by counting")
+        if isinstance(source, Process) or blocks:
+            return failure("tilted draws need a Scenario without blocks")
+        if parameter_count(source):
+            return failure("tilted draws need a scalar theta")
+        count = _TILTED_TRAJECTORIES if trajectories is None else count
     crossings = []
     for goal in goals:
-        if tilted and isinstance(goal, Precision):
-            found = simulation.by_tilting(goal, count)
-        else:
-            found = simulation.by_counting(goal, count)
+        found = (simulation.by_tilting if tilted else simulation.by_counting)(goal, count)
         if found is None:
-            return None, 0, False
+            return failure("tilted draws cannot be trusted that far with this noise")
         if found.size > simulation.max_n:
-            raise ValueError(goal.out_of_reach(simulation.limit))
+            whole = f", which hold {simulation.most:,} whole blocks" if blocks else ""
+            raise ValueError(goal.out_of_reach(f"max_n = {simulation.max_n:,} rows{whole}"))
         crossings.append(found)
-    return Crossing(*map(max, zip(*crossings, strict=True))), count, tilted
-
-
-def _guaranteed(
-    simulation: Simulation, goals: list[Precision | Power], found: Crossing | None
-) -> tuple[dict[str, int | None], list[str]]:
-    """The n of each bound that applies, and what there is to say about them."""
-    source, goal = simulation.population.source, goals[-1]
-    if isinstance(goal, Power):
-        return {}, []
-    if simulation.population.blocks:
-        return {}, ["No bound applies to blocks."]
-    if isinstance(source, Process):
-        return {}, [str(why_no_bound(source))]
-    return guarantees(source, goal.epsilon, goal.risk, simulation.m, simulation.q, found)
+    return Crossing(*map(max, zip(*crossings, strict=True))), count, tilted, []
 
 
 def _on_the_pilot(
-    pilot: Pilot, population: Population, found: Crossing | None, *, has_guarantee: bool
+    pilot: Any, population: Population, found: Crossing | None, *, has_guarantee: bool
 ) -> Iterator[str]:
     from scipy.special import chdtri
 
@@ -191,15 +167,15 @@ def _on_the_pilot(
             f"That is {population.blocks_in(int(found.size)):,} blocks like the pilot's "
             f"{population.pilot_blocks:,}, of {np.mean(population.rows):.4g} rows on average."
         )
-    if pilot.ends == "marginal":
+    if pilot.pilot_rows().iid:
         yield (
-            "The plan is for the extents of the joint region. The pilot's marginal intervals are "
-            "narrower as a rule, and need fewer rows."
+            "The plan is for intervals from signs alone, which hold without iid=True. With few "
+            "rows, those of iid=True may need fewer."
         )
 
 
 def plan(
-    scenario: Scenario | Process | Pilot,
+    scenario: Any,
     epsilon: float | Sequence[float] | Mapping[str, float] | None = None,
     delta: float = 0.1,
     *,
@@ -214,6 +190,7 @@ def plan(
     power: float | None = None,
     side: Side = "both",
     blocks: int | None = None,
+    marginal: bool | None = None,
 ) -> Plan:
     """Find the sample size for a precision of ±epsilon, for a power at an effect, or for both.
 
@@ -245,6 +222,8 @@ def plan(
             positive effect; or `"upper"` for (-inf, upper).
         blocks: For a `Scenario` or a `Process`, the length of the blocks whose rows share a sign.
             The sample grows by whole blocks.
+        marginal: For a vector θ, plan for each coefficient's own interval, as `fit(marginal=True)`
+            gives it, and not for the region's extents. By default it is as a pilot was fitted.
 
     Returns:
         A `Plan`, which prints as a table.
@@ -268,9 +247,13 @@ def plan(
     pilot = None if isinstance(scenario, Scenario | Process) else scenario
     source, names = population.source, pilot.names if pilot else ()
     d = parameter_count(canonical(source) if isinstance(source, Scenario) else source)
-    precision = None if epsilon is None else checked_precision(epsilon, delta, d, names, side)
-    test = None if effect is None else checked_power(effect, power, d, names, side)
-    goals = [goal for goal in (precision, test) if goal is not None]
+    epsilon = for_each("epsilon", epsilon, d, names, any_value=math.inf)
+    effect = for_each("effect", effect, d, names, any_value=None)
+    goals = [] if epsilon is None else [precision_goal(epsilon, delta, side)]
+    goals += [] if effect is None else [power_goal(effect, power, side)]
+    if marginal is None:
+        marginal = bool(pilot and pilot.ends == "marginal")
+    marginal = bool(marginal) and (d or 1) > 1
     if confidence is None:
         confidence = pilot.confidence if pilot else 0.95
     checked_probability("confidence", confidence, 0.95)
@@ -282,20 +265,24 @@ def plan(
             "interval needs several blocks. Use shorter ones, or raise max_n."
         )
 
-    simulation = Simulation(key_from(key), population, m, q, side, max_n, threads)
-    found, count, tilted = _simulated(simulation, goals, trajectories)
+    simulation = Simulation(key_from(key), population, m, q, side, marginal, max_n, threads)
+    found, count, tilted, why_not_simulated = _simulated(simulation, goals, trajectories)
     coverage = None
     if found and not pilot and not is_built_in(getattr(source, "noise", source)):
         coverage = simulation.low_coverage(int(found.size), count)
-    sizes, notes = _guaranteed(simulation, goals, found) if coverage is None else ({}, [_UNCOVERED])
+    sizes: dict[str, int | None] = {}
+    if coverage is not None or effect is not None:
+        notes = [] if coverage is None else [_UNCOVERED]
+    elif population.blocks or marginal:
+        notes = [f"No bound applies to {'marginal intervals' if marginal else 'blocks'}."]
+    else:
+        sizes, notes = guarantees(source, epsilon, delta, m, q, found.low if found else 0)
     if pilot:
         notes += _on_the_pilot(pilot, population, found, has_guarantee=bool(sizes))
-    if found is None:
-        notes.append(_why_not_simulated(goals, population))
-        if not sizes:
-            easier = ["a larger delta" if x is precision else "a lower power" for x in goals]
-            raise ValueError(" ".join([*notes, f"Choose {' or '.join(easier)}."]))
-    effects = None if test is None else tuple(map(test.effects.get, range(d or 1)))
+    notes += why_not_simulated
+    if not (found or sizes):
+        easier = ["a lower power" if x.is_power else "a larger delta" for x in goals]
+        raise ValueError(" ".join([*notes, f"Choose {' or '.join(easier)}."]))
     return Plan(
         published=sizes.get("published"),
         sharp=sizes.get("sharp"),
@@ -303,14 +290,15 @@ def plan(
         simulated=int(found.size) if found else None,
         simulated_range=(int(found.low), found.high) if found else None,
         reason=" ".join(notes) or None,
-        epsilon=None if precision is None else precision.epsilon,
+        epsilon=epsilon,
         delta=delta,
         m=m,
         q=q,
         trajectories=count,
         tilted=tilted,
-        effect=effects[0] if effects and d is None else effects,
-        power=None if test is None else test.power,
+        effect=effect,
+        power=None if effect is None else power,
         side=side,
         coverage=coverage,
+        marginal=marginal,
     )

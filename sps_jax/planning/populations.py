@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,27 +43,6 @@ class Population(NamedTuple):
         return bisect.bisect_left(range(rows + 1), True, key=lambda x: self.rows_in(x) > rows) - 1
 
 
-class Pilot(Protocol):
-    """A fit to pilot data, whose rows and residuals stand for those of the study."""
-
-    @property
-    def names(self) -> list[str]: ...
-
-    @property
-    def n(self) -> int: ...
-
-    @property
-    def ends(self) -> str: ...
-
-    @property
-    def confidence(self) -> float: ...
-
-    @property
-    def violations(self) -> Mapping[str, str]: ...
-
-    def population(self, *, in_order: bool) -> Population: ...
-
-
 class PilotRows(NamedTuple):
     """A least-squares fit's weighted rows. `basis` has orthonormal columns that span `phi`'s."""
 
@@ -71,45 +50,29 @@ class PilotRows(NamedTuple):
     basis: Float[np.ndarray, "n d"]
     estimate: Float[np.ndarray, " d"]
     residuals: Float[np.ndarray, " n"]
+    blocks: np.ndarray | None = None
+    iid: bool = False
 
-    def check_has_noise(self) -> None:
-        """Refuse residuals that are no more than rounding."""
-        fitted = np.abs(self.phi) @ np.abs(self.estimate)
-        if np.abs(self.residuals).max() <= 16 * np.finfo(float).eps * fitted.max():
+    def scenario(self, violations: Mapping[str, str], *, in_order: bool) -> Scenario:
+        """Each row with its own residual, enlarged for its leverage, and a random sign."""
+        if self.blocks is not None:
             raise ValueError(
-                "The model fits every row of the pilot exactly, so it shows no noise to plan for. "
-                "Use a larger pilot, or write a Scenario with the noise that you expect."
+                "A Scenario draws single rows, so it would lose this fit's blocks. Give the fit "
+                "itself to plan, or write a Process and pass blocks= to sweep."
             )
-
-
-def check_independent(pilot: Pilot) -> None:
-    """Refuse to draw independently what the pilot shows to be correlated."""
-    if diagnosis := pilot.violations.get("correlated"):
-        raise ValueError(
-            f"This pilot cannot be resampled: that would lose its correlation, and promise too "
-            f"much from too few rows. {diagnosis} Fit it again, with blocks= that are long enough."
-        )
-
-
-def _check_assumptions(pilot: Pilot) -> None:
-    check_independent(pilot)
-    if pilot.violations:
-        raise ValueError(
-            "The pilot contradicts what a plan assumes, so the planned intervals would not have "
-            f"their level. {' '.join(pilot.violations.values())} To plan for such data anyway, "
-            "pass a Process that draws them: the plan then gives their coverage too."
-        )
-
-
-def single_rows(pilot: PilotRows, *, in_order: bool) -> Scenario:
-    """A pilot's rows, each with its own residual, enlarged for its leverage, and a random sign."""
-    leverages = (pilot.basis**2).sum(1)
-    residuals = pilot.residuals / np.sqrt(np.maximum(1 - leverages, 1e-12))
-    # A row that its own parameter fits exactly shows nothing of its noise.
-    is_hidden = leverages > 1 - 1e-9
-    residuals[is_hidden] = np.sqrt(np.mean(residuals[~is_hidden] ** 2))
-    design = Design(pilot.phi, resample=not in_order)
-    return Scenario(pilot.estimate.tolist(), Empirical(residuals), design)
+        if diagnosis := violations.get("correlated"):
+            raise ValueError(
+                "This pilot cannot be resampled: that would lose its correlation, and promise too "
+                f"much from too few rows. {diagnosis} Fit it again, with blocks= that are long "
+                "enough."
+            )
+        leverages = (self.basis**2).sum(1)
+        residuals = self.residuals / np.sqrt(np.maximum(1 - leverages, 1e-12))
+        # A row that its own parameter fits exactly shows nothing of its noise.
+        is_hidden = leverages > 1 - 1e-9
+        residuals[is_hidden] = np.sqrt(np.mean(residuals[~is_hidden] ** 2))
+        design = Design(self.phi, resample=not in_order)
+        return Scenario(self.estimate.tolist(), Empirical(residuals), design)
 
 
 def _in_d_rows(pilot: PilotRows, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,11 +122,26 @@ def population_of(given: Any, blocks: Any, *, in_order: bool) -> Population:
             raise ValueError("A plan adds rows, which labels cannot follow. Pass a block length.")
         length = None if blocks is None else checks.integer("blocks", blocks)
         return Population(given, length, rows=(length or 1,))
-    if not hasattr(given, "population"):
+    if not hasattr(given, "pilot_rows"):
         kind = type(given).__name__
         raise TypeError(f"scenario must be a Scenario, a Process or a Fit, not {kind}.")
     if blocks is not None:
         raise ValueError("A pilot has the blocks of its fit. Give blocks= to fit, and not to plan.")
-    population: Population = given.population(in_order=in_order)
-    _check_assumptions(given)
+    pilot = given.pilot_rows()
+    fitted = np.abs(pilot.phi) @ np.abs(pilot.estimate)
+    if np.abs(pilot.residuals).max() <= 16 * np.finfo(float).eps * fitted.max():
+        raise ValueError(
+            "The model fits every row of the pilot exactly, so it shows no noise to plan for. "
+            "Use a larger pilot, or write a Scenario with the noise that you expect."
+        )
+    if pilot.blocks is None:
+        population = Population(pilot.scenario(given.violations, in_order=in_order))
+    else:
+        population = whole_blocks(pilot, pilot.blocks, in_order=in_order)
+    if given.violations:
+        raise ValueError(
+            "The pilot contradicts what a plan assumes, so the planned intervals would not have "
+            f"their level. {' '.join(given.violations.values())} To plan for such data anyway, "
+            "pass a Process that draws them: the plan then gives their coverage too."
+        )
     return population

@@ -3,34 +3,83 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
-import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import Distribution
 from ..kernels.devices import true_float64
-from ..method.sides import Side
 from ..simulation.process import Process
-from ..simulation.scenario import Scenario, parameter_count
 from ..simulation.tails.estimate import tail
 from ..studies.running import study
 from ..studies.study import Results
-from .crossing import Crossing, find_crossing
-from .goals import Missed, Power, Precision
+from .goals import Goal
 from .populations import Population
 
 _GRID, _FIRST_TRAJECTORIES = 128, 128
 _CHEAP_ROWS = 8192  # Simulating so many costs less than compiling for another grid.
+_MOST_GROWTH = 4  # An estimate costs in proportion to its n.
 # A few rows that each stray far need a larger pool of candidates, and can afford one.
 _FEW_ROWS, _MANY_CANDIDATES = 256, 8192
-_RESOLUTION = 0.02  # Of a size that is found by bisection.
+
+
+class Crossing(NamedTuple):
+    """The size and its 95 % limits. They are inf if the tail stays above δ."""
+
+    low: float
+    size: float
+    high: float
+
+
 _NEVER = Crossing(math.inf, math.inf, math.inf)
+
+
+class _Point(NamedTuple):
+    n: int
+    excess: float  # log(tail / δ)
+    error: float  # Its standard error.
+
+
+def find_crossing(
+    estimate: Callable[[int], tuple[float, float]], delta: float, start: int, most: int
+) -> Crossing | None:
+    """Search by secants, since the logarithm of a tail is nearly linear in n.
+
+    `estimate(n)` gives the tail and its standard error, or NaN where it is too small to be
+    estimated. The result is None if that happens before the crossing.
+    """
+    points = [_Point(n=0, excess=-math.log(delta), error=0.0)]
+    close = min(0.2, points[0].excess / 20)
+    # The tail is above δ at `few`, and not seen so at `beyond`.
+    few, beyond, n = 0, most + 1, start
+    while True:
+        probability, error = estimate(n)
+        if not math.isnan(probability):
+            points.append(_Point(n, math.log(probability / delta), error / probability))
+        few, beyond = (n, beyond) if probability > delta else (few, n)
+        if few == most:
+            return _NEVER
+
+        near = min(points, key=lambda x: abs(x.excess))
+        # By how much a row lowers the logarithm of the tail, from a secant that noise cannot turn.
+        apart = [x for x in points if abs(x.excess - near.excess) > 10 * close] or points[:1]
+        other = min(apart, key=lambda x: abs(x.n - near.n))
+        rate = (other.excess - near.excess) / (near.n - other.n) if near.n else 0
+        guess = near.n + near.excess / rate if rate > 0 else math.inf
+        bracketed = any(x.n == beyond for x in points)
+        is_close = abs(near.excess) < max(2 * near.error, close) and rate > 0
+        if is_close or (bracketed and beyond == few + 1):
+            centre = guess if is_close else min(max(guess, few + 0.5), beyond)
+            margin = 1.96 * near.error / rate if rate > 0 else 0
+            return Crossing(*(max(1, math.ceil(centre + x)) for x in (-margin, 0, margin)))
+
+        if not bracketed and beyond <= most and beyond - few <= max(1, few // 8):
+            return None
+        if guess >= beyond and beyond <= most:
+            guess = (few + beyond) / 2
+        n = round(min(max(guess, few + 1), beyond - 1, _MOST_GROWTH * max(few, start)))
 
 
 def _grid(low: int, high: int) -> np.ndarray:
@@ -38,54 +87,6 @@ def _grid(low: int, high: int) -> np.ndarray:
     if high - low < _GRID:
         return np.arange(_GRID) + max(1, high - _GRID + 1)
     return np.arange(_GRID) + np.geomspace(low, high - _GRID + 1, _GRID).round().astype(int)
-
-
-def _crossings(sizes: np.ndarray, is_missed: Missed) -> Crossing:
-    """The sizes from which the goal stays met, by the value and by each side of its band."""
-    following = [*sizes.tolist(), math.inf]
-    return Crossing(
-        *(following[at[-1] + 1 if at.size else 0] for at in map(np.flatnonzero, is_missed))
-    )
-
-
-def _bisect(run: Callable[[np.ndarray], Missed], start: int, most: int) -> Crossing:
-    """The three crossings, from a `run` that takes one size at a time."""
-    known: dict[int, Missed] = {}
-    size = start
-    while True:
-        known[size] = run(np.array([size]))
-        sizes = sorted(known)
-        found = _crossings(np.array(sizes), np.hstack([known[x] for x in sizes]))
-        gaps = [(x, y) for x, y in itertools.pairwise(sizes) if y in found]
-        wide = [(x, y) for x, y in gaps if y - x > max(1, _RESOLUTION * y)]
-        if found.low == sizes[0] > 1:
-            size = sizes[0] // 2
-        elif found.high == math.inf and sizes[-1] < most:
-            size = min(most, 2 * sizes[-1])
-        elif wide:
-            size = sum(wide[0]) // 2
-        else:
-            return found
-
-
-def _rough_minimum(scenario: Scenario | Process, goal: Precision | Power) -> float:
-    """The rows that the estimate alone needs, by the normal approximation; 0 if that is unsafe."""
-    if isinstance(scenario, Process) or isinstance(goal, Power):
-        return 0
-    noise, tiny = scenario.noise, 1e-30
-    if not noise.variance_proxy <= 3 * noise.variance < math.inf:
-        return 0
-    if parameter_count(scenario) or not isinstance(scenario.regressor, Distribution):
-        return 0
-    try:
-        with true_float64():
-            complement = float(scenario.regressor.laplace_complement(jnp.asarray(tiny)))
-    except NotImplementedError:
-        return 0
-    if not 0 < complement < 1e-6:
-        return 0
-    spread = statistics.NormalDist().inv_cdf(goal.risk / 2) / goal.epsilon
-    return spread * spread * float(noise.variance) * tiny / complement  # E φ² is complement / tiny.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,49 +97,22 @@ class Simulation:
     population: Population
     m: int
     q: int
-    side: Side
+    side: Any
+    marginal: bool
     max_n: int
     threads: int | None
 
     @property
-    def _most(self) -> int:
+    def most(self) -> int:
         return self.population.blocks_in(self.max_n)
 
-    @property
-    def limit(self) -> str:
-        """The largest sample, in words."""
-        blocks = f", which hold {self._most:,} whole blocks" if self.population.blocks else ""
-        return f"max_n = {self.max_n:,} rows{blocks}"
-
-    def _search(self, run: Callable[[np.ndarray], Missed], low: int, high: int) -> Crossing:
-        """Widen a grid of sizes until it holds all three crossings, or reaches the limit."""
-        cheap = self.population.blocks_in(min(_CHEAP_ROWS, self.max_n))
-        high = min(high, self._most)
-        while True:
-            sizes = _grid(low, high)
-            sizes = sizes[sizes <= max(high, cheap)]
-            found = _crossings(sizes, run(sizes))
-            if found.low == sizes[0] > 1:
-                low = int(sizes[0]) // 2
-            elif found.high == math.inf and sizes[-1] < self._most:
-                high = min(self._most, 4 * int(sizes[-1]))
-            else:
-                return found
-
-    def _results(self, sizes: np.ndarray, trajectories: int, **options: Any) -> Results:
+    def _results(self, sizes: Any, trajectories: int, **options: Any) -> Results:
         source, blocks, _, pilot_blocks = self.population
+        options |= {"levels": [(self.m, self.q)], "side": self.side, "marginal": self.marginal}
+        options |= {"blocks": blocks, "threads": self.threads, "on_failure": "drop"}  # To count.
         with true_float64() if pilot_blocks else contextlib.nullcontext():
             found = study(
-                self.key,
-                source,
-                sizes * (blocks or 1),
-                trajectories,
-                levels=[(self.m, self.q)],
-                blocks=blocks,
-                side=self.side,
-                threads=self.threads,
-                on_failure="drop",  # For their count.
-                **options,
+                self.key, source, np.array(sizes) * (blocks or 1), trajectories, **options
             )
         results = {name: values for _, name, values in found.parts()}
         if results["failed"][0].any():
@@ -148,58 +122,64 @@ class Simulation:
             )
         return results
 
-    def _is_missed(
-        self, goal: Precision | Power, trajectories: int, band: float, sizes: np.ndarray
-    ) -> Missed:
-        return goal.is_missed(self._results(sizes, trajectories, band=band, **goal.options()))
+    def _misses(self, goal: Goal, sizes: Any, trajectories: int, band: float = 0.95) -> np.ndarray:
+        return goal.misses(self._results(sizes, trajectories, band=band, **goal.options()))
 
-    def _first_look(self, goal: Precision | Power) -> Crossing:
+    def _on_a_grid(self, goal: Goal, count: int, band: float, low: int, high: float) -> Crossing:
+        """The sizes from which the goal stays met, by the value and by each side of its band."""
+        cheap = self.population.blocks_in(min(_CHEAP_ROWS, self.max_n))
+        while True:
+            sizes = _grid(low, high := int(min(high, self.most)))
+            sizes = sizes[sizes <= max(high, cheap)]
+            is_missed = self._misses(goal, sizes, count, band) > goal.risk + 0.01 / count
+            following = [*sizes.tolist(), math.inf]
+            found = Crossing(*(following[np.flatnonzero(x).max(initial=-1) + 1] for x in is_missed))
+            if found.low == sizes[0] > 1:
+                low = int(sizes[0]) // 2
+            elif found.high == math.inf and sizes[-1] < self.most:
+                high = _MOST_GROWTH * int(sizes[-1])
+            else:
+                return found
+
+    def _first_look(self, goal: Goal) -> Crossing:
         """From few trajectories. Its easier goal can only lower n, so a refusal from it is safe."""
-        if _rough_minimum(self.population.source, goal) > 2 * max(self.max_n, 1000):
-            return _NEVER
-        run = functools.partial(self._is_missed, goal.eased(), _FIRST_TRAJECTORIES, 0.999)
-        return self._search(run, 1, self.population.blocks_in(999) + 1)
+        eased, high = goal._replace(risk=max(goal.risk, 0.1)), self.population.blocks_in(999) + 1
+        return self._on_a_grid(eased, _FIRST_TRAJECTORIES, 0.999, 1, high)
 
-    def _on_a_grid(self, goal: Precision | Power, trajectories: int) -> Crossing:
-        first = self._first_look(goal)
-        if first.low > self._most:
-            return _NEVER
-        run = functools.partial(self._is_missed, goal, trajectories, 0.95)
-        return self._search(run, int(first.low), int(min(first.high, self._most)))
+    def _size_by_size(self, goal: Goal, count: int) -> Crossing:
+        def estimate(n: int) -> tuple[float, float]:
+            share = max(self._misses(goal, [n], count)[1, 0], 0.5 / count)
+            return share, min(share, math.sqrt(share * (1 - share) / count))
 
-    def _size_by_size(self, goal: Precision | Power, trajectories: int) -> Crossing:
-        """For a caller's `Process`, whose n rows need not be the first n of a longer draw."""
-        size = min(_GRID, self.population.blocks_in(_CHEAP_ROWS) + 1, self._most)
-        glance = functools.partial(self._is_missed, goal.eased(), _FIRST_TRAJECTORIES, 0.999)
-        while glance(np.array([size]))[0, 0]:
-            if size == self._most:
+        size = min(_GRID, self.population.blocks_in(_CHEAP_ROWS) + 1, self.most)
+        while self._misses(goal, [size], _FIRST_TRAJECTORIES, 0.999)[0, 0] > max(goal.risk, 0.1):
+            if size == self.most:
                 return _NEVER
-            size = min(4 * size, self._most)
-        run = functools.partial(self._is_missed, goal, trajectories, 0.95)
-        return _bisect(run, size, self._most)
+            size = min(_MOST_GROWTH * size, self.most)
+        return find_crossing(estimate, goal.risk, size, self.most) or _NEVER
 
-    def by_counting(self, goal: Precision | Power, trajectories: int) -> Crossing:
-        """Where the goal is met, and where it is within the band."""
+    def by_counting(self, goal: Goal, trajectories: int) -> Crossing:
+        """Sizes share no work if each has its tiles, or if a caller's `Process` draws each anew."""
         source, _, _, pilot_blocks = self.population
-        is_callers = isinstance(source, Process) and not pilot_blocks
-        found = (self._size_by_size if is_callers else self._on_a_grid)(goal, trajectories)
+        if self.marginal or (isinstance(source, Process) and not pilot_blocks):
+            found = self._size_by_size(goal, trajectories)
+        elif (found := self._first_look(goal)).low <= self.most:
+            found = self._on_a_grid(goal, trajectories, 0.95, int(found.low), found.high)
         return Crossing(*map(self.population.rows_in, found))
 
     def low_coverage(self, rows: int, trajectories: int) -> float | None:
-        """The coverage at so many rows, if it is below the level by more than chance."""
-        sizes = np.array([self.population.blocks_in(rows)])
-        value, _, upper = self._results(sizes, trajectories, band=0.9999)["coverage"][:, 0, 0, 0]
+        """The least coverage at so many rows, if it is below the level by more than chance."""
+        results = self._results([self.population.blocks_in(rows)], trajectories, band=0.9999)
+        value, _, upper = results["coverage"][:, 0, 0].min(-1)
         return float(value) if upper < 1 - self.q / self.m else None
 
-    def by_tilting(self, goal: Precision, trajectories: int) -> Crossing | None:
+    def by_tilting(self, goal: Goal, trajectories: int) -> Crossing | None:
         """Where `tail` falls to δ; None if it cannot be trusted that far."""
-        source = self.population.source
-        assert isinstance(source, Scenario)
-        first = self._first_look(goal)
-        if first.low > self.max_n:
+        if (first := self._first_look(goal)).low > self.max_n:
             return _NEVER
+        source: Any = self.population.source
         run = functools.partial(
-            tail, self.key, source, goal.epsilon, m=self.m, q=self.q, threads=self.threads
+            tail, self.key, source, goal.points[0], m=self.m, q=self.q, threads=self.threads
         )
 
         def estimate(n: int) -> tuple[float, float]:

@@ -127,7 +127,7 @@ def _sps_method(
         return Scalar(dtype, dtype, d, outer, with_estimate, levels)
     sum_dtype = dtype if source.conditioning is Conditioning.SAFE else wide
     if levels.marginal and d > 1:  # Sizes that are near one another share a program.
-        rows = source.held_rows or 1 << max(n - 1, 31).bit_length()
+        rows = source.held_rows or 1 << max(n - 1, 127).bit_length()
         return Marginal(
             dtype, sum_dtype, d, outer, with_estimate, levels, rows, source.conditioning
         )

@@ -7,7 +7,7 @@ import sps_jax as sps
 from sps_jax.cli.main import main
 from sps_jax.distributions import Cauchy, Design, Distribution, Noise, Normal, Uniform
 from sps_jax.planning.applicable import bound_for, interval_bounds, why_no_bound
-from sps_jax.planning.crossing import find_crossing
+from sps_jax.planning.simulated_sizes import find_crossing
 
 SCENARIO = sps.Scenario(0.0, Normal(1.0))
 HALF = {"confidence": 0.5, "m": 2}
@@ -120,7 +120,6 @@ def test_a_pilot_stands_for_a_population_however_it_is_sorted():
     assert (found.m, found.q) == (20, 2) and found.sharp == shuffled.sharp
     assert found.sharp % 400 == 0 and "whole repeats" in found.reason
     assert shuffled.simulated == pytest.approx(found.simulated, rel=0.25)
-    assert "joint region" in shuffled.reason and "joint region" not in found.reason
     # In their order, the first rows are the quietest.
     assert sps.plan(pilot, 0.4, in_order=True, **options).simulated < found.simulated / 4
 
@@ -197,3 +196,24 @@ def test_a_small_pilot_whose_first_draws_are_singular():
     deviations = abs(np.array([paths.lower, paths.upper]) - pilot.estimate).max(0)
     worst_share = (deviations >= 2.0).mean(0).max()
     assert abs(worst_share - 0.1) < 4 * (0.1 * 0.9 * (1 / 1000 + 1 / 2000)) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_marginal_pilot_is_planned_for_its_own_intervals():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 4))
+    y = x.sum(1) + rng.normal(size=200)
+    pilot, goal = sps.fit(y, x, marginal=True, m=100), {"effect": [0.25, None, None, None]}
+    needed = sps.plan(pilot, **goal, trajectories=1000)
+    # The z test's n, from the pilot's own robust variance. The joint region's is twice that.
+    influences = np.linalg.pinv(x)[0] * (y - x @ pilot.estimate)
+    of_z = 200 * (influences @ influences) * ((1.96 + 0.8416) / 0.25) ** 2
+    assert of_z < needed.simulated < 1.35 * of_z
+    assert needed.marginal and "own interval" in repr(needed)
+
+
+@pytest.mark.slow
+def test_a_plan_says_that_it_does_not_permute():
+    y = np.random.default_rng(0).normal(size=6)
+    said = ["iid=True" in sps.plan(sps.fit(y, iid=x), 0.3, m=20).reason for x in (False, True)]
+    assert said == [False, True]

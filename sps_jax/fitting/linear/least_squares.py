@@ -141,8 +141,9 @@ class LeastSquares:
                 "them."
             )
         (_, phi, _), rows = self.sample.weighted(), self.sample.counted
-        basis, residuals = self._contrasts.basis.columns, self._contrasts.residuals
-        return PilotRows(phi.values[rows], basis[rows], self.estimate, residuals[rows])
+        basis, residuals = self._contrasts.basis.columns[rows], self._contrasts.residuals[rows]
+        blocks = None if self.sample.blocks is None else self.sample.blocks[rows]
+        return PilotRows(phi.values[rows], basis, self.estimate, residuals, blocks, self.level.iid)
 
     def noise(self) -> Noise:
         (_, phi, _), (residuals, sizes) = self.sample.weighted(), self._weighted_residuals()

@@ -7,7 +7,7 @@ import numpy as np
 from ... import files
 from ...callables import PickledByValue
 from ...method.scalar import Interval
-from ...planning.populations import Population, check_independent, single_rows, whole_blocks
+from ...planning.populations import PilotRows
 from ...simulation.scenario import Scenario
 from ..inputs.matching import contrast, parameter_points
 from ..inputs.sample import Sample
@@ -116,22 +116,11 @@ class Fit(PickledByValue):
             A `Scenario` with the estimate for θ and the rows for its `Design`. A row's noise is
             its own residual, enlarged for its leverage and given a random sign.
         """
-        pilot = self.parts.model.pilot()
-        if self.parts.sample.blocks is not None:
-            raise ValueError(
-                "A Scenario draws single rows, so it would lose this fit's blocks. Give the fit "
-                "itself to plan, or write a Process and pass blocks= to sweep."
-            )
-        check_independent(self)
-        return single_rows(pilot, in_order=in_order)
+        return self.pilot_rows().scenario(self.violations, in_order=in_order)
 
-    def population(self, *, in_order: bool) -> Population:
+    def pilot_rows(self) -> PilotRows:
         """What `plan` draws from. It is not part of the public API."""
-        pilot, sample = self.parts.model.pilot(), self.parts.sample
-        pilot.check_has_noise()
-        if sample.blocks is None:
-            return Population(single_rows(pilot, in_order=in_order))
-        return whole_blocks(pilot, sample.blocks[sample.counted], in_order=in_order)
+        return self.parts.model.pilot()
 
     def predict(self, phi_new: Any = None) -> Interval:
         """The confidence band for the regression function, holding at all rows at once.
