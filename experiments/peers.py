@@ -1,4 +1,4 @@
-"""The same work written in NumPy, Numba and obvious JAX, for `benchmark.py` to time.
+"""The same work in NumPy, Numba, the obvious JAX and other libraries, for `benchmark.py` to time.
 
 Every scalar sweep is a constant in U(-1, 1) noise with pinned signs, in float32, at sizes 3..n. It
 returns the 0.9 quantiles of deviation, width and outer width, and the coverage.
@@ -12,6 +12,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from scipy import optimize, signal
 
 Result = tuple[np.ndarray, ...]
 
@@ -84,6 +85,7 @@ def numpy_vector_sweep(trajectories: int, sizes: range, d: int, m: int, q: int) 
 def numpy_intervals(y: np.ndarray, phi: np.ndarray, m: int, q: int) -> Result:
     """An interval for each row of y, by matrix products over cache-sized pieces of the signs."""
     rng = np.random.default_rng(1)
+    y, phi = np.atleast_2d(y, phi)
     series, n = y.shape
     terms = np.stack([phi * y, phi**2], axis=-1)
     plus = np.zeros((series, m - 1, 2), np.float32)
@@ -96,6 +98,29 @@ def numpy_intervals(y: np.ndarray, phi: np.ndarray, m: int, q: int) -> Result:
             plus[first : first + step] += mask @ piece
     minus = np.stack([(phi * y).sum(1), (phi**2).sum(1)], axis=-1)[:, None] - plus
     return _ends(plus[..., 0] / plus[..., 1], minus[..., 0] / minus[..., 1], q)
+
+
+def numpy_interval_paths(y: np.ndarray, phi: np.ndarray, m: int, q: int) -> Result:
+    """For each row of y, the endpoints at every size, by prefix sums over cache-sized pieces."""
+    rng, (y, phi) = np.random.default_rng(1), np.atleast_2d(y, phi)
+    ends = np.empty((2, *y.shape), np.float32)
+    for series, terms in enumerate(np.stack([phi * y, phi**2], 1)[..., None]):
+        whole, plus = terms.cumsum(1), np.zeros((2, 1, 1), np.float32)
+        for start in range(0, y.shape[1], 512):
+            piece = slice(start, start + 512)
+            mask = _signs(rng, (len(whole[0, piece]),), m + 7)[:, : m - 1]
+            plus = plus[:, -1:] + (terms[:, piece] * mask).cumsum(1)
+            with np.errstate(all="ignore"):
+                ends[:, series, piece] = _ends(
+                    np.divide(*plus), np.divide(*whole[:, piece] - plus), q
+                )
+    return tuple(ends)
+
+
+def numpy_ranks(signs: np.ndarray, thetas: np.ndarray, y: np.ndarray, phi: np.ndarray) -> Any:
+    """The paper's Table 2 without ties, as one matrix product."""
+    terms = phi * (y - thetas[:, None] * phi)
+    return 1 + (abs(terms @ signs.T) < abs(terms.sum(1, keepdims=True))).sum(1)
 
 
 def numpy_members(
@@ -266,3 +291,54 @@ def _anytime_reach(
             s = at_zero / (np.sqrt(at_zero - b * curvature * floor) + slope)
             variance = minimum + curvature * (s - vertex) ** 2
         return np.where((s > 0) & (s**2 > variance * (np.log(variance) + constant)), s, np.inf)
+
+
+def solver_radius(signs: np.ndarray, q: int, y: np.ndarray, phi: np.ndarray) -> list[float]:
+    """The outer ellipsoid's, from the literature's m - 1 semidefinite programs, by cvxpy."""
+    import cvxpy as cp
+
+    d = phi.shape[1]
+    form = cp.Parameter((d + 1, d + 1), symmetric=True)
+    bound, weight = cp.Variable(), cp.Variable(nonneg=True)
+    corner = np.diag([0.0] * d + [1.0])
+    holds = weight * form + bound * corner >> np.eye(d + 1) - corner
+    problem = cp.Problem(cp.Minimize(bound), [holds])
+    basis, radii = np.linalg.qr(phi)[0], []
+    columns = np.column_stack([-basis, y - basis @ (basis.T @ y)])
+    for row in signs:
+        perturbed = (basis.T * row) @ columns
+        form.value = np.eye(d + 1) - corner - perturbed.T @ perturbed
+        radii.append(problem.solve(cp.CLARABEL))
+    return [sorted(radii)[-q]]
+
+
+# The usual intervals below take one formula each, and are exact at best for Gaussian noise.
+
+
+def t_intervals(y: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    from statsmodels.api import OLS
+
+    return OLS(y, phi).fit().conf_int().T
+
+
+def t_intervals_of_formula(formula: str, columns: dict[str, np.ndarray]) -> np.ndarray:
+    from statsmodels.formula.api import ols
+
+    return np.asarray(ols(formula, columns).fit().conf_int()).T
+
+
+def median_intervals(y: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    from statsmodels.api import QuantReg
+
+    return QuantReg(y, phi).fit().conf_int().T
+
+
+def linearised_intervals(model: Callable[..., Any], t: np.ndarray, y: np.ndarray) -> Result:
+    estimate, covariance = optimize.curve_fit(model, t, y)
+    reach = 1.96 * np.diag(covariance) ** 0.5
+    return estimate - reach, estimate + reach
+
+
+def simulate_arx(u: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """A system with two poles and two terms of the input, from rest."""
+    return signal.lfilter([1], [1, -1.2, 0.5], signal.lfilter([0, 1, 0.5], [1], u) + noise)
