@@ -1,6 +1,5 @@
-"""A function of many points, or of a wide batch, in bounded memory."""
+"""Loops over rows, and over many points in bounded memory."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,8 +12,6 @@ from ..support.integers import ceil_div
 from .platform import Platform, by_platform, tuned
 
 T = TypeVar("T")
-
-_PIECE = 2**21  # Numbers in a piece of a batch: few enough for the cache, and enough for threads.
 
 
 class Leg(NamedTuple):
@@ -92,44 +89,6 @@ def map_batches(function: Callable[[Array], T], points: Array, cost: int) -> T:
     else:
         results = by_platform(lambda x: in_batches(2**20 if x is Platform.CPU else 2**25))
     return jax.tree.map(lambda x: x.reshape(points.shape[:-1] + x.shape[1:]), results)
-
-
-def in_pieces(function: Callable[..., T], cost: int) -> Callable[..., T]:
-    """`function`, of which a CPU runs a wide `vmap` piece by piece, at `cost` numbers a member.
-
-    A piece stays in the cache. Without that, 20,000 intervals take 1.28 times the CPU's time.
-    """
-    function = jax.jit(function)
-    plain = jax.custom_batching.custom_vmap(function)
-
-    @plain.def_vmap
-    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[T, Any]:
-        each = jax.vmap(function, jax.tree.map(lambda x: 0 if x else None, tuple(mapped)))
-        steps = ceil_div(size, max(1, _PIECE // cost))
-
-        def by_steps() -> T:
-            width = ceil_div(size, steps)
-
-            def piece(step: Array) -> T:
-                def cut(is_mapped: bool, x: Array) -> Array:
-                    return lax.dynamic_slice_in_dim(x, step * width, width) if is_mapped else x
-
-                return each(*jax.tree.map(cut, tuple(mapped), arguments))
-
-            def join(x: Array) -> Array:  # The last piece ends at the last member, and so overlaps.
-                return jnp.concatenate([lax.collapse(x[:-1], 0, 2), x[-1, steps * width - size :]])
-
-            return jax.tree.map(join, lax.map(piece, jnp.arange(steps)))
-
-        if steps < 4 or jax.device_count() > 1:  # Pieces would undo a batch's sharding.
-            results = each(*arguments)
-        else:
-            results = by_platform(lambda x: by_steps() if x is Platform.CPU else each(*arguments))
-        return results, jax.tree.map(lambda _: True, results)
-
-    whole = jax.custom_jvp(plain)  # `custom_vmap` alone has no reverse mode.
-    whole.defjvp(functools.partial(jax.jvp, function))
-    return whole
 
 
 def interruptible(function: Callable[..., T], size: int, *arrays: Any) -> T:

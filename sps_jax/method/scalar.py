@@ -1,6 +1,5 @@
 """SPS for one parameter: the rank, the indicator and the intervals."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from ..kernels.devices import true_float64
 from ..kernels.floats import TIE_ROUNDINGS, ratio, rescale
 from ..kernels.half_sums import half_sums
 from ..kernels.hints import run
-from ..kernels.loops import in_pieces, map_points
+from ..kernels.loops import map_points
 from ..kernels.prefix_sums import Cut, cut_time, map_series
 from ..kernels.selection import kth_smallest
 from ..kernels.sharding import program
@@ -150,7 +149,8 @@ def indicator(
     )
 
 
-def _closed_form(p: Perturbations, y: Array, phi: Array, outer: bool, side: Side) -> Interval:
+@program
+def _interval(p: Perturbations, y: Array, phi: Array, *, outer: bool, side: Side) -> Interval:
     data = centred(y, phi)
     energy = data.terms.energy.sum()
     estimate = ratio(data.terms.moment.sum(), energy)
@@ -166,12 +166,6 @@ def _closed_form(p: Perturbations, y: Array, phi: Array, outer: bool, side: Side
         lower, upper = interval_of(sums, if_tied, p.q, side)
     ends = data.to_theta(lower, upper, estimate, holds_estimate=side == "both")
     return Interval(*jnp.where(valid, ends, jnp.nan))
-
-
-@program
-def _interval(p: Perturbations, y: Array, phi: Array, *, outer: bool, side: Side) -> Interval:
-    closed_form = functools.partial(_closed_form, outer=outer, side=side)
-    return in_pieces(closed_form, cost=4 * p.n + 12 * p.m)(p, y, phi)
 
 
 def interval(

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -26,4 +27,5 @@ def test_a_window_equals_sorting(count, share, block, distinct):
 
 def test_a_stream_that_is_not_in_random_order_gives_no_wrong_answer():
     for values in (np.arange(9000), -np.arange(9000)):
-        assert select(values[None], np.array([4500]), 500) is None
+        with pytest.raises(RuntimeError, match="a quantile was lost"):
+            select(values[None], np.array([4500]), 500)

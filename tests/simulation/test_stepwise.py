@@ -9,7 +9,6 @@ import pytest
 
 import sps_jax as sps
 from sps_jax.distributions import Laplace, Normal, Uniform
-from sps_jax.kernels.selection.window import Window
 from sps_jax.simulation.job import prepare
 from sps_jax.simulation.runner import host, route
 from sps_jax.simulation.runner.memory import Footprint, Tiling
@@ -33,9 +32,6 @@ def test_any_number_of_threads_gives_the_pure_programs_result(monkeypatch):
         np.testing.assert_allclose(run(**options), expected, rtol=1e-6)
         np.testing.assert_array_equal(run(**options), run())
     assert used[:9:3] == [1, 3, 12] and used[9] < 12
-
-    monkeypatch.setattr(Window, "result", lambda *_: None)  # As if the window had missed.
-    np.testing.assert_allclose(run(), expected, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -47,18 +47,16 @@ class Window:
         self.values[:, :keep] = values[:, :keep]
         self.filled, self._below = keep, self._below + drop
 
-    def result(self, ranks: np.ndarray) -> np.ndarray | None:
-        """The values at each series' own `ranks`, which lie among those of the window.
-
-        Both are (ranks, series). It is None if one of the values may have been dropped.
-        """
+    def result(self, ranks: np.ndarray) -> np.ndarray:
+        """The values at each series' own `ranks`, as (ranks, series), which lie in the window."""
         places = ranks - 1 - self._below
         first, last, values = places.min(), places.max(), self.values[:, : self.filled]
-        if first < 0 or last >= self.filled:
-            return None
-        values.partition(first)  # NumPy uses vector instructions for one place at a time.
-        if last > first:
-            values[:, first:].partition(last - first)
-            values[:, first:last].sort()
-        found = values[np.arange(len(values)), places]
-        return found if ((self._floor <= found) & (found <= self._ceiling)).all() else None
+        if first >= 0 and last < self.filled:
+            values.partition(first)  # NumPy uses vector instructions for one place at a time.
+            if last > first:
+                values[:, first:].partition(last - first)
+                values[:, first:last].sort()
+            found = values[np.arange(len(values)), places]
+            if ((self._floor <= found) & (found <= self._ceiling)).all():
+                return found
+        raise RuntimeError("By a chance of about 1e-12, a quantile was lost. Use another key.")

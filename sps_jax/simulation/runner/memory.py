@@ -77,7 +77,7 @@ class Footprint(NamedTuple):
     def cached_width(self) -> int:
         """How many series a CPU takes through their rows together, within its cache."""
         if self.cut is None:
-            return _LANES
+            return min(max(power_of_two_below(_ROOM / self.bytes_each()), _LANES), 256)
         if isinstance(self.method, Scalar):
             return cached_width(self.breadth)
         if self.breadth > TILE // _LANES:  # The sign vectors fill the vector registers.

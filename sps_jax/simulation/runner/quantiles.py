@@ -37,13 +37,11 @@ class Quantile:
             values[cell][places[: int(share * after) - int(share * before)]] = 0
             self._left_out[cell] = after
 
-    def result(self, ranks: np.ndarray) -> np.ndarray | None:
-        """The values, or 0, at the (near, *shape) `ranks` among those left; very rarely, None."""
+    def result(self, ranks: np.ndarray) -> np.ndarray:
+        """The values, or 0, at the (near, *shape) `ranks` among those left."""
         below = (self._share_below * self._left_out).astype(np.int64)
         ranks = np.minimum(ranks + below, self._count)
         own_ranks = np.array_split(ranks.reshape(len(ranks), -1), len(self.windows), 1)
-        parts = list(map(Window.result, self.windows, own_ranks))
-        if len(found := [x for x in parts if x is not None]) < len(parts):
-            return None
+        found = list(map(Window.result, self.windows, own_ranks))
         ordinals = np.maximum(np.concatenate(found, 1), 0, order="C")
         return ordinals.view(self._values.dtype).reshape(ranks.shape)

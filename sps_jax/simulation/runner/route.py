@@ -18,8 +18,9 @@ from ..chunk import Chunk
 from ..job import Job, Task
 from ..methods import Walk
 from ..statistics import Summary
-from . import host, traced
+from . import traced
 from .baseline import Baseline
+from .host import Advance, HostLoop
 from .memory import MEMORY_BUDGET, MOST_SERIES, Footprint, Tiling
 from .programs import Batches, Chunks, InLegs, InOneProgram, context_of, is_on_threads
 
@@ -66,17 +67,9 @@ def _check_budget(task: Task, budget: float, share: float) -> None:
         )
 
 
-class Route(NamedTuple):
-    """The host loop's `chunks` and `schedule`, and the ranks that it has room to find."""
-
-    chunks: Any
-    schedule: host.Schedule
-    ranks: np.ndarray
-
-
-def _host_route(
+def _host_loop(
     job: Job, ranks: np.ndarray, resources: Resources, pool: Executor, *, saved: bool = False
-) -> Route | None:
+) -> HostLoop | None:
     """None if the budget is too small. The width of `saved` chunks suits any number of them."""
     mesh, budget, threads, _ = resources
     footprint, n = Footprint.of(job, budget), int(job.sizes[-1])
@@ -101,8 +94,7 @@ def _host_route(
         platform = Platform.CPU if is_cpu(job.device) else Platform.GPU
         width = devices * footprint.chunk(portion, budget, platform)
         chunks = InOneProgram(job, footprint, width, mesh, pool)
-    schedule = host.schedule(job, ranks, chunks.width, working, threads, budget)
-    return schedule and Route(chunks, schedule, ranks)
+    return HostLoop.within(budget, job, ranks, chunks, working, threads)
 
 
 def _prefers_the_host(job: Job, resources: Resources) -> bool:
@@ -116,36 +108,63 @@ def _prefers_the_host(job: Job, resources: Resources) -> bool:
     return is_on_threads(job, resources.mesh) or resources.progress or is_long
 
 
-def _route_of(
+def _loop_of(
     task: Task, given: Resources, share: float, pool: Executor, saved: bool
-) -> Route | None:
+) -> HostLoop | None:
     """Within a `share` of the budget; None for the traced loop."""
     _check_budget(task, given.budget, share)
     resources = given._replace(budget=share * given.budget)
-    job, ranks, needs_the_host = task.job, task.wanted.ranks, saved or task.needs_the_host
-    if not (_prefers_the_host(job, resources) or needs_the_host):
+    needs_the_host = saved or task.needs_the_host
+    if not (_prefers_the_host(task.job, resources) or needs_the_host):
         return None
-    route = _host_route(job, ranks, resources, pool, saved=saved)
-    if route is None and needs_the_host and not (saved or task.drops_failures):
-        route = _host_route(job, ranks[:0], resources, pool)  # The totals need little room.
-    if route is None and needs_the_host:
+    loop = _host_loop(task.job, task.wanted.ranks, resources, pool, saved=saved)
+    if loop is None and needs_the_host and not (saved or task.drops_failures):
+        loop = _host_loop(task.job, task.wanted.ranks[:0], resources, pool)
+    if loop is None and needs_the_host:
         purpose = "to save this study as it goes" if saved else "for these statistics"
         raise ValueError(
             f"memory_budget is {checks.bytes_text(given.budget)}, which is too little "
             f"{purpose}. Raise it, or ask for fewer sample sizes, levels or δ."
         )
-    return route
+    return loop
 
 
-def _in_one_program(task: Task, resources: Resources) -> list[Summary]:
-    job, (mesh, budget, _, _) = task.job, resources
+def _loops_of(
+    tasks: Sequence[Task], resources: Resources, pool: Executor, saving: Saving | None
+) -> list[HostLoop | None]:
+    """Any refusal comes before any work. The programs then compile in the background."""
+    saved = saving is not None  # A directory remembers all of a baseline.
+    share = 3 / 4 if not saved and any(x.is_baseline for x in tasks) else 1
+    loops = [_loop_of(x, resources, share, pool, saved) for x in tasks]
+    each_chunks: list[Any] = [x and x.chunks for x in loops]
+    if saving is not None:
+        each_chunks = saving(tasks, each_chunks)
+
+    def ready(task: Task, loop: HostLoop | None, chunks: Chunks) -> HostLoop | None:
+        if loop is None:
+            return None
+        chunks.compile()
+        if task.is_baseline:
+            each = len(task.job.sizes) * (task.job.method.result_bytes + 8)
+            chunks = Baseline(chunks, task.wanted.events, (1 - share) * resources.budget / each)
+        return loop._replace(chunks=chunks)
+
+    return list(map(ready, tasks, loops, each_chunks))
+
+
+def _in_one_program(task: Task, resources: Resources, advance: Advance) -> list[Summary]:
+    job, (mesh, budget, _, progress) = task.job, resources
     static = {"footprint": Footprint.of(job, budget), "count": job.trajectories}
     with context_of(job):
-        return traced.summarise(job.inputs, task.wanted, **static, mesh=mesh, budget=budget)
+        found = traced.summarise(job.inputs, task.wanted, **static, mesh=mesh, budget=budget)
+    if progress:
+        jax.block_until_ready(found)
+        advance(job.trajectories)
+    return found
 
 
 @contextlib.contextmanager
-def _bar(shown: bool, total: int) -> Iterator[Callable[[int], None]]:
+def _bar(shown: bool, total: int) -> Iterator[Advance]:
     """A function that moves a bar by so many trajectories, in a terminal or a notebook."""
     if not shown:
         yield lambda _: None
@@ -154,54 +173,6 @@ def _bar(shown: bool, total: int) -> Iterator[Callable[[int], None]]:
 
     with tqdm(desc="sweep", total=total, unit=" trajectories", unit_scale=True) as bar:
         yield bar.update
-
-
-class _Run(NamedTuple):
-    """What the tasks of one call share."""
-
-    resources: Resources
-    pool: Executor
-    saving: Saving | None
-
-    def routes(self, tasks: Sequence[Task]) -> list[Route | None]:
-        """Any refusal comes before any work. The programs then compile in the background."""
-        saved = self.saving is not None  # A directory remembers all of a baseline.
-        share = 3 / 4 if not saved and any(x.is_baseline for x in tasks) else 1
-        room = (1 - share) * self.resources.budget
-        routes = [_route_of(x, self.resources, share, self.pool, saved) for x in tasks]
-        each_chunks: list[Any] = [x and x.chunks for x in routes]
-        if self.saving is not None:
-            each_chunks = self.saving(tasks, each_chunks)
-
-        def ready(task: Task, route: Route | None, chunks: Chunks) -> Route | None:
-            if route is None:
-                return None
-            chunks.compile()
-            if task.is_baseline:
-                each = len(task.job.sizes) * (task.job.method.result_bytes + 8)
-                chunks = Baseline(chunks, task.wanted.events, remembered=room / each)
-            return route._replace(chunks=chunks)
-
-        return list(map(ready, tasks, routes, each_chunks))
-
-    def summaries(
-        self, task: Task, route: Route | None, baseline: Any, advance: Callable[[int], None]
-    ) -> list[Summary]:
-        """Each level's. The traced loop finds the quantiles that the host loop has not."""
-        if route is None:
-            found = _in_one_program(task, self.resources)
-            if self.resources.progress:
-                jax.block_until_ready(found)
-                advance(task.job.trajectories)
-            return found
-        on_host = task._replace(wanted=task.wanted._replace(ranks=route.ranks))
-        found = host.summarise(on_host, route.chunks, route.schedule, baseline, advance)
-        if all(len(x.quantiles) == len(task.job.method.measures) for x in found):
-            return found
-        if task.drops_failures:
-            raise RuntimeError("By a chance of about 1e-12, a quantile was lost. Use another key.")
-        again = _in_one_program(task, self.resources)
-        return [Summary(x.quantiles, y.totals) for x, y in zip(again, found, strict=True)]
 
 
 def _in_running_order(tasks: Sequence[Task]) -> list[int]:
@@ -219,33 +190,41 @@ def summarise(
 
     A job that loses its digits in float32 runs again in float64, if it can.
     """
-    total = sum(task.job.trajectories for task in tasks)
+    total, results, baseline = sum(task.job.trajectories for task in tasks), {}, None
+
+    def run(task: Task, loop: HostLoop | None, advance: Advance) -> list[Summary]:
+        if loop is None:
+            return _in_one_program(task, resources, advance)
+        found = loop.summarise(task, baseline if task.is_paired else None, advance)
+        if len(loop.ranks):
+            return found
+        ranked = _in_one_program(task, resources, lambda _: None)
+        return [Summary(x.quantiles, y.totals) for x, y in zip(ranked, found, strict=True)]
+
     with thread_pool(resources.threads) as pool, _bar(resources.progress, total) as advance:
-        run, results, baseline = _Run(resources, pool, saving), {}, None
-        routes = dict(enumerate(run.routes(tasks)))
+        loops = dict(enumerate(_loops_of(tasks, resources, pool, saving)))
         for place in _in_running_order(tasks):
-            task, route = tasks[place], routes.pop(place)
-            baseline = baseline if task.is_paired else None
-            found = run.summaries(task, route, baseline, advance)
+            task, loop = tasks[place], loops.pop(place)
+            found = run(task, loop, advance)
             if task.job.widen and found[0].is_lost().any() and (wider := task.job.widen()):
                 task = task._replace(job=wider)
-                (route,) = run.routes([task])
-                found = run.summaries(task, route, baseline, lambda _: None)
-            if task.is_baseline and route is not None:
-                baseline = route.chunks
+                (loop,) = _loops_of([task], resources, pool, saving)
+                found = run(task, loop, lambda _: None)
+            if task.is_baseline and loop is not None:
+                baseline = loop.chunks
             results[place] = found
     return [results[place] for place in range(len(tasks))]
 
 
 def gather(job: Job) -> Chunk:
     """Every trajectory's endpoints at the requested sizes, with the trajectories first."""
-    resources = checked_resources()
+    resources, no_ranks = checked_resources(), np.empty((0, 1))
     with thread_pool(resources.threads) as pool:
         if _prefers_the_host(job, resources) and (
-            route := _host_route(job, np.empty((0, 1)), resources, pool)
+            loop := _host_loop(job, no_ranks, resources, pool)
         ):
-            route.chunks.compile()
-            return host.gather(job, route.chunks, route.schedule)
+            loop.chunks.compile()
+            return loop.gather(job)
     with context_of(job):
         footprint = Footprint.of(job)
         return traced.gather(job.inputs, job.places, footprint=footprint, count=job.trajectories)

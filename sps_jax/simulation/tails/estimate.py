@@ -104,18 +104,22 @@ def _group(
 _group_program = bounded_program(_group)
 
 
-def _bisect(run: Callable[[Any, Any], Group], step: Any, ends: Any) -> Any:
-    """Move towards the strength at which half stray, or the pools become too uneven."""
-    low, high = ends
-    middle = (low + high) / 2
-    pilot = run(step, middle)
-    too_weak = (pilot.share < 0.5) & (pilot.unevenness < _MOST_UNEVENNESS)
-    return jnp.where(too_weak, middle, low), jnp.where(too_weak, high, middle)
+def _tuned_strength(xp: Any, loop: Any, run: Callable[[Any, Any], Group], zero: Any) -> Any:
+    """That at which half stray, or the pools become too uneven, by a `loop` like `fori_loop`."""
+
+    def bisect(step: Any, ends: Any) -> Any:
+        low, high = ends
+        middle = (low + high) / 2
+        pilot = run(step, middle)
+        too_weak = (pilot.share < 0.5) & (pilot.unevenness < _MOST_UNEVENNESS)
+        return xp.where(too_weak, middle, low), xp.where(too_weak, high, middle)
+
+    low, high = loop(0, _BISECTIONS, bisect, (zero, zero + 1))
+    return xp.where(low > 0, (low + high) / 2, 0)  # If even the weakest is too strong, take none.
 
 
-def _settled(low: Array, high: Array) -> Array:
-    """If the weakest tilt that was tried is too strong, count without one."""
-    return jnp.where(low > 0, (low + high) / 2, 0)
+def _in_python(start: int, stop: int, body: Callable[[int, Any], Any], state: Any) -> Any:
+    return functools.reduce(lambda state, step: body(step, state), range(start, stop), state)
 
 
 def _on_threads(
@@ -141,25 +145,19 @@ def _on_threads(
             found = jax.device_get(found)
         return found
 
-    def each(group: Callable[[int], Group], count: int) -> Group:
-        batches = (range(count)[x : x + _GROUPS_AT_ONCE] for x in range(0, count, _GROUPS_AT_ONCE))
-        found = (x for batch in batches for x in on_threads(group, batch))
-        return Group(*np.fromiter(found, np.dtype((zero.dtype, len(Group._fields)))).T)
-
-    def pilots(step: int, strengths: Any) -> Group:
-        return each(lambda i: scores(sizes[i], step, strengths[i]), len(sizes))
+    def strength_at(n: Any) -> Any:
+        return _tuned_strength(np, _in_python, functools.partial(scores, n), zero)
 
     def tuned_group(index: int) -> Group:
         size, number = divmod(index, groups)
         return scores(sizes[size], _BISECTIONS + number, strengths[size])
 
     with mapping(threads) as on_threads:
-        ends: Any = (np.zeros(len(sizes), zero.dtype), np.ones(len(sizes), zero.dtype))
-        for step in range(_BISECTIONS):
-            ends = jax.device_get(_bisect(pilots, step, ends))
-        strengths = np.asarray(_settled(*ends))
-        found = each(tuned_group, len(sizes) * groups)
-    return Group(*(x.reshape(len(sizes), groups) for x in found))
+        strengths, indices = list(on_threads(strength_at, sizes)), range(len(sizes) * groups)
+        batches = (indices[x : x + _GROUPS_AT_ONCE] for x in indices[::_GROUPS_AT_ONCE])
+        each = (x for batch in batches for x in on_threads(tuned_group, batch))
+        found = np.fromiter(each, np.dtype((zero.dtype, len(Group._fields))))
+    return Group(*found.T.reshape(-1, len(sizes), groups))
 
 
 @bounded_program
@@ -178,8 +176,7 @@ def _in_one_program(
         def run(number: Array, strength: Array) -> Group:
             return _group(given, n, number, strength, whole, layout=layout)[0]
 
-        ends = varying((zero, zero + 1), given, n)
-        strength = _settled(*lax.fori_loop(0, _BISECTIONS, functools.partial(_bisect, run), ends))
+        strength = _tuned_strength(jnp, lax.fori_loop, run, varying(zero, given, n))
         each = jax.vmap(lambda index: run(_BISECTIONS + index, strength))
         return traced.collect(
             each, groups, batch_size(groups, 2 * _NUMBERS_AT_ONCE // numbers_each)
