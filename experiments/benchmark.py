@@ -31,6 +31,7 @@ PATIENCE = 4.0  # Seconds of warm calls, after which a contestant takes no more 
 QUICK = ("sweep, m = 2", "sweep, m = 100", "interval")
 
 _call: Callable[[], Any]  # What this process times.
+_inputs: workloads.Inputs  # They own any temporary folder.
 
 
 class Contestant(NamedTuple):
@@ -63,15 +64,15 @@ def _timed() -> tuple[float, Any]:
 
 
 def _first_call(contestant: Contestant) -> Timing:
-    global _call
+    global _call, _inputs
     if contestant.platform:
         jax.config.update("jax_platforms", contestant.platform)
     workloads.use_checkout(contestant.checkout)
     workload, how = TABLE[contestant.workload], contestant.how
     jax.config.update("jax_enable_x64", workload.x64)
     function = workload.peers.get(how, workload.ours)
-    inputs = workloads.Inputs(contestant.size)
-    given = {name: getattr(inputs, name) for name in inspect.signature(function).parameters}
+    _inputs = workloads.Inputs(contestant.size)
+    given = {name: getattr(_inputs, name) for name in inspect.signature(function).parameters}
     if how in ("jit", "vmap") or "JAX" in how:
         static = {name: x for name, x in given.items() if isinstance(x, int | range)}
         given = jax.device_put({name: x for name, x in given.items() if name not in static})
@@ -79,7 +80,7 @@ def _first_call(contestant: Contestant) -> Timing:
         def traced(function: Callable[..., Any] = function, **arrays: Any) -> Any:
             return function(**arrays, **static)
 
-        function = jax.jit(jax.vmap(traced) if inputs.batch else traced)
+        function = jax.jit(jax.vmap(traced) if _inputs.batch else traced)
     jax.block_until_ready(given)
     _call = lambda: function(**given)  # noqa: E731
     seconds, result = _timed()

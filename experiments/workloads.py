@@ -31,7 +31,7 @@ def use_checkout(folder: str | None) -> None:
         sys.path.insert(0, folder)
         os.environ["PYTHONPATH"] = folder
     sps = importlib.import_module("sps_jax")
-    for name in set(sps.__all__) - {"plot"}:
+    for name in sps.__all__:
         getattr(sps, name)
 
 
@@ -94,6 +94,13 @@ class Inputs:
     @property
     def record(self) -> Any:
         return sps.record_sweep(self.key, self.uniform, self.sizes, 1000, m=20, q=1)
+
+    @property
+    def finished(self) -> str:
+        """The folder of a study."""
+        folder = self.folder.name
+        sps.study(self.key, self.uniform, self.sizes, 100, levels=[(20, 1)], directory=folder)
+        return folder
 
     @property
     def noises(self) -> dict[str, Any]:
@@ -329,6 +336,12 @@ TABLE = {
         answer=first,
     ),
     "save and load": only_eager("studies", saved, rows(100, 10_000), answer=first),
+    "load_study": only_eager(
+        "studies",
+        lambda finished: [sps.load_study(finished).columns()["value"]],
+        rows(100, 10_000),
+        answer=first,
+    ),
     "replay": only_eager(
         "studies", lambda record: [sps.replay(record).matches], rows(100, 10_000), answer=first
     ),

@@ -381,6 +381,7 @@ def test_a_rival_in_simulate_under_jit_vmap_and_grad():
         ({"effects": np.inf}, "effects must be finite"),
         ({"effects": np.linspace(0, 1, 10_000)}, "effects has 10,000 values.*at most 1,000"),
         ({"epsilon": np.linspace(1, 2, 1000), "memory_budget": 2**17}, "fewer values of epsilon"),
+        ({"memory_budget": 1000}, "memory_budget is 1000 bytes"),  # A baseline takes a share of it.
         ({"on_failure": "skip"}, "on_failure"),
         ({"side": "left"}, "side"),
         ({"ties": "reject"}, "ties"),
