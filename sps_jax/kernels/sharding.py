@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.core import Tracer
 from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
@@ -40,6 +41,11 @@ def _keyword_only(function: Callable[..., Any]) -> tuple[str, ...]:
     return code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
 
 
+def _may_have_mesh(value: Any) -> bool:
+    """To ask each array for its type would double the time of a stream's update."""
+    return isinstance(value, Tracer) or hasattr(getattr(value, "sharding", None), "mesh")
+
+
 def _program(
     function: Callable[..., T], static: tuple[str, ...], donated: tuple[int, ...] = ()
 ) -> Callable[..., T]:
@@ -53,7 +59,7 @@ def _program(
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> T:
-        arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
+        arrays = filter(_may_have_mesh, jax.tree.leaves(arguments))
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
         mesh = next((x for x in meshes if not x.empty), meshes[0])
         if not mesh.explicit_axes:

@@ -13,13 +13,16 @@ from ..support.checks import Data
 from ..support.integers import ceil_div
 from ..support.labels import check_aligned
 
-_FEWEST_ROWS = 8  # Fewer may agree to many digits by chance.
+_SPARE_ROWS = 7  # With fewer rows beyond the parameters, they may fit to many digits by chance.
+_MOST_PENDING = 64  # Single rows wait to be checked together, since a check costs several updates.
+_FEWEST_EVENTS = 16  # Fewer ones among zeros may be half of a symmetric noise of -1, 0 and 1.
 
 
 class Seen(NamedTuple):
     """What the checks remember of the rows that eager calls have taken in."""
 
-    digits: precision.Digits = precision.Digits.empty(1)
+    digits: precision.Digits | None = None
+    pending: tuple[tuple[float, ...], ...] = ()  # Rows [φ y].
     binary: tuple[int, int] | None = (0, 0)  # How many y were 0 and 1, until one is neither.
 
 
@@ -76,7 +79,8 @@ class Rows(NamedTuple):
     where: Any
 
     @classmethod
-    def checked(cls, y: Data, phi: Data | None, where: Data) -> "Rows":
+    def checked(cls, y: Data, phi: Data | None, where: Data, d: int | None = None) -> "Rows":
+        """For `d` parameters, or for a scalar θ."""
         if where is None:
             raise TypeError("where is None. Pass a boolean or a mask, or leave it out.")
         check_aligned(y=y, phi=phi, where=where)
@@ -84,34 +88,45 @@ class Rows(NamedTuple):
         mask = jnp.asarray(where) if checks.is_traced(where) else np.asarray(where)
         if mask.dtype != bool:
             raise TypeError(f"where must be boolean, not {mask.dtype}. Pass a mask, not indices.")
-        shape, phi_shape = np.shape(y), np.shape(phi)
-        if len(shape) > 1 or not {phi_shape, mask.shape} <= {(), shape}:
+        shape, phi_shape = (getattr(x, "shape", ()) for x in (y, phi))
+        allowed = [(*shape, d)] if d else [(), shape]
+        if len(shape) > 1 or phi_shape not in allowed or mask.shape not in [(), shape]:
             raise ValueError(
-                f"y, phi and where have shapes {shape}, {phi_shape} and {mask.shape}. A stream is "
-                "for a scalar θ: pass a scalar or a vector as y, and for each of the others a "
-                "scalar or y's shape. Use jax.vmap for many series, and sps.region for several "
-                "parameters."
+                f"y, phi and where have shapes {shape}, {phi_shape} and {mask.shape}. This stream "
+                f"is for {f'{d} parameters' if d else 'a scalar θ'}: pass a scalar or a vector as "
+                f"y, {f'{d} regressors for each y' if d else 'a scalar or one for each y'} as phi, "
+                "and a scalar or y's shape as where. Use jax.vmap for many series, and "
+                "anytime.init(parameters=d) or sps.region for d parameters."
             )
-        return cls(y, phi, mask)
+        return cls(y, phi, where is True or mask)
 
     def arrays(self, dtype: np.dtype) -> "Rows":
-        """All three in the shape of y, with the first two in `dtype`."""
-        y, phi = checks.as_type(self.y, dtype), checks.as_type(self.phi, dtype)
+        """As a program takes them in. Defaults are None, since each array costs a transfer."""
+        y, phi, where = self
+        phi = None if type(phi) is float and phi == 1 else checks.as_type(phi, dtype)
+        return Rows(checks.as_type(y, dtype), phi, None if where is True else where)
 
-        def for_each_row(x: Any) -> Any:
-            return x if x.shape == y.shape else x.__array_namespace__().broadcast_to(x, y.shape)
-
-        return Rows(y, for_each_row(phi), for_each_row(self.where))
+    def masked(self, n: Array) -> tuple[Array, "Rows"]:
+        """`n` with these rows counted, and zeros for those left out. If it overflows, y is NaN."""
+        where = jnp.broadcast_to(True if self.where is None else self.where, self.y.shape)
+        total = n + where.sum(dtype=jnp.int32)
+        y = jnp.where(total < n, jnp.nan, jnp.where(where, self.y, 0))
+        phi = jnp.ones_like(y) if self.phi is None else self.phi
+        phi = jnp.where(where[..., None] if phi.ndim > y.ndim else where, phi, 0)
+        return total, Rows(y, phi, where)
 
     def sample(self, most: int) -> tuple[np.ndarray, int]:
         """[φ y] of at `most` so many concrete rows that count, and the step between them."""
-        y, phi, where = (np.asarray(x).reshape(-1) for x in self)
-        if len(where) == len(y) > 1:
-            y, phi, where = y[where], phi[where] if len(phi) > 1 else phi, np.ones(1, bool)
+        y, phi, where = (np.asarray(x) for x in self)
+        d = phi.shape[-1] if phi.ndim > y.ndim else 1
+        y, phi = y.reshape(-1), phi.reshape(-1, d)
+        if where.ndim:
+            y, phi = y[where], phi[where] if len(phi) == len(y) else phi
         step = max(1, ceil_div(len(y), max(most, 1)))
-        rows = np.empty((ceil_div(len(y), step), 2))
-        rows[:, 0], rows[:, 1] = phi[::step], y[::step]
-        return rows[where & (np.abs(rows[:, 0]) > 1e-38) & np.isfinite(rows).all(1)], step
+        rows = np.empty((ceil_div(len(y), step), d + 1))
+        rows[:, :d], rows[:, d] = phi[::step], y[::step]
+        counts = (np.abs(rows[:, :d]) > 1e-38).any(1) & np.isfinite(rows).all(1)
+        return rows[counts & where.any()], step
 
 
 def with_checked_digits(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
@@ -119,9 +134,46 @@ def with_checked_digits(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
     is_chosen = precision.is_float32(rows.y, rows.phi if np.ndim(rows.phi) else None)
     if dtype != np.float32 or is_chosen or checks.is_traced(rows):
         return seen
+    eps, pending = precision.eps_of(rows.y), seen.pending
+    if np.ndim(rows.y) == 0:
+        if not rows.where:
+            return seen
+        pending = (*pending, (*np.ravel(rows.phi).tolist(), float(rows.y)))
+        due = max(seen.digits.rows if seen.digits else 0, np.size(rows.phi) + _SPARE_ROWS)
+        if len(pending) < min(due, _MOST_PENDING) and max(map(abs, pending[-1])) < 1e38:
+            return Seen(seen.digits, pending, seen.binary)
+        table = np.array(pending)
+        rows, pending = Rows(table[:, -1], table[:, :-1], True), ()
     sample, step = rows.sample(precision.SAMPLE)
     precision.check_range(sample, precision.STREAM_REMEDY)
-    digits = seen.digits.with_rows(sample[precision.ordinary_rows(sample)], weight=step)
-    if digits.rows >= _FEWEST_ROWS:
-        digits.check(precision.eps_of(rows.y), precision.STREAM_REMEDY)
-    return seen._replace(digits=digits)
+    d = sample.shape[1] - 1
+    digits = seen.digits or precision.Digits.empty(d)
+    digits = digits.with_rows(sample[precision.ordinary_rows(sample)], weight=step)
+    if digits.rows >= d + _SPARE_ROWS:
+        digits.check(eps, precision.STREAM_REMEDY)
+    return Seen(digits, pending, seen.binary)
+
+
+def unless_lopsided(seen: Seen, rows: Rows) -> Seen:
+    """Outputs of 0 and 1 have symmetric noise only if the two are equally likely.
+
+    A φ of both signs may be a fair coin, which makes φ times any noise symmetric.
+    """
+    if seen.binary is None or checks.is_traced(rows):
+        return seen
+    for most in (64, np.size(rows.y)):  # A glance settles most series.
+        sample = rows.sample(most)[0]
+        phi, y = sample[:, :-1], sample[:, -1]
+        if ((y != 0) & (y != 1)).any() or (phi < 0).any():
+            return seen._replace(binary=None)
+    zeros, ones = seen.binary[0] + int((y == 0).sum()), seen.binary[1] + int(y.sum())
+    n = zeros + ones
+    # A fair coin ever strays so far in about one stream of 10,000.
+    if min(zeros, ones) >= _FEWEST_EVENTS and (ones - zeros) ** 2 > n * (np.log(n) + 16):
+        raise ValueError(
+            f"y has only 0 and 1, and {ones / n:.1%} are 1. Such noise is not symmetric, so the "
+            "level would not hold. To test whether two arms differ, pass as phi the fair coin of "
+            "±1/2 that chose the arm, or as y the differences of pairs of their outputs. For one "
+            "rate, use a confidence sequence for a binomial."
+        )
+    return seen._replace(binary=(zeros, ones))

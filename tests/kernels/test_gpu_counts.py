@@ -23,7 +23,7 @@ LIMITS = {
     "long": {"launches": 200, "written": 1000},
     "path": {"launches": 300},
     "bandit": {"launches": 31 * 2000},
-    "anytime": {"launches": 8 * 3000},
+    "anytime": {"launches": 199, "held": 1024},
     "curve": {"launches": 1000},
     "system": {"launches": 5000},
     "region": {"launches": 100},

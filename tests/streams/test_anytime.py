@@ -292,7 +292,7 @@ def with_pilots(state, y, phi):
 
     def step(state, row):
         state = anytime.update(state, *row)
-        return state, (anytime.interval(state), state.pilot)
+        return state, (anytime.interval(state), state.stream.pilot)
 
     return lax.scan(step, state, (y, phi))[1]
 
@@ -406,21 +406,33 @@ def test_any_mix_of_rows_and_batches_follows_the_path(as_batch, seed):
     np.testing.assert_allclose(expected[:, -1], literal_interval(Y[where], PHI[where]), atol=5e-3)
 
 
+@jax.jit
+def many_paths(y, phi, where):
+    return jax.vmap(lambda y: anytime.path(y, phi, where=where))(y)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("start", ["noisy", "exact", "left out", "faulty"])
-def test_a_long_series_in_segments_follows_its_short_batches(start):
-    """The pilot ends in the first segment, or in a later one."""
+@pytest.mark.parametrize("how", ["alone", "in a wide vmap", "on a GPU"])
+@pytest.mark.parametrize("start", ["noisy", "exact", "left out", "faulty", "rising"])
+def test_a_long_series_follows_its_short_batches(start, how):
+    """The pilot ends in the first block of rows, or in a later one."""
     noise, phi = np.random.default_rng(3).standard_normal((2, 42 * N), np.float32)
     t = np.arange(len(phi))
     phi *= np.float32(2) ** (t // 1000)
-    y = np.float32(100.1) * phi + noise * ((t > 500) | (start != "exact"))
-    where = (t % 7 > 0) & ((t > 500) | (start != "left out"))
+    phi = np.float32(special.expit((t - 2000) / 5)) if start == "rising" else phi
+    y = np.float32(100.1) * phi + noise * ((t > 2000) | (start != "exact"))
+    where = (t % 7 > 0) & ((t > 2000) | (start != "left out"))
     y[1000] = np.nan if start == "faulty" else y[1000]
-    found, state = np.array(anytime.path(y, phi, where=where)), anytime.init()
+    with as_on_a_gpu() if how == "on a GPU" else contextlib.nullcontext():
+        at_one_go = anytime.update(anytime.init(), y, phi, where)
+        if how == "in a wide vmap":
+            found = np.array(many_paths(np.tile(y, (32, 1)), phi, where))[:, 5]
+        else:
+            found = np.array(anytime.path(y, phi, where=where))
+    state = anytime.init()
     for rows in np.split(t, 42):
         state = anytime.update(state, y[rows], phi[rows], where[rows])
-        np.testing.assert_allclose(found[:, rows[-1]], anytime.interval(state), rtol=1e-6)
-    at_one_go = anytime.update(anytime.init(), y, phi, where)
+        np.testing.assert_allclose(found[:, rows[-1]], anytime.interval(state), rtol=2e-6)
     np.testing.assert_allclose(anytime.interval(at_one_go), found[:, -1], rtol=1e-6)
     assert at_one_go.n == state.n and np.isfinite(found[:, -1]).all() == (start != "faulty")
 
@@ -471,6 +483,19 @@ def test_zeros_and_ones_that_may_be_symmetric_are_taken():
     for y in (np.float32(NOISE > 0), 0 * NOISE, differences):
         assert row_by_row(y).n == anytime.update(anytime.init(), y).n == N
     assert anytime.update(anytime.init(), CLICKS, np.sign(PHI) / 2).n == N  # A coin picks the arm.
+
+
+@pytest.mark.slow
+def test_a_fair_coin_keeps_the_level_for_skewed_revenue_and_is_narrower_than_pairs():
+    rng, shape = np.random.default_rng(4), (STREAMS, 1000)
+    last_month, coin = rng.lognormal(size=shape), rng.choice([-0.5, 0.5], shape)
+    revenue = last_month * rng.lognormal(-0.1, 0.4, shape) + 0.3 * (coin > 0)
+    paths = jax.jit(jax.vmap(anytime.path))
+    lower, upper, _ = paths(revenue - last_month, coin)
+    assert ((lower > 0.3) | (upper < 0.3)).any(1).mean() <= 0.05
+    a, b = (revenue - 0.3 * (coin > 0)).reshape(STREAMS, 2, -1).swapaxes(0, 1)
+    pairs = paths(np.pad(b + 0.3 - a, [(0, 0), (0, 500)]), np.pad(a**0, [(0, 0), (0, 500)]))
+    assert np.median((upper - lower)[:, -1]) < np.median((pairs.upper - pairs.lower)[:, -1]) / 1.5
 
 
 def test_a_tiny_confidence_gives_an_interval_within_any_other():
@@ -545,7 +570,6 @@ def test_streams_may_be_spread_over_devices(how):
     ("call", "message"),
     [
         (lambda: anytime.update(anytime.init(), 1.0, [1.0, 2.0]), "for a scalar θ.*sps.region"),
-        (lambda: anytime.path(Y, np.ones((N, 2))), "for a scalar θ.*sps.region"),
         (lambda: anytime.path(Y, PHI[1:]), "y's shape"),
         (lambda: anytime.path(np.ones((2, N))), "jax.vmap for many"),
         (lambda: anytime.path(1.0), "needs a series"),

@@ -1,1 +1,1 @@
-"""The arithmetic of `sps_jax.anytime`, whose docstring gives the notation and the four steps."""
+"""The arithmetic of `sps_jax.anytime`: `scalar` on `sums`, and `vector` on `moments`."""

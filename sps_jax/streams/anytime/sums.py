@@ -94,6 +94,8 @@ class StreamSums(NamedTuple):
     """
 
     rows: Array  # The number with φ ≠ 0.
+    first_phi: Array  # The first and the latest |φ| of those; the latest is inf if |φ| has fallen.
+    latest_phi: Array
     phi_unit: Array
     estimate: _Mean  # A and θ̂.
     vertex: _Mean  # C and θᵥ.
@@ -103,13 +105,15 @@ class StreamSums(NamedTuple):
     @classmethod
     def of_row(cls, y: Array, phi: Array) -> "StreamSums":
         """The sums of one row. If its φ and y are 0, they are those of no rows."""
-        zero, unit = jnp.zeros_like(phi), _unit_for(phi)
+        zero, size, unit = jnp.zeros_like(phi), jnp.abs(phi), _unit_for(phi)
         y, phi = y * _reciprocal(unit), phi * _reciprocal(unit)
         inverse = 1 / jnp.where(phi == 0, 1, phi)
         ratio = y * inverse
         mean = _Sum(ratio, (y - phi * ratio) * inverse)  # A GPU's division is a few roundings off.
         return cls(
             rows=(phi != 0).astype(jnp.int32),
+            first_phi=size,
+            latest_phi=size,
             phi_unit=unit,
             estimate=_Mean(_Sum(phi**2, zero), mean),
             vertex=_Mean(_Sum(phi**4, zero), mean),
@@ -123,7 +127,7 @@ class StreamSums(NamedTuple):
         zero = jnp.zeros_like(array)
         nothing, unit = _Sum(zero, zero), _unit_for(zero)
         mean = _Mean(nothing, nothing)
-        return cls(zero.astype(jnp.int32), unit, mean, mean, unit, nothing)
+        return cls(zero.astype(jnp.int32), zero, zero, unit, mean, mean, unit, nothing)
 
     @property
     def root_misfit(self) -> Array:
@@ -135,6 +139,12 @@ class StreamSums(NamedTuple):
         """θ̂ - θᵥ."""
         return self.estimate.mean.minus(self.vertex.mean)
 
+    def forgotten(self, is_due: Array) -> "StreamSums":
+        """Without any weight, if that `is_due`."""
+        rows, phi_unit = select(is_due, (0, 0), (self.rows, self.phi_unit))
+        return self._replace(rows=rows, phi_unit=phi_unit)
+
+    @jax.jit
     def merged(self, other: "StreamSums") -> "StreamSums":
         """The sums of these rows and the `other`'s together."""
         both = (self, other)
@@ -149,7 +159,12 @@ class StreamSums(NamedTuple):
         own, others, distance = (x * _reciprocal(misfit_unit) for x in (*units, distance))
         growth = other.misfit.value * others**2 + share * distance**2
         misfit = self.misfit.times(own**2).plus(growth)
-        return StreamSums(self.rows + other.rows, phi_unit, estimate, vertex, misfit_unit, misfit)
+
+        first_phi = jnp.where(self.rows > 0, self.first_phi, other.first_phi)
+        latest_phi = jnp.where(other.first_phi >= self.latest_phi, other.latest_phi, jnp.inf)
+        latest_phi = jnp.where(other.rows > 0, latest_phi, self.latest_phi)
+        counted = (self.rows + other.rows, first_phi, latest_phi)
+        return StreamSums(*counted, phi_unit, estimate, vertex, misfit_unit, misfit)
 
     @property
     def rounding(self) -> Array:
