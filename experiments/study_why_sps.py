@@ -19,7 +19,7 @@ NOISES = {
     "heteroscedastic": lambda key, phi: phi * jax.random.normal(key, phi.shape),
     "skewed": lambda key, phi: jax.random.lognormal(key, shape=phi.shape) - np.exp(0.5),  # Mean 0.
 }
-if RUNS <= 200:  # Each noise is compiled apart, and a small run only shows that the script works.
+if RUNS <= 1000:  # Each noise is compiled apart, and a small run only shows that the script works.
     NOISES = {"heteroscedastic": NOISES["heteroscedastic"]}
 
 T_QUANTILES = jnp.asarray(stats.t.ppf(0.975, np.arange(SIZES[-1] + 1) - 1))  # By n.

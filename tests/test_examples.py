@@ -16,6 +16,8 @@ from matplotlib import pyplot
 import sps_jax as sps
 from sps_jax.cli.main import main
 
+from reference import assert_share
+
 ROOT = Path(__file__).parent.parent
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES = [x for x in MANUAL if re.search(r"^(```python|sps-jax )", x.read_text("utf-8"), re.M)]
@@ -70,38 +72,59 @@ def test_notebook(monkeypatch):
     assert shown.count("image/png") == 5
 
 
-# For each script, a pattern for numbers that it prints, and what theory says that they are. A share
-# of 200 runs near 95 % has four standard errors of 6.2 points.
+# For each script, a pattern for numbers that it prints, what theory says that they are, and the
+# most that they may differ.
 CLAIMS = {
     "arx": (r"SPS region: covers (\S+)%", 90, 4 * 0.3),
     "cluster": (r"deviation (\S+) at", 0.11, 0.02),
     "paper_parabolas": (r"(?m)^interval +(\S+)", 5, 2),
     "paper_sweeps": (r"(?:constant|gaussian): deviation (\S+)", 0.0798, 4 * 0.9 * 0.08 / 1000**0.5),
-    "study_assumptions": (r"free signs.*; (\S+)% at n = 20", 95, 6.2),
-    "study_curves": (r"n = \d+ +(\d+\.\d) +\d", 95, 6.2),
-    "study_ellipsoids": (r"SPS region +(\S+)", 95, 6.2),
     "study_exponent": (r"(\S+) ± ", 2 / 3, 0.1),
-    "study_looks": (r"anytime +(\S+)", 0, 5 + 6.2),
-    "study_one_coefficient": (r"(?m)^(?!.*[Ss]kewed).*SPS (\d+\.\d)", 95, 6.2),
+    "study_looks": (r"anytime +(\S+)", 0, 5),  # Five looks use little of its risk.
     "study_several": (r"d = 2 +(\S+)", -0.5, 0.2),
     "study_stopping": (r"median n of (\d+)", 8 + (1.96 * 1.68 / 0.4) ** 2, 8),
-    "study_systems": (r"\| +(\S+)[^|]*\|", 95, 6.2),
     "study_tightness": (r"constant, \(2, 1\) +(\S+)", 1.4, 4 * 0.9 * 1.4 / 200**0.5),
-    "study_why_sps": (r"heteroscedastic +sps +(\S+)", 95, 6.2),
+}
+# For coverages of 95 %: the pattern, the runs of each, and how many have data of their own.
+COVERAGES = {
+    "study_assumptions": (r"free signs.*; (\S+)% at n = 20", 4000, 1),
+    "study_curves": (r"n = \d+ +(\d+\.\d) +\d", 200, 9),
+    "study_ellipsoids": (r"SPS region +(\S+)", 1000, 1),
+    "study_one_coefficient": (r"(?m)^(?!.*[Ss]kewed).*SPS (\d+\.\d)", 200, 4),
+    "study_systems": (r"\| +(\S+)[^|]*\|", 200, 4),
+    "study_why_sps": (r"heteroscedastic +sps +(\S+)", 1000, 1),
 }
 
 
+@pytest.fixture
+def printed(tmp_path, monkeypatch, capsys):
+    def run(script, pattern, runs=200):
+        monkeypatch.setenv("RUNS", str(runs))  # The studies, at a small size.
+        with jax.numpy_rank_promotion("allow"):
+            runpy.run_path(str(ROOT / "experiments" / f"{script}.py"))
+        assert [*tmp_path.glob("*.png"), *tmp_path.glob("*.npz")]
+        return np.array(re.findall(pattern, capsys.readouterr().out), float)
+
+    return run
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("script", SCRIPTS)
-def test_script(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("RUNS", "200")  # The studies, at a small size.
-    with jax.numpy_rank_promotion("allow"):
-        runpy.run_path(str(ROOT / "experiments" / f"{script}.py"))
-    assert [*tmp_path.glob("*.png"), *tmp_path.glob("*.npz")]
+@pytest.mark.parametrize("script", [x for x in SCRIPTS if x not in COVERAGES])
+def test_script(script, printed):
     pattern, expected, tolerance = CLAIMS[script]
-    printed = capsys.readouterr().out
-    found = np.array(re.findall(pattern, printed), float)
-    assert found.size and abs(found - expected).max() <= tolerance, printed
+    found = printed(script, pattern)
+    assert found.size and abs(found - expected).max() <= tolerance, found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", COVERAGES)
+def test_script_holds_its_level(script, printed):
+    """Over all its runs, four standard errors are at most 3.1 points, so 90 % fails."""
+    pattern, runs, cases = COVERAGES[script]
+    shares = printed(script, pattern, runs) / 100
+    assert len(shares) == cases and runs * cases >= 800
+    assert_share(shares.mean(), 0.95, runs * cases)
+    assert_share(shares, 0.95, runs)  # No one case hides among the others.
 
 
 @pytest.mark.slow
