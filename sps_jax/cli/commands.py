@@ -1,4 +1,4 @@
-"""What each command does. JAX is imported only once the arguments have been parsed."""
+"""What each command does, with the parsed `flags`."""
 
 import json
 import re
@@ -62,8 +62,9 @@ def _fit_arguments(flags: Namespace) -> dict[str, Any]:
         if flags.x or flags.intercept:
             raise ValueError("--formula gives the whole model. Leave out --x and --intercept.")
         formula = formulas.parse(flags.formula)
-        wanted = formula.variables()
-        roles = ["category" if (name, "C") in formula.inner else "variable" for name in wanted]
+        if not (wanted := formula.variables()):
+            raise ValueError("--formula names no column. Write it as in 'y ~ x'.")
+        roles = ["category" if "C" in formula.uses(name) else "variable" for name in wanted]
     asked, found = list(wanted), dict[str, Any](blocks=_block_length(flags.blocks))
     if flags.weights not in (None, *wanted):
         asked, roles = [*asked, flags.weights], [*roles, "numbers"]

@@ -4,8 +4,7 @@ The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """
 
 from .fits import bode, fit, validation
-from .intervals import parabolas, path
-from .regions import region
+from .regions import parabolas, path, region
 from .studies import study
 from .style import COLOURS
 from .sweeps import coverage, sweep, tail

@@ -96,6 +96,7 @@ def test_ctrl_c_leaves_nothing(monkeypatch, tmp_path, capsys):
     ("arguments", "message"),
     [
         (["fit", "absent.csv", "--y", "v"], "absent.csv: No such file"),
+        (["fit", HUBBLE, "--formula", "1 ~ 1"], "names no column"),
         (["fit", HUBBLE, "--y", "speed"], "'distance', 'velocity'"),
         (["fit", HUBBLE, "--y", "2", "--header-line", "1", "--confidence", "95"], "0.95"),
         (["fit", HUBBLE, "--y", "velocity", "--plot", "f.bmp"], ".png"),

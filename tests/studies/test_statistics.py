@@ -16,7 +16,6 @@ from scipy import stats
 
 import sps_jax as sps
 from sps_jax.distributions import Normal, Rademacher
-from sps_jax.simulation.runner.programs import InLegs, InOneProgram
 
 from reference import assert_share
 from schedules import as_if_called_on_a_gpu
@@ -268,14 +267,13 @@ def test_windows_that_do_not_fit_leave_the_quantiles_to_the_traced_loop():
         study(memory_budget=2**20, on_failure="drop")
 
 
-def test_a_saved_study_gets_new_statistics_without_new_work(tmp_path, monkeypatch):
+def test_a_saved_study_gets_new_statistics_without_new_work(tmp_path):
     with pytest.warns(UserWarning, match="gave NaN"):
         run(directory=tmp_path, effects=(), statistics=(), baseline=None, on_failure="nan")
-    expected = grid()
-    for kind in (InLegs, InOneProgram):
-        monkeypatch.delattr(kind, "__call__")
+    written = {x: x.stat().st_mtime_ns for x in tmp_path.glob("pieces/*")}
     found = run(directory=tmp_path)
-    assert_close(found, expected)
+    assert {x: x.stat().st_mtime_ns for x in tmp_path.glob("pieces/*")} == written
+    assert_close(found, grid())
     for copy in (sps.load_study(tmp_path), pickle.loads(pickle.dumps(found))):
         np.testing.assert_equal(copy.columns(), found.columns())
         assert (copy.effects, copy.baseline, copy.on_failure) == (tuple(EFFECTS), "t", "drop")

@@ -55,9 +55,7 @@ def _chances(columns: Sequence[Column], step: int, length: int) -> np.ndarray:
             return np.ones(length)
         deviation = above.std(ddof=1)
         places = [above.sum(), above.mean(), np.median(above), above.min(), above.max()]
-        statistics = np.array(
-            [*places, n, deviation, above.std(), deviation / n**0.5, deviation**2]
-        )
+        statistics = np.r_[places, n, deviation, above.std(), deviation / n**0.5, deviation**2]
         for i in np.flatnonzero(np.isfinite(tail)):
             chances[i] *= _coincidence(cells[i], tail[i], above, statistics)
     return chances
@@ -100,21 +98,18 @@ def check_no_summary(
     texts: list[str], layout: Layout, columns: Sequence[Column], flags: Namespace
 ) -> None:
     """Refuse a table that ends or starts with a summary, unless a flag has set that end."""
-    ends = [
-        (1, "above", "--last-line", flags.last_line),
-        (-1, "below", "--first-line", flags.first_line),
-    ]
-    for step, side, flag, given in ends:
+    for step, side, flag in [(1, "above", "--last-line"), (-1, "below", "--first-line")]:
+        if (flags.last_line if step == 1 else flags.first_line) is not None:
+            continue
         every = columns[0].lines[::step]
         lines, width = every[-4 * _LONGEST :], len(layout.names)
         rows = [(split(texts[x], layout.delimiter) + [""] * width)[:width] for x in lines]
-        for length in range(min(_LONGEST, len(rows) - 1) if given is None else 0, 0, -1):
+        for length in range(min(_LONGEST, len(rows) - 1), 0, -1):
             labels = filter(_SURE_LABEL.fullmatch, rows[-length] if length <= 3 else [])
-            is_sure = any(all(label not in texts[x] for x in every[:-3]) for label in labels)
-            has_enough = len(rows) - length >= 4
-            if is_sure or (
-                has_enough and _is_summary(lines, rows, _chances(columns, step, length))
-            ):
+            is_summary = any(all(label not in texts[x] for x in every[:-3]) for label in labels)
+            if len(rows) - length >= 4:
+                is_summary |= _is_summary(lines, rows, _chances(columns, step, length))
+            if is_summary:
                 line = lines[-length]
                 raise ValueError(
                     f"Line {line} looks like a summary of the rows {side} it: "
