@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.tree_util import Partial
+from scipy import interpolate
 
 import sps_jax as sps
 from sps_jax.callables.fingerprints import Fingerprint, Traced
@@ -254,3 +255,10 @@ def test_editing_the_sizes_or_the_trajectories_compiles_nothing(caplog):
     with jax.log_compiles():
         jax.jit(lambda x: x + 1)(1.0)
     assert "Finished XLA compilation" in caplog.text
+
+
+def test_a_fit_keeps_a_librarys_object():
+    spline = interpolate.make_interp_spline(X, X**2)
+    f = sps.fit_curve(lambda x, a: float(a) * spline(x), X, Y, m=20, search=False)
+    spline.c *= 2
+    np.testing.assert_allclose(f.predict([2.0]).estimate, 4 * through_origin(X**2))

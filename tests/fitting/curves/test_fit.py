@@ -140,3 +140,9 @@ def test_a_start_on_another_scale_still_reaches_the_answer(loss, x_unit, y_unit)
     np.testing.assert_allclose(f.estimate, y_unit * units * linear.estimate, 1e-6, 1e-300)
     assert f.region.contains(f.estimate)
     assert not any("on the host" in note for note in f.notes)
+
+
+@pytest.mark.slow
+def test_a_compiled_curves_region_works_under_jit(curve):
+    points = np.array([curve.estimate, 2 * curve.estimate])
+    assert jax.jit(curve.region.contains)(points).tolist() == [True, False]
