@@ -152,7 +152,7 @@ class ScenarioSource:
             own_seeds = row_seeds(seeds, number)
             with jax.enable_x64(self.x64):
                 phi, noise = for_each_series(rows_from)(own_seeds, scenario, number)
-                if basis is not None:
+                if basis is not None and isinstance(law, Design):
                     places = for_each_series(design_rows)(own_seeds[0], law, number)
                     phi = basis.rows[places].swapaxes(1, 2)
             phi, noise = phi.astype(dtype).reshape(WORD, d, -1), noise.astype(dtype)

@@ -123,9 +123,13 @@ class _Drawn(NamedTuple):
     @classmethod
     def shapes(cls, method: Method, words: int, width: int) -> "_Drawn":
         """They are the same for every source, so the walk can compile before the draws."""
-        d, floats = method.parameters, lambda *x: jax.ShapeDtypeStruct(x, method.sum_dtype)
-        frame = Frame(floats(d, d), jax.ShapeDtypeStruct((d, width), np.int32), floats(d, width))
-        return cls(frame, (floats(words, WORD, d, width), floats(words, WORD, width)))
+
+        def array(*shape: int, dtype: Any = method.sum_dtype) -> Any:
+            return jax.ShapeDtypeStruct(shape, dtype)
+
+        d = method.parameters
+        frame = Frame(array(d, d), array(d, width, dtype=np.int32), array(d, width))
+        return cls(frame, (array(words, WORD, d, width), array(words, WORD, width)))
 
 
 @functools.partial(bounded_program, donated=(0,))
