@@ -3,11 +3,12 @@ import pytest
 from scipy.optimize import linprog
 
 from sps_jax.fitting.search.extent import find_extent
-from sps_jax.fitting.search.problem import Problem
+from sps_jax.fitting.search.problem import Metric, Problem
 
 
-def flat(points, _):
-    return np.tile(np.eye(points.shape[1]), (len(points), 1, 1)), np.zeros_like(points)
+def problem(contains, d):
+    metric = Metric(lambda x: (x, np.eye(d)[None]), np.zeros(d), 1.0, is_linear=True)
+    return Problem(np.zeros(d), contains, metric, population=16 * d)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -22,7 +23,7 @@ def test_the_ends_of_a_polytope_are_those_of_linear_programs(seed):
     def reach(direction):
         return -linprog(-direction, faces, np.ones(40), bounds=(None, None)).fun
 
-    lower, upper, _ = find_extent(Problem(np.zeros(4), 1.0, contains, flat, 16), lambda x: x, rng)
+    lower, upper, _ = find_extent(problem(contains, 4), lambda x: x, rng)
     expected = np.array([[reach(sign * axis) for axis in np.eye(4)] for sign in (-1, 1)])
     short = (expected - [-lower, upper]) / expected.sum(0)
     assert short.min() > -1e-9 and short.max() < 0.005
@@ -38,8 +39,9 @@ def test_an_endless_arm_is_searched_for_the_other_ends():
         return (np.linalg.norm(points, axis=1) < 10) | arm
 
     for seed in range(5):
-        problem = Problem(np.zeros(3), 1.0, contains, flat, 48)
-        lower, upper, _ = find_extent(problem, lambda x: x, np.random.default_rng(seed))
+        lower, upper, _ = find_extent(
+            problem(contains, 3), lambda x: x, np.random.default_rng(seed)
+        )
         assert upper[0] == np.inf
         assert min(-lower[1], upper[1]) > 48
         np.testing.assert_allclose([lower[0], lower[2], upper[2]], [-10, -10, 10], rtol=0.05)

@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sps_jax as sps
+from sps_jax.fitting.linear import medians
 from sps_jax.fitting.systems import model
 
 
@@ -24,6 +25,11 @@ def curve(rng):
 def median(rng):
     x = rng.normal(size=(90, 2))
     return sps.fit(x.sum(1) + rng.laplace(size=90), x, intercept=True, loss="absolute", m=200)
+
+
+def long(rng):
+    x = rng.normal(size=(400, 2))
+    return sps.fit(x.sum(1) + rng.laplace(size=400), x, loss="absolute", m=200)
 
 
 def wander(f, rng, steps=40, size=1024):
@@ -50,9 +56,13 @@ def test_no_member_is_half_a_per_cent_beyond_the_ends(fit):
 
 
 @pytest.mark.slow
-def test_the_sketches_of_a_large_system_reach_the_same_ends(monkeypatch):
-    direct = system(np.random.default_rng(0))
-    monkeypatch.setattr(model, "_SKETCHED_ABOVE", 0)
-    sketched = system(np.random.default_rng(0))
-    gaps = np.abs([direct.lower - sketched.lower, direct.upper - sketched.upper])
-    assert 0 < (gaps / (direct.upper - direct.lower)).max() < 0.005
+@pytest.mark.parametrize(
+    ("fit", "module", "share"), [(system, model, 0.005), (long, medians, 0.01)]
+)
+def test_sketches_reach_the_same_ends(monkeypatch, fit, module, share):
+    ends = []
+    for least in (0, np.inf):
+        monkeypatch.setattr(module, "_SKETCHED_ABOVE", least)
+        f = fit(np.random.default_rng(0))
+        ends.append(np.array([f.lower, f.upper]))
+    assert 0 < (np.abs(ends[0] - ends[1]) / (f.upper - f.lower)).max() < share

@@ -4,16 +4,28 @@ import bisect
 import dataclasses
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ...kernels.devices import true_float64
+from ...kernels.half_sums.products import plus_sums
+from ...regions.models.curves import Statistic
+from ...regions.models.region import Focus
 from ..common.basis import orthonormal
+from ..common.float64 import FocusAt
 from ..common.level import Level
 from ..inputs.sample import Sample
-from ..nonlinear.bands import Predictions, extremes
 from ..nonlinear.deviations import least_deviations
 from ..nonlinear.vertices import at_vertex
 from ..result.model import ParameterIntervals
+from ..search.extent import extremes
+from ..search.problem import OfPoints, Problem
 from .searchable import Searchable, searchable_parts
+
+_SKETCHED_ABOVE = 300  # With fewer rows, the perturbed sums change too much from point to point.
+_NEAR = 5  # A sketch holds the sign of a residual that is more standard errors than this from zero.
 
 
 def _one_parameter(
@@ -57,8 +69,53 @@ class ScalarMedian(Searchable):
     def guarantee(self, level: str) -> list[str]:
         return [f"The interval is {self.exactness()} {level} if {self.condition()}."]
 
-    def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
+    def band_edges(self, predictions: OfPoints) -> tuple[np.ndarray, np.ndarray]:
         return extremes(predictions, np.vstack([self.estimate, self.exact]))[:2]
+
+
+@jax.jit
+def _sums(words: Array, phi: Array, residuals: Array, focus: Focus | None) -> tuple[Array, Array]:
+    """The (d, n) weights of the residuals' signs, and each perturbed sum's squared length."""
+    (basis,) = Statistic("absolute").bases(phi.T[None], focus)
+    plus, total = plus_sums(words, basis * jnp.sign(residuals)[None])
+    return basis, ((2 * plus - total[:, None]) ** 2).sum(0)
+
+
+class MedianRegression(Searchable):
+    """With many rows, its search climbs sketches in which only the reference sum moves."""
+
+    def problem(self, focus_at: FocusAt | None) -> Problem:
+        problem = super().problem(focus_at)
+        if self.n <= _SKETCHED_ABOVE or self.is_tied():
+            return problem
+        y, columns, _ = self.sample.weighted("absolute")
+        frame = problem.metric.frame
+        normals, inverse = columns.values @ frame, np.linalg.inv(frame)
+        reaches = np.hypot.reduce(normals, axis=1)  # How far a step can move each residual.
+        with true_float64():
+            words = self.level.perturbations(len(y), self.sample.blocks).words
+
+        def sketch(point: np.ndarray) -> OfPoints:
+            residuals, focus = y - columns.values @ point, focus_at and focus_at(point[None])
+            with true_float64():
+                basis, lengths = jax.device_get(_sums(words, columns.values, residuals, focus))
+            threshold = np.sort(lengths)[-self.level.q]
+            near = np.abs(residuals) < _NEAR * reaches
+            lowest = basis @ np.where(near, -1, np.sign(residuals))
+            gaps = (residuals[near] / reaches[near]).astype(np.float32)
+            slopes = (normals[near].T / reaches[near]).astype(np.float32)
+            weights = 2 * basis.T[near].astype(np.float32)
+
+            def contains(points: np.ndarray) -> np.ndarray:
+                steps = ((points - point) @ inverse.T).astype(np.float32)
+                # Small products stay in the cache, and on one thread.
+                parts = np.array_split(steps, 1 + len(steps) // 128)
+                sums = np.vstack([(x @ slopes < gaps).astype(x.dtype) @ weights for x in parts])
+                return np.asarray(((lowest + sums) ** 2).sum(1) < threshold)
+
+            return contains
+
+        return problem._replace(sketch=sketch)
 
 
 def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:
@@ -71,7 +128,7 @@ def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:
     parts["method"] = method if sample.weights is None else f"weighted {method}"
     if len(names) > 1:
         estimate = at_vertex(parts["misfit"], least_deviations(y, basis))
-        return Searchable(estimate=estimate, marginal=marginal, **parts)
+        return MedianRegression(estimate=estimate, marginal=marginal, batch=32, **parts)
     contains = parts["region"].contains
     median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(contains([x])))
     return ScalarMedian(estimate=np.array([median]), exact=exact, **parts)

@@ -46,4 +46,5 @@ def searchable_parts(sample: Sample, level: Level, names: list[str], loss: str) 
         "sample": sample,
         "misfit": Misfit(y, Compiled(predict)),
         "loss": loss,
+        "is_linear": True,
     }

@@ -14,7 +14,6 @@ from ...kernels.devices import true_float64
 from ...kernels.loops import interruptible
 from ...kernels.sharding import bounded_program
 from ...regions.models.jacobians import values_and_jacobians
-from ..search.problem import Aim
 
 
 class Smooth(Protocol):
@@ -39,29 +38,6 @@ def with_jacobian(function: Smooth, theta: np.ndarray) -> tuple[np.ndarray, np.n
     """The values at one point, and their (n, d) Jacobian."""
     values, slopes = function.linear_parts(theta[None])
     return values[0], slopes[0].T
-
-
-def linearise(function: Smooth, points: np.ndarray, aim: Aim | None) -> Any:
-    """What a search's `Problem` asks of its metric, for the metric of `function`."""
-
-    def batch(points: np.ndarray, *aim: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes = function.linear_parts(points)
-        if not aim:
-            return slopes @ slopes.mT, np.zeros_like(points)
-        bases, steps = aim
-        distinct, places = np.unique(bases, axis=0, return_inverse=True)
-        start, tangents = (x[places.ravel()] for x in function.linear_parts(distinct))
-        errors = values - start - (steps[:, None] @ tangents)[:, 0]
-        return slopes @ slopes.mT, (slopes @ errors[..., None])[..., 0]
-
-    return in_parts(batch, points_at_once(function, points.shape[1]), points, *(aim or ()))
-
-
-def in_parts(function: Callable[..., Any], most: int, *arrays: np.ndarray) -> Any:
-    """`function` of the rows of `arrays`, at `most` so many at a time."""
-    starts = range(0, len(arrays[0]), most)
-    parts = [function(*(x[start : start + most] for x in arrays)) for start in starts]
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
 
 @bounded_program

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,21 +17,18 @@ from ..inputs.sample import Sample
 from ..result.correlation import on_neighbours
 from ..result.model import SEARCHED, Abscissa, Noise, ParameterIntervals, Violations
 from ..result.notes import assumption
-from ..search.extent import Extent, find_extent
-from ..search.problem import Problem
-from .bands import Predictions, searched_band
-from .functions import Smooth, linearise, with_jacobian
+from ..search.extent import Extent, find_band, find_extent
+from ..search.problem import Metric, OfPoints, Problem
+from .functions import Smooth, with_jacobian
 from .quantities import Alone, Function, quantity_of
 from .vertices import onto_zeros
-
-_ISLANDS_UP_TO = 300  # With so few rows, a median's region has tiny pieces well beyond the rest.
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class NonlinearModel:
     """A `Model` whose test is not linear in θ. `misfit` gives the weighted residuals at a θ.
 
-    `candidates` sets the effort of a search.
+    It may be linear itself. A search tests its points in batches of one size.
     """
 
     names: list[str]
@@ -44,7 +40,8 @@ class NonlinearModel:
     sample: Sample
     misfit: Smooth
     loss: str = "squared"
-    candidates: int = 48
+    is_linear: bool = False
+    batch: int = 96
     smooth: bool = True
     search: bool = True
     marginal: bool = False
@@ -58,9 +55,8 @@ class NonlinearModel:
     def condition(self) -> str:
         return assumption(self.sample, self.loss, iid=self.level.iid)
 
-    def _noise_scale(self) -> float:
-        values, jacobian = with_jacobian(self.misfit, self.estimate)
-        sizes = np.abs(values[jacobian.any(1)])
+    def _noise_scale(self, residuals: np.ndarray, jacobian: np.ndarray) -> float:
+        sizes = np.abs(residuals[jacobian.any(1)])
         rounding = np.finfo(float).eps * (np.abs(jacobian) @ np.abs(self.estimate))
         if self.loss == "squared":
             scale = np.hypot.reduce(sizes) / len(sizes) ** 0.5
@@ -70,32 +66,25 @@ class NonlinearModel:
             scale = sizes.mean()
         return float(max(scale, rounding.max(), 1e-300))
 
-    def _has_ties(self) -> bool:
-        """Whether more than d residuals can be zero at once, as far as is easily told."""
-        if self.loss == "squared":
-            return False
+    def is_tied(self) -> bool:
+        """Whether more than d residuals are zero at the estimate."""
         sizes = np.abs(with_jacobian(self.misfit, self.estimate)[0])
-        zeros = np.count_nonzero(sizes <= 1e-9 * sizes.mean())
-        return bool(zeros > len(self.names) or len(np.unique(self.sample.outputs)) < self.sample.n)
+        return bool(np.count_nonzero(sizes <= 1e-9 * sizes.mean()) > len(self.names))
 
-    def _climbs(self) -> int:
-        """How often to polish the endpoints."""
-        has_islands = self.loss == "absolute" and len(self.names) > 2 and self.n <= _ISLANDS_UP_TO
-        return 4 if has_islands else 1
-
+    @np.errstate(all="ignore")
     def problem(self, focus_at: FocusAt | None) -> Problem:
         """The region, or a focused one, as a search sees it."""
-        counts = self.region.counter(2 * self.candidates, focus_at)
-        return Problem(
-            start=self.estimate,
-            scale=self._noise_scale(),
-            contains=lambda points: counts(points) >= self.level.q,
-            linearised=functools.partial(linearise, self.misfit),
-            candidates=self.candidates,
-            project=functools.partial(onto_zeros, self.misfit) if self._has_ties() else None,
-            bounds=self.bounds,
-            climbs=self._climbs(),
-        )
+        d, counts = len(self.names), self.region.counter(self.batch, focus_at)
+        scale = self._noise_scale(*with_jacobian(self.misfit, self.estimate))
+        parts = self.misfit.linear_parts
+        metric = Metric(parts, self.estimate, scale, self.bounds, is_linear=self.is_linear)
+        problem = Problem(self.estimate, lambda x: counts(x) >= self.level.q, metric, 16 * d)
+        if self.loss == "squared":
+            return problem
+        if len(np.unique(self.sample.outputs)) < self.sample.n or self.is_tied():
+            problem = problem._replace(snap=lambda x: onto_zeros(self.misfit, metric.frame, x))
+        # Signs make the region ragged, with tiny pieces well beyond the rest.
+        return problem._replace(population=32 * d, climbs=2)
 
     @contextlib.contextmanager
     def _searching(self, focus_at: FocusAt | None = None) -> Iterator[Problem]:
@@ -107,11 +96,8 @@ class NonlinearModel:
         with tqdm(desc="search", unit=" points", mininterval=1, **unasked) as bar:
 
             def contains(points: np.ndarray) -> np.ndarray:
-                found = []
-                for some in np.array_split(points, math.ceil(len(points) * self.n / 2**23)):
-                    found.append(problem.contains(some))
-                    bar.update(len(some))
-                return np.concatenate(found)
+                bar.update(len(points))
+                return problem.contains(points)
 
             yield problem._replace(contains=contains)
 
@@ -159,7 +145,7 @@ class NonlinearModel:
         def focus_at(points: np.ndarray) -> Focus:
             return Focus(quantity.linear_parts(points)[1][..., 0], leverage)
 
-        counts = self.region.counter(2 * self.candidates, focus_at)
+        counts = self.region.counter(self.batch, focus_at)
         with self._searching(focus_at) as problem:
             return Alone(problem, quantity, counts, self.level)
 
@@ -239,7 +225,7 @@ class NonlinearModel:
             )
         return Interval._make([*self.band_edges(predictions), middle])
 
-    def band_edges(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
+    def band_edges(self, predictions: OfPoints) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of some functions of θ over the region."""
         members = self.members()
         if members is None or not len(members):
@@ -247,7 +233,7 @@ class NonlinearModel:
             edge = np.full_like(middle, np.nan if members is None else np.inf)
             return edge, -edge
         with self._searching() as problem:
-            return searched_band(problem, predictions, members, random_numbers(self.level.key))
+            return find_band(problem, predictions, members, random_numbers(self.level.key))
 
     def extents(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.band_edges(lambda points: points @ directions.T)

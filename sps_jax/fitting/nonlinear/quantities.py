@@ -13,13 +13,12 @@ from ...method.scalar import Interval
 from ...support.precision import full_products
 from ..common.level import Level, random_numbers
 from ..search.extent import find_extent
-from ..search.problem import Metric, Problem
-from ..search.surfaces import best_on_surface
+from ..search.moves import climb
+from ..search.problem import OfPoints, Problem
 from .differences import Differenced
 from .functions import Smooth
 
 Function = Callable[[dict[str, Any]], Any]
-_WAYPOINTS = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,71 +82,50 @@ def quantity_of(
     return Differenced(values, size=1)
 
 
-def _extent_if_flat(
-    problem: Problem, quantity: Smooth, rng: np.random.Generator
-) -> tuple[Any, Any, np.ndarray]:
-    """Nothing shows which way the quantity grows, so the parameters lead the search."""
-    lower, upper, members = find_extent(problem, lambda x: np.hstack([quantity.values(x), x]), rng)
-    if len(members) and not np.isfinite([lower, upper]).all():
-        return -np.inf, np.inf, members
-    return lower[0], upper[0], members
-
-
 class Alone:
     """The interval for one quantity, and its tests. `problem` and `counts` are focused on it."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        quantity: Smooth,
-        counts: Callable[[np.ndarray], np.ndarray],
-        level: Level,
-    ) -> None:
+    def __init__(self, problem: Problem, quantity: Smooth, counts: OfPoints, level: Level) -> None:
         self._problem, self._quantity, self._counts, self._level = problem, quantity, counts, level
-        rng = random_numbers(level.key)
         estimate = quantity.values(problem.start[None])[0, 0]
-        if (quantity.values(problem.start + 1e-3 * Metric(problem).frame.T) != estimate).any():
-            (lower,), (upper,), self._members = find_extent(problem, quantity.values, rng)
+        # If nothing shows which way the quantity grows, the parameters lead the search.
+        is_flat = (quantity.values(problem.start + problem.metric.frame.T / 1e3) == estimate).all()
+        values = (lambda x: np.hstack([quantity.values(x), x])) if is_flat else quantity.values
+        lower, upper, self._members = find_extent(problem, values, random_numbers(level.key))
+        if not len(self._members):
+            self.interval = Interval(lower[0], upper[0], estimate)
+        elif is_flat and not np.isfinite([lower, upper]).all():
+            self.interval = Interval(-np.inf, np.inf, estimate)
         else:
-            lower, upper, self._members = _extent_if_flat(problem, quantity, rng)
-        if len(self._members):
-            lower, upper = min(lower, estimate), max(upper, estimate)
-        self.interval = Interval(lower, upper, estimate)
+            self.interval = Interval(min(lower[0], estimate), max(upper[0], estimate), estimate)
 
-    def _best_count(self, value: float) -> float:
-        """How many sign vectors accept the best θ found that gives `value`; -inf without one."""
+    @np.errstate(all="ignore")
+    def _best_count(self, value: float) -> int:
+        """The most sign vectors that accept a θ at or beyond `value`, as seen from the estimate.
 
-        def with_gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, slopes = self._quantity.linear_parts(points)
-            return values[:, 0], slopes[..., 0]
+        The way there must be open: like the interval, this passes over far pieces of the region.
+        """
+        estimate, m = self.interval.estimate, self._level.m
+        if value == estimate:
+            return m - 1
 
-        known = np.vstack([self._problem.start, self._members])
-        start = known[np.nanargmin(np.abs(self._quantity.values(known)[:, 0] - value))]
-        rng = random_numbers(self._level.key)
-        return best_on_surface(self._problem, self._counts, with_gradient, value, start, rng)
+        def progress(points: np.ndarray) -> np.ndarray:
+            return (self._quantity.values(points)[:, 0] - estimate) / (value - estimate)
 
-    def _on_the_way(self, value: float) -> np.ndarray:
-        """Some values between the interval and a `value` outside it, ever farther apart."""
-        lower, upper, estimate = self.interval
-        endpoint = upper if value > upper else lower
-        reach = max(abs(endpoint - estimate), (upper - lower) / 2)
-        distances = reach * 2.0 ** np.arange(_WAYPOINTS)
-        distances = distances[distances < abs(value - endpoint)]
-        return np.asarray(endpoint + np.sign(value - endpoint) * distances)
+        rough = self._problem._replace(population=self._problem.population // 2, tolerance=0.005)
+        rng, points = random_numbers(self._level.key), np.vstack([rough.start, self._members])
+        if not (progress(points) >= 1).any():
+            widest = rough._replace(contains=lambda x: self._counts(x) > 0)
+            points = climb(widest, lambda x: progress(x).clip(-1, 1), points, rng).population
+        if not len(points := points[progress(points) >= 1]):
+            return 0
+        beyond = rough._replace(contains=lambda x: progress(x) >= 1)
+        seeds = rng.choice(points, 2 * rough.population)
+        return round(m * climb(beyond, lambda x: self._counts(x) / m, seeds, rng).height)
 
     def p_value(self, value: float) -> float:
-        """The largest that is found among the θ that give `value`; NaN if none is found.
-
-        Like the interval, it passes over far pieces of the region, such as that where a peak of no
-        height lies beside the data. So it is no larger than at the values on the way there.
-        """
-        (lower, upper, _), level = self.interval, self._level
-        count = self._best_count(value)
-        if lower <= value <= upper:
-            count = max(count, level.q)
-        else:
-            for nearer in self._on_the_way(value):
-                if count > 0 and (found := self._best_count(nearer)) >= 0:
-                    count = min(count, found)
-            count = min(count, level.q - 1)
-        return float(p_value_table(level.m, level.q, np.float64)[int(max(count, -1)) + 1])
+        """The largest that is found, held to the side of the level that the interval says."""
+        (lower, upper, _), m, q = self.interval, self._level.m, self._level.q
+        least, most = (q, m - 1) if lower <= value <= upper else (0, q - 1)
+        count = np.clip(self._best_count(value), least, most)
+        return float(p_value_table(m, q, np.float64)[count + 1])

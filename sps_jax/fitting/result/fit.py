@@ -173,8 +173,7 @@ class Fit(PickledByValue):
             value: What the hypothesis says it is.
 
         Returns:
-            A p-value that is above 1 - confidence just where `interval(c)` holds the value. It is
-            NaN if a search finds no θ that gives the value.
+            A p-value that is above 1 - confidence just where `interval(c)` holds the value.
         """
         (number,) = parameter_points([value], ["value"], "value").ravel()
         return self.parts.model.test(c if callable(c) else contrast(c, self.names), float(number))

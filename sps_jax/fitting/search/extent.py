@@ -1,201 +1,149 @@
 """How far functions of a point reach over a set that is known only by its members.
 
-Each endpoint has a population of its best members so far, from which the next candidates come.
-Once it has settled, it is polished. Only members are kept, so a finite endpoint is never too far
-out. One is infinite if a member lies `FAR` out, or if it has not settled when the rounds run out.
+A cloud of members is spread over the set, and a population climbs from it to each endpoint. Only
+members count, so a finite endpoint is never too far out. One is infinite if a member lies `FAR`
+out, or if it does not settle.
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .candidates import Candidates
-from .polish import Climb
-from .problem import FAR, Metric, Problem, two_sided, unit_vectors
+from .moves import Summit, climb, least_gain, spread
+from .problem import OfPoints, Problem
 
-_ROUNDS, _PATIENCE = 600, 8
-_ROUNDS_IF_UNBOUNDED = 150  # Once a far member shows that the set is unbounded.
+_SKETCHES = 5  # How many may fail to settle an endpoint, before the true test takes over.
 _DRIFT = 0.1  # If an endless arm moves an endpoint by this share of the width, neither has settled.
+_SEARCHED_ROWS = 8  # The rows of a band that get climbs of their own, at most.
 
 
 class Extent(NamedTuple):
-    """Each function's endpoints, and the members that were met on the way."""
+    """Each function's endpoints, and the members met on the way, which may be a sketch's."""
 
     lower: np.ndarray
     upper: np.ndarray
     members: np.ndarray
 
 
-class _Outcome(NamedTuple):
-    """Members, their objectives, and which endpoints ran on past the search."""
+def extremes(values: OfPoints, points: np.ndarray) -> Extent:
+    """The least and the greatest of each column of `values`, and the points that give one."""
+    best, where = np.array(-np.inf), np.array(0)
+    for start in range(0, len(points), 64):
+        found = values(points[start : start + 64])
+        scores = np.fmax(np.hstack([-found, found]), -np.inf)  # NaN is worst.
+        where = np.where(scores.max(0) > best, start + scores.argmax(0), where)
+        best = np.maximum(best, scores.max(0))
+    negated_lower, upper = best.reshape(2, -1)
+    return Extent(-negated_lower, upper, points[np.unique(where)])
 
-    members: np.ndarray
-    scores: np.ndarray
-    endless: np.ndarray
+
+def _objectives(problem: Problem, values: OfPoints) -> dict[tuple[int, int], OfPoints]:
+    """By side and column, the gain since the start in units of a step's; none for a constant."""
+    at_start, steps = values(problem.start[None]), problem.metric.frame.T
+    # A function may be undefined a whole step away, or stationary at the start.
+    changes = [(values(problem.start + x * steps) - at_start) / x for x in (1, 1e-3)]
+    units = np.hypot.reduce(np.nan_to_num(changes, posinf=0, neginf=0), axis=1, initial=0).max(0)
+
+    def objective(column: int, unit: float) -> OfPoints:
+        return lambda x: np.fmax((values(x)[:, column] - at_start[0, column]) / unit, -np.inf)
+
+    return {
+        (side, column): objective(column, sign * units[column])
+        for side, sign in enumerate((-1, 1))
+        for column in np.flatnonzero(units).tolist()
+    }
 
 
-class _Search:
-    """`unit` is how much each objective changes in a step of length 1 from the start."""
+def _to_endpoint(
+    problem: Problem, objective: OfPoints, cloud: np.ndarray, rng: np.random.Generator
+) -> Summit:
+    """The best of some climbs, each from a new sample of the `cloud`.
 
-    def __init__(
-        self, problem: Problem, values: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
-    ) -> None:
-        self.problem, self.values, self.metric = problem, values, Metric(problem)
-        self.rng, self.population = rng, 4 + problem.candidates // 4
-        self.candidates = Candidates(problem, self.metric, self.objectives, rng)
-        self.directions = unit_vectors(rng.normal(size=(64, len(problem.start))))
-        self.at_start = self.objectives(problem.start[None])[0]
-        changes = self.objectives(problem.start + 1e-3 * self.metric.frame.T) - self.at_start
-        self.unit = 1e3 * np.linalg.norm(np.nan_to_num(changes, posinf=0, neginf=0), axis=0)
-        # A function that is stationary at the start shows its scale only in whole steps.
-        whole = self.objectives(problem.start + self.directions[:9] @ self.metric.frame.T)
-        typical = np.median(
-            np.abs(np.nan_to_num(whole - self.at_start, posinf=0, neginf=0)), axis=0
-        )
-        self.unit = np.where(self.unit < typical / 10, typical, self.unit)
-
-    def objectives(self, points: np.ndarray) -> np.ndarray:
-        return two_sided(self.values(points))
-
-    def members_among(self, points: np.ndarray) -> np.ndarray:
-        points = self.problem.clipped(points)
-        if self.problem.project is not None:
-            counts = self.rng.integers(1, points.shape[1], len(points), endpoint=True)
-            on_faces = self.problem.project(self.metric.frame, points, counts)
-            points = np.vstack([points, np.unique(on_faces, axis=0)])
-        return points[self.problem.contains(points)]
-
-    def spread(self, members: np.ndarray) -> np.ndarray:
-        """How far the members reach in some fixed directions."""
-        return ((members - self.problem.start) @ self.metric.inverse.T @ self.directions.T).max(0)
-
-    def widths(self, best: np.ndarray) -> np.ndarray:
-        """Each endpoint's interval's width, but not much more than its own side's share of it."""
-        opposite = np.roll(best, len(best) // 2)
-        return np.minimum(best + opposite, 3 * (best - self.at_start) + self.unit)
-
-    def is_far(self, best: np.ndarray) -> np.ndarray:
-        return np.asarray((best - self.at_start > FAR * self.unit) & (self.unit > 0))
-
-    def maximise(self, members: np.ndarray, wanted: np.ndarray, known: np.ndarray) -> _Outcome:
-        """Push out the `wanted` endpoints. Other members have reached the `known` objectives."""
-        scores = self.objectives(members)
-        history, spreads = [scores.max(0)], [self.spread(members)]
-        step_sizes = np.ones(len(wanted))
-        tolerance = 1e-3 * min(members.shape[1], 4) ** 2 / 2  # As a share of the width.
-        for done in range(_ROUNDS):
-            best, earlier = history[-1], max(0, done - _PATIENCE)
-            far = self.is_far(best)
-            least_gain = tolerance * self.widths(np.maximum(best, known))
-            stalled = (best - history[earlier] <= least_gain) & (done >= _PATIENCE)
-            moving = wanted & ~far & ~stalled
-            spreading = (spreads[-1] > (1 + 12 * tolerance) * spreads[earlier]).any()
-            if not moving.any() and (far.any() or not spreading):
+    A sketch is drawn at the last climb's tip, and settles the endpoint if members bear its own out.
+    """
+    tip = cloud[objective(cloud).argmax()]
+    best = Summit(cloud[:0], -np.inf, is_endless=False)
+    for done in range(problem.climbs + _SKETCHES * (problem.sketch is not None)):
+        seeds, sketched = rng.choice(cloud, 4 * problem.population), problem.sketched_at(tip)
+        if problem.sketch is not None:
+            seeds = sketched.members_among(seeds)
+        found = claimed = climb(sketched, objective, seeds, rng)
+        if problem.sketch is not None:
+            if claimed.is_endless or not len(claimed.population):
                 break
-            if done >= _ROUNDS_IF_UNBOUNDED and (far.any() or not moving.any()):
-                break
-
-            points = self.candidates.exploring(members)
-            if len(active := np.flatnonzero(moving)):
-                ranking = np.argsort(-scores[:, active], axis=0, kind="stable")
-                populations = members[ranking[np.arange(self.population) % len(members)].T]
-                improving = self.candidates.improving(populations, active, step_sizes[active])
-                points = np.vstack([points, improving])
-            if len(new := self.members_among(points)):
-                members = np.vstack([members, new])
-                scores = np.vstack([scores, self.objectives(new)])
-
-            history.append(scores.max(0))
-            spreads.append(self.spread(members))
-            gain = (history[-1] - best) / np.maximum(self.unit, 1e-300)
-            succeeded = gain > 0.2 * np.minimum(step_sizes, 1)
-            step_sizes = np.where(succeeded, 1.6 * step_sizes, step_sizes / 1.6).clip(1, 100)
-        return _Outcome(members, scores, endless=far | (moving & (history[-1] >= known)))
-
-    def follow_arms(self, near: _Outcome) -> _Outcome:
-        """Search again from far out on endless arms, where other functions may go further."""
-        best, open_ended = near.scores.max(0), near.endless
-        tips = near.members[np.unique(np.argsort(-near.scores[:, open_ended], axis=0)[:4])]
-        far = self.maximise(tips, wanted=(self.unit > 0) & ~open_ended, known=best)
-
-        gain = (far.scores.max(0) - best).reshape(2, -1).max(0)
-        width = best.reshape(2, -1).sum(0)
-        drifts = (gain > _DRIFT * width) & ~open_ended.reshape(2, -1).any(0)
-        return _Outcome(
-            members=np.vstack([near.members, far.members]),
-            scores=np.vstack([near.scores, far.scores]),
-            endless=open_ended | far.endless | np.tile(drifts, 2),
-        )
-
-    def _climb(self, endpoint: int, width: float) -> Climb:
-        d, batch = len(self.problem.start), 2 * self.problem.candidates
-        return Climb(
-            members_among=self.members_among,
-            objective=lambda points: self.objectives(points)[:, endpoint],
-            width=width,
-            population=d * self.population,
-            trials=batch * math.ceil(24 * d / batch),
-            rng=self.rng,
-        )
-
-    def polish(self, rough: _Outcome) -> _Outcome:
-        """Climb afresh to each endpoint that has settled."""
-        widths = self.widths(rough.scores.max(0))
-        settled = np.flatnonzero((self.unit > 0) & ~rough.endless).tolist()
-        tips = [self._climb(i, widths[i]).to_tip(self.problem, rough.members) for i in settled]
-        members = np.vstack([rough.members, *tips])
-        scores = self.objectives(members)
-        return _Outcome(members, scores, rough.endless | self.is_far(scores.max(0)))
+            tip = claimed.population[0]
+            members = problem.confirmed(claimed.population[:: 1 + problem.population // 4])
+            height = objective(members).max() if len(members) else -np.inf
+            found = Summit(members, height, is_endless=False)
+        best = max(best, found, key=lambda x: x.height)
+        is_borne_out = claimed.height <= best.height + least_gain(problem, claimed.height)
+        if done >= problem.climbs and is_borne_out:
+            return best
+    if problem.sketch is not None:
+        cloud = problem.members_among(np.vstack([problem.start, seeds, best.population]))
+    elif best.is_endless or best.height >= objective(cloud).max():
+        return best
+    return climb(problem, objective, np.vstack([cloud, best.population]), rng)
 
 
 def _one_piece(
-    problem: Problem,
-    values: Callable[[np.ndarray], np.ndarray],
-    rng: np.random.Generator,
-    known: np.ndarray | None,
+    problem: Problem, values: OfPoints, rng: np.random.Generator, cloud: np.ndarray | None = None
 ) -> Extent:
-    with np.errstate(all="ignore"):
-        search = _Search(problem, values, rng)
-        members = search.members_among(search.candidates.initial()) if known is None else known
-        best, varies = np.full(len(search.unit), -np.inf), search.unit > 0
-        if len(members):
-            found = search.maximise(members, wanted=varies, known=best)
-            if found.endless.any() and (varies & ~found.endless).any():
-                found = search.follow_arms(found)
-            for _ in range(problem.climbs):
-                found = search.polish(found)
-            members, best = found.members, np.where(found.endless, np.inf, found.scores.max(0))
-    negated_lower, upper = best.reshape(2, -1)
-    return Extent(-negated_lower, upper, members)
+    if cloud is None:
+        cloud = spread(problem.sketched_at(problem.start), rng)
+    if not len(cloud):
+        nothing = np.full_like(values(problem.start[None])[0], np.inf)
+        return Extent(nothing, -nothing, cloud)
+    objectives = _objectives(problem, values)
+    summits = {end: _to_endpoint(problem, x, cloud, rng) for end, x in objectives.items()}
+    members = np.vstack([cloud[:0], *(x.population for x in summits.values())])
+    arms = [x.population for x in summits.values() if x.is_endless]
+    if problem.sketch is None:
+        members = np.vstack([cloud, members])
+    elif arms or not len(members):  # No sketch shows the shape of such a set.
+        return _one_piece(problem._replace(sketch=None), values, rng)
+    near = np.array(extremes(values, members)[:2])
+
+    is_endless = np.zeros(near.shape, bool)
+    for end, summit in summits.items():
+        if arms and not summit.is_endless:  # Far out on an arm, this function may go further.
+            further = climb(problem, objectives[end], np.vstack(arms), rng)
+            members = np.vstack([members, further.population])
+            is_endless[end] = further.is_endless and further.height > summit.height
+        is_endless[end] |= summit.is_endless
+    ends = np.array(extremes(values, members)[:2]) if arms else near
+    is_endless |= (np.abs(ends - near) > _DRIFT * (near[1] - near[0])).any(0) & ~is_endless.any(0)
+    lower, upper = np.where(is_endless, [[-np.inf], [np.inf]], ends)
+    return Extent(lower, upper, members if problem.sketch is None else np.vstack([cloud, members]))
 
 
-def _is_among(point: np.ndarray, members: np.ndarray) -> bool:
-    """Whether it is in their bounding box."""
-    return bool(len(members) and ((members.min(0) <= point) & (point <= members.max(0))).all())
-
-
-def find_extent(
-    problem: Problem,
-    values: Callable[[np.ndarray], np.ndarray],
-    rng: np.random.Generator,
-    known: np.ndarray | None = None,
-) -> Extent:
-    """The least and the greatest of each column of `values(points)`, from any `known` members."""
-    found = _one_piece(problem, values, rng, known)
-    if problem.restarts is None or known is not None:
-        return found
-    if len(found.members) and not (found.members[:, None] == problem.bounds).any():
-        return found
+@np.errstate(all="ignore")
+def find_extent(problem: Problem, values: OfPoints, rng: np.random.Generator) -> Extent:
+    """The least and the greatest of each column of `values(points)`."""
+    lower, upper, members = _one_piece(problem, values, rng)
+    is_cut = not len(members) or (members[:, None] == problem.metric.bounds).any()
     tried = 0
-    while tried < len(starts := problem.restarts(found.members)):
+    while is_cut and problem.restarts and tried < len(starts := problem.restarts(members)):
         start, tried = starts[tried], tried + 1
-        if not _is_among(start, found.members):
-            other = _one_piece(problem._replace(start=start), values, rng, None)
-            found = Extent(
-                lower=np.minimum(found.lower, other.lower),
-                upper=np.maximum(found.upper, other.upper),
-                members=np.vstack([found.members, other.members]),
-            )
-    return found
+        if not ((members <= start).any(0) & (start <= members).any(0)).all():
+            piece = problem._replace(start=start, metric=problem.metric.at(start))
+            other = _one_piece(piece, values, rng)
+            lower, upper = np.minimum(lower, other.lower), np.maximum(upper, other.upper)
+            members = np.vstack([members, other.members])
+    return Extent(lower, upper, members)
+
+
+@np.errstate(all="ignore")
+def find_band(
+    problem: Problem, values: OfPoints, members: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for many columns, from known `members` and rough climbs for a few of them."""
+    rows = np.arange(values(problem.start[None]).shape[1])
+    chosen = np.unique(np.linspace(0, rows[-1], _SEARCHED_ROWS).round().astype(int))
+    rough = problem._replace(population=problem.population // 2, climbs=1, tolerance=0.02)
+    found = _one_piece(rough, lambda x: values(x)[:, chosen], rng, members)
+    outermost = problem.confirmed(extremes(values, found.members).members)
+    lower, upper, _ = extremes(values, np.vstack([problem.start, outermost]))
+    # A row is unbounded if a searched row on either side of it is.
+    below, above = (np.interp(rows, chosen, np.isinf(x)) > 0 for x in (found.lower, found.upper))
+    return np.where(below, -np.inf, lower), np.where(above, np.inf, upper)

@@ -1,115 +1,123 @@
 """What a search is told of a set, and the local coordinates in which it takes its steps."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-FAR = 1e3  # In units of the local metric. An endpoint beyond this has run on past the search.
+OfPoints = Callable[[np.ndarray], np.ndarray]
+
+FAR = 1e3  # In units of the metric. An endpoint beyond this has run on past the search.
 _CORRECTIONS, _SETTLED = 5, 0.3
 
 
-class Aim(NamedTuple):
-    """The values that a map's tangents at `bases` take after these `steps`."""
+class Metric:
+    """Distances by a smooth map of the points, in units of `scale`.
 
-    bases: np.ndarray
-    steps: np.ndarray
+    `linear_parts` gives the map's values and (points, d, n) slopes, which are constant if it
+    `is_linear`. The columns of a frame are orthogonal steps of length 1.
+    """
+
+    def __init__(
+        self,
+        linear_parts: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        start: np.ndarray,
+        scale: float,
+        bounds: np.ndarray | None = None,
+        *,
+        is_linear: bool = False,
+    ) -> None:
+        self._linear_parts, self.scale, self.is_linear = linear_parts, scale, is_linear
+        self.bounds = np.array([[-np.inf], [np.inf]]) if bounds is None else bounds
+        slopes = linear_parts(start[None])[1]
+        self._size = slopes.size
+        self._floor = np.maximum(np.hypot.reduce(slopes[0], axis=1) / FAR, 1e-150)
+        self.frame = scale * self._whitening(slopes)[0]
+
+    def at(self, start: np.ndarray) -> "Metric":
+        return Metric(self._linear_parts, start, self.scale, self.bounds, is_linear=self.is_linear)
+
+    def _whitening(self, slopes: np.ndarray) -> np.ndarray:
+        """Matrices L with LᵀJᵀJ L = I, but for directions in which the map is all but flat."""
+        grams = slopes @ slopes.mT
+        finite = np.isfinite(grams).all((1, 2), keepdims=True)
+        grams = np.where(finite, grams, np.diag(self._floor**2) * FAR**2)
+        lengths = np.maximum(np.sqrt(np.einsum("pii->pi", grams)), self._floor)
+        values, axes = np.linalg.eigh(grams / lengths[..., None] / lengths[:, None])
+        return axes / np.sqrt(np.maximum(values, 1e-14))[:, None] / lengths[..., None]
+
+    def walk(self, bases: np.ndarray, steps: np.ndarray, *, in_frames: bool) -> np.ndarray:
+        """Take steps in the map's values, where ridges are straight. They may be `in_frames`."""
+        if self.is_linear:
+            return np.asarray(bases + (steps @ self.frame.T if in_frames else steps))
+        count = min(len(bases), math.ceil(len(bases) * self._size / 2**22))
+        parts = zip(np.array_split(bases, count), np.array_split(steps, count), strict=True)
+        return np.vstack([self._walk(*part, in_frames=in_frames) for part in parts])
+
+    def _walk(self, bases: np.ndarray, steps: np.ndarray, *, in_frames: bool) -> np.ndarray:
+        """Each point follows Gauss-Newton corrections for as long as they shrink."""
+        values, slopes = self._linear_parts(bases)
+        if in_frames:
+            steps = self.scale * np.einsum("pij,pj->pi", self._whitening(slopes), steps)
+        aims = values + (steps[:, None] @ slopes)[:, 0]
+        points = np.clip(bases + steps, *self.bounds)
+        active, last = np.arange(len(points)), np.inf
+        for _ in range(_CORRECTIONS):
+            values, slopes = self._linear_parts(points[active])
+            whitening = self._whitening(slopes)
+            errors = whitening.mT @ (slopes @ (values - aims[active])[..., None])
+            sizes = np.linalg.norm(errors / self.scale, axis=(1, 2))
+            corrected = np.clip(points[active] - (whitening @ errors)[..., 0], *self.bounds)
+            is_closer = sizes < last
+            points[active[is_closer]] = corrected[is_closer]
+            if not (goes_on := is_closer & (sizes > _SETTLED)).any():
+                break
+            active, last = active[goes_on], sizes[goes_on]
+        return points
 
 
 class Problem(NamedTuple):
     """A set with the membership test `contains`, to be explored from `start`.
 
-    Distances are measured by a smooth map of the points, in units of `scale`. With J its
-    Jacobian, `linearised(points, aim)` gives JᵀJ at each point, and Jᵀe, where e is how far the map
-    there is from any `aim`. An endpoint gets so many `candidates` a round. Then so many
-    `climbs` polish it, of which each costs several times as much as all those rounds.
-
-    If the set has flat parts that no random step would hit, `project(frame, points, counts)` moves
-    each point onto a nearby face that lacks so many dimensions, by the distances of `frame`.
-    Any `sketch(point)` is a far cheaper test of membership, which is nearly right near that point.
-    No member lies outside any `bounds`, which are a row of lower and a row of upper ones. If a
-    search meets those or finds nothing, it goes on from the points `restarts(members)`, which are
-    the first few of one fixed list.
+    Each endpoint gets so many `climbs` by a `population`, to a `tolerance` that is a share of its
+    interval's width. If the set has flat parts that no random step would hit, `snap` moves points
+    onto them. A `sketch(point)` is a far cheaper test, which is nearly right near that point. If a
+    search meets its bounds or finds nothing, it goes on from the points `restarts(members)`, which
+    are the first few of one fixed list.
     """
 
     start: np.ndarray
-    scale: float
-    contains: Callable[[np.ndarray], np.ndarray]
-    linearised: Callable[[np.ndarray, Aim | None], tuple[np.ndarray, np.ndarray]]
-    candidates: int
-    project: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
-    sketch: Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]] | None = None
-    bounds: np.ndarray | None = None
-    restarts: Callable[[np.ndarray], np.ndarray] | None = None
+    contains: OfPoints
+    metric: Metric
+    population: int
     climbs: int = 1
+    tolerance: float = 0.002
+    snap: OfPoints | None = None
+    sketch: Callable[[np.ndarray], OfPoints] | None = None
+    restarts: OfPoints | None = None
 
-    def clipped(self, points: np.ndarray) -> np.ndarray:
-        return points if self.bounds is None else np.clip(points, *self.bounds)
+    def members_among(self, points: np.ndarray) -> np.ndarray:
+        points = np.clip(points, *self.metric.bounds)
+        if self.snap is not None:
+            points = np.vstack([points, np.unique(self.snap(points), axis=0)])
+        return points[self.contains(points)]
 
+    def sketched_at(self, point: np.ndarray) -> "Problem":
+        """The set as its sketch has it; or as it is, if there is none."""
+        if self.sketch is None:
+            return self
+        return self._replace(contains=self.sketch(point), snap=None, sketch=None)
 
-class Metric:
-    """The columns of `frame` are orthogonal steps of length 1 from the start."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        gram = problem.linearised(problem.start[None], None)[0][0]
-        self._floor = np.maximum(np.sqrt(np.diag(gram)) / FAR, 1e-150)
-        self.frame = problem.scale * self._whitening(gram)
-        self.inverse = np.linalg.pinv(self.frame * self._floor[:, None]) * self._floor
-
-    def _whitening(self, grams: np.ndarray) -> np.ndarray:
-        """Matrices L with LᵀJᵀJ L = I, but for directions in which the map is all but flat."""
-        finite = np.isfinite(grams).all((-2, -1), keepdims=True)
-        grams = np.where(finite, grams, np.diag(self._floor**2) * FAR**2)
-        lengths = np.maximum(np.sqrt(np.einsum("...ii->...i", grams)), self._floor)
-        values, axes = np.linalg.eigh(grams / lengths[..., None] / lengths[..., None, :])
-        return axes / np.sqrt(np.maximum(values, 1e-14))[..., None, :] / lengths[..., None]
-
-    def frames_at(self, points: np.ndarray) -> np.ndarray:
-        """The like of `frame` at each point."""
-        grams, _ = self._problem.linearised(points, None)
-        frames = self._problem.scale * self._whitening(grams)
-        return np.broadcast_to(frames, (len(points), *self.frame.shape))
-
-    def onto_ridge(self, bases: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Take the steps from `bases` to `points` in the map's values, where ridges are straight.
-
-        Each point follows Gauss-Newton corrections for as long as they shrink.
-        """
-        steps, points = points - bases, self._problem.clipped(points).copy()
-        before, last = points.copy(), np.full(len(points), np.inf)
-        active = np.arange(len(points))
-        for _ in range(_CORRECTIONS):
-            if not len(active):
-                break
-            aim = Aim(bases[active], steps[active])
-            grams, slopes = self._problem.linearised(points[active], aim)
-            local = self._whitening(grams)
-            errors = local.mT @ slopes[..., None]
-            sizes = np.linalg.norm(errors, axis=(1, 2)) / self._problem.scale
-            closer = sizes < last[active]
-            points[active[~closer]] = before[active[~closer]]
-            before[active], last[active] = points[active], sizes
-            corrections = np.where(closer[:, None], (local @ errors)[..., 0], 0)
-            points[active] = self._problem.clipped(points[active] - corrections)
-            active = active[closer & (sizes > _SETTLED)]
-        return points
-
-
-def unit_vectors(vectors: np.ndarray) -> np.ndarray:
-    """Each vector over its length; one without a finite length stays zero."""
-    vectors = np.nan_to_num(vectors, posinf=0, neginf=0)
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return vectors / np.where(lengths, lengths, 1)
-
-
-def two_sided(values: np.ndarray) -> np.ndarray:
-    """(points, k) values as 2k objectives to maximise: first the negated ones. NaN is worst."""
-    both = np.hstack([-values, values])
-    return np.nan_to_num(both, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-
-
-def flat_metric(problem: Problem) -> Callable[[np.ndarray, Aim | None], Any]:
-    """A `linearised` that is everywhere what the problem's is at the start."""
-    gram = problem.linearised(problem.start[None], None)[0][0]
-    return lambda points, _: (gram[None], np.zeros_like(points))
+    def confirmed(self, points: np.ndarray) -> np.ndarray:
+        """Members at `points` that a sketch may have accepted, or a little nearer to the start."""
+        if self.sketch is None:
+            return points
+        members = [points[:0]]
+        for share in (0, 0.002, 0.01, 0.04, 0.15):
+            if len(points):
+                nearer = points + share * (self.start - points)
+                is_member = self.contains(nearer)
+                members.append(nearer[is_member])
+                points = points[~is_member]
+        return np.vstack(members)

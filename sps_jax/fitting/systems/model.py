@@ -1,6 +1,7 @@
 """A dynamic system's estimate and region."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.tree_util import Partial
 
 from ...callables import settled
 from ...kernels.devices import true_float64
+from ...kernels.loops import interruptible
 from ...regions.armax.model import Orders, System, system_residuals
 from ...regions.armax.region import PolynomialRegion
 from ..common.float64 import Float64ModelRegion, FocusAt
@@ -23,7 +25,7 @@ from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, Noise, ParameterIntervals, Violations
-from ..search.problem import Problem, flat_metric
+from ..search.problem import Metric, OfPoints, Problem
 from .batching import batched, bridged_gaps, split_experiments
 from .diagnostics import (
     check_growth,
@@ -36,11 +38,14 @@ from .diagnostics import (
 from .estimation import Start, estimate
 from .orders import model_name, parameter_names
 from .responses import Response, polynomials_of, simulated
-from .shortlist import Shortlist
 from .starts import starting_values
 
-# Of n d². Sketches are three to five times as fast, but with few rows may choose the wrong bump.
+# Of n d². Sketches are many times as fast, but with few rows may choose the wrong bump.
 _SKETCHED_ABOVE = 8000
+
+
+def _is_large(n: int, names: list[str]) -> bool:
+    return n * len(names) ** 2 > _SKETCHED_ABOVE
 
 
 def _one_step(system: System, y: Array, rows: Array, theta: Array) -> Array:
@@ -84,15 +89,28 @@ class SystemModel(NonlinearModel):
         return Compiled(Partial(Response(self.system.orders), inputs))
 
     def problem(self, focus_at: FocusAt | None) -> Problem:
-        counts, q = self.region.counter(1, focus_at), self.level.q
-        problem = super().problem(focus_at)._replace(contains=lambda points: counts(points) >= q)
-        if self.system.orders.is_arx:
-            problem = problem._replace(linearised=flat_metric(problem))
-        with np.errstate(all="ignore"):
-            shortlist = Shortlist(self.plain_region, self.level, problem, focus_at)
-        is_large = self.n * len(self.names) ** 2 > _SKETCHED_ABOVE
-        sketch = shortlist.sketch if is_large else None
-        return problem._replace(contains=shortlist.contains, sketch=sketch)
+        problem = super().problem(focus_at)._replace(population=12 * len(self.names))
+        if not _is_large(self.n, self.names):
+            return problem
+        return problem._replace(sketch=functools.partial(self._sketch, problem.metric, focus_at))
+
+    def _sketch(self, metric: Metric, focus_at: FocusAt | None, point: np.ndarray) -> OfPoints:
+        """The test with each row's sum linearised at `point`, which takes no simulation."""
+
+        def sums_at(points: np.ndarray) -> Array:
+            return self.plain_region.sums_at(points, focus_at and focus_at(points))
+
+        steps = metric.frame.T / 20
+        with true_float64():
+            sums = interruptible(sums_at, 1, np.vstack([point, point + steps])).mT / metric.scale
+        slopes = np.linalg.solve(steps, (sums[1:] - sums[0]).reshape(len(point), -1))
+
+        def contains(points: np.ndarray) -> np.ndarray:
+            moved = sums[0] + ((points - point) @ slopes).reshape(-1, *sums[0].shape)
+            lengths = np.einsum("pdr,pdr->pr", moved, moved)
+            return np.asarray((lengths > lengths[:, :1]).sum(1) >= self.level.q)
+
+        return contains
 
     def residuals(self) -> np.ndarray:
         return with_jacobian(self.misfit, self.estimate)[0].copy()
@@ -249,7 +267,8 @@ def fit_polynomials(
         n=system.n,
         sample=sample,
         misfit=Compiled(settled(system_residuals, system)),
-        candidates=48 if len(names) < 3 else 16,
+        is_linear=orders.is_arx,
+        batch=1 if _is_large(system.n, names) else 24,
         smooth=found.smooth,
         search=search,
         marginal=marginal,

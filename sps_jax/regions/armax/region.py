@@ -147,15 +147,3 @@ class PolynomialRegion(ModelRegion):
             return self._sums(points[i], self._p.words, _at(focus, i)).vectors
 
         return lax.map(sums, jnp.arange(len(points)))
-
-    @bounded_program
-    def accepted_by(
-        self, points: Float[Array, "batch d"], rows: Int[Array, "batch k"], focus: Focus | None
-    ) -> Bool[Array, " batch"]:
-        """Whether q of each point's own `rows` accept it, which proves that it is a member."""
-
-        def count(i: Array) -> Array:
-            sums = self._sums(points[i], self._p.words[:, rows[i]], _at(focus, i))
-            return sums.count_longer(self._p.wins[rows[i]])
-
-        return lax.map(count, jnp.arange(len(points))) >= self._p.q

@@ -73,6 +73,15 @@ class Statistic:
         stored = 0 if self.permutations is None else p.n * p.m
         return Cost(memory=d * (p.n + p.m) + stored, work=(d + 2) * p.n * p.m)
 
+    def bases(self, jacobians: Float[Array, "batch d n"], focus: Focus | None) -> Array:
+        """The weights with which each point's sums add up the residuals."""
+        bases = jax.vmap(orthonormal_span)(jacobians)
+        if focus is None:
+            return bases
+        permuted, signs_only = self.permutations is not None, self.loss == "absolute"
+        narrow = functools.partial(focused_basis, permuted=permuted, signs_only=signs_only)
+        return jax.vmap(narrow, (0, 0, 0, None))(bases, jacobians, *focus)
+
     def count_accepting(
         self,
         p: Perturbations,
@@ -85,14 +94,7 @@ class Statistic:
         """The test of membership, given the model's values at the points; -1 where undefined."""
         eps, residuals = jnp.finfo(y.dtype).eps, y[None] - predictions
         blur = eps * jnp.abs(y)[None] + eps * jnp.abs(predictions)
-        bases = jax.vmap(orthonormal_span)(jacobians)
-        if focus is not None:
-            narrow = functools.partial(
-                focused_basis,
-                permuted=self.permutations is not None,
-                signs_only=self.loss == "absolute",
-            )
-            bases = jax.vmap(narrow, (0, 0, 0, None))(bases, jacobians, *focus)
+        bases = self.bases(jacobians, focus)
         if self.loss == "absolute":
             blur += (eps * jnp.abs(jacobians * points[..., None])).sum(1)
             signs = jnp.where(jnp.abs(residuals) <= 2 * blur, 0, jnp.sign(residuals))
