@@ -6,6 +6,7 @@ It needs the CUDA toolkit's ptxas, and jax-cuda13-plugin and jax-cuda13-pjrt in 
 """
 
 import collections
+import dataclasses
 import functools
 import importlib.util
 import re
@@ -19,7 +20,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import sps_jax as sps
-from sps_jax.regions.armax.model import Experiments, Orders, System
+from sps_jax.regions.armax.model import Orders, System
 from sps_jax.regions.armax.region import PolynomialRegion
 from sps_jax.simulation.job import Task, prepare
 from sps_jax.simulation.runner import route
@@ -157,8 +158,10 @@ def _recorded(key: jax.Array) -> Any:
 
 def _polynomial_members(p: sps.Perturbations, y: jax.Array, u: jax.Array) -> jax.Array:
     """`fit_system`'s region for ARMAX, at a batch of points as its search tests them."""
-    orders, rows = Orders(False, 2, (2,), 1, 0, (0,), (1,)), np.arange(len(y))[:, None]
-    system = System((Experiments(y[:, None], u[None, :, None], rows, rows),), orders, len(y))
+    orders, zeros = Orders(False, 2, (2,), 1, 0, (0,), (1,)), np.zeros(len(y), y.dtype)
+    system = System.of(zeros, zeros[:, None], [len(y)], orders)
+    y, u = (jax.numpy.pad(x, (0, len(system.y) - len(x))) for x in (y, u))
+    system = dataclasses.replace(system, y=y, inputs=u[None])
     return PolynomialRegion(p, y, system).contains(jax.numpy.resize(y, (96, 5)))
 
 

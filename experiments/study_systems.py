@@ -15,8 +15,8 @@ from matplotlib import pyplot
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.fitting.systems.batching import batched
 from sps_jax.fitting.systems.orders import checked_orders
+from sps_jax.regions.armax.model import System
 from sps_jax.regions.armax.region import PolynomialRegion
 
 jax.config.update("jax_enable_x64", True)
@@ -100,13 +100,11 @@ def coverage(model: Model, kind: str, size: float) -> tuple[float, float, float]
     """That of "auto", "unknown" and "rest"."""
     y, u = experiments(model, kind, size)
     every_order = {"na": 0, "nc": 0, "nd": 0, "nf": 0, "delay": 1} | model.orders
-    first = batched(y[0], u[0][:, None], [ROWS], checked_orders(1, intercept=True, **every_order))
-    batch = jax.tree.map(lambda x: np.broadcast_to(x, (RUNS, *x.shape)), first.batches[0])
-    batches = (batch._replace(y=y[..., None], inputs=u[:, None, :, None]),)
+    orders = checked_orders(1, intercept=True, **every_order)
+    runs = [System.of(y[run], u[run][:, None], [ROWS], orders) for run in range(RUNS)]
+    systems = jax.tree.map(lambda *x: np.stack(x), *runs)
     unknown, rest = (
-        np.array(
-            hold_truth(dataclasses.replace(first, batches=batches, unknown_start=x), y, model.truth)
-        )
+        np.array(hold_truth(dataclasses.replace(systems, unknown_start=x), y, model.truth))
         for x in (True, False)
     )
     gains: list[int] = []

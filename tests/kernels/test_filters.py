@@ -15,6 +15,7 @@ import structured
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIMES, ORDER = 601, 25
+COUNTS = np.arange(88) % 30 > 2
 FILTERS = {"CPU": jax.jit(filters._step_by_step), "accelerator": jax.jit(filters._in_blocks)}
 GRAMS = {"CPU": grams._in_blocks, "accelerator": grams._in_one_product}
 
@@ -47,36 +48,46 @@ TAILS = st.one_of(
 @example(structured.column("random", TIMES, 0), seasonal(0.5, 16, 0.95, seed=0))
 def test_a_filter_is_scipys_up_to_order_25(schedule, values, tail):
     expected = signal.lfilter([1], np.r_[1, tail], values)
-    found = FILTERS[schedule](values, np.pad(tail, (0, ORDER - len(tail))))
+    found = FILTERS[schedule](values, np.pad(tail, (0, ORDER - len(tail))), np.ones(TIMES))
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("schedule", FILTERS)
 def test_a_filter_takes_a_short_batch_and_keeps_its_dtype(schedule):
     values, tail = np.random.default_rng(0).normal(size=(2, 3, 4)), np.array([-1.5, 0.7, 0.1])
-    found = FILTERS[schedule](values.astype(np.float32), tail.astype(np.float32))
+    found = FILTERS[schedule](
+        values.astype(np.float32), tail.astype(np.float32), np.ones(2, np.float32)
+    )
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, signal.lfilter([1], np.r_[1, tail], values, 0), atol=1e-6)
+
+
+@pytest.mark.parametrize("schedule", FILTERS)
+def test_a_filter_starts_again_from_rest(schedule):
+    live, tail = np.arange(20) % 10 < 8, np.array([-1.5, 0.7])
+    once = np.r_[signal.lfilter([1], np.r_[1, tail], np.ones(8)), 0, 0]
+    np.testing.assert_allclose(FILTERS[schedule](np.ones(20), tail, 1.0 * live), np.tile(once, 2))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def gram(schedule, shared, first, second):
     own = [None, grams.Lagged(first, 1), grams.Lagged(first, 3), grams.Lagged(second, 0)]
-    return GRAMS[schedule](shared, own, first.shape[-1])
+    return GRAMS[schedule](shared * COUNTS[None], own, COUNTS.astype(shared.dtype))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("schedule", GRAMS)
-@given(st.lists(structured.scaled_columns(2 * 45, most=9), min_size=6, max_size=6))
+@given(st.lists(structured.scaled_columns(88, most=9), min_size=6, max_size=6))
 def test_a_gram_matrix_is_numpys(schedule, dtype, series):
-    series = np.reshape(series, (6, 2, 45)).swapaxes(1, 2).astype(dtype)  # Two experiments each.
-    signs = np.random.default_rng(0).choice([-1, 1], (45, 2, 3)).astype(dtype)
+    series = np.array(series, dtype)
+    signs = np.random.default_rng(0).choice([-1, 1], (88, 3)).astype(dtype)
     shared, (first, second) = series[:4], series[4:, ..., None] * signs[None]
 
     columns = np.repeat(shared[..., None], 3, -1).astype(float)
     columns[1, 1:] += first[:-1]
     columns[2, 3:] += first[:-3]
     columns[3] += second
+    columns[:, ~COUNTS] = 0
     lengths = np.linalg.norm(columns, axis=1)
-    error = gram(schedule, shared, first, second) - np.einsum("iter,jter->ijer", columns, columns)
+    error = gram(schedule, shared, first, second) - np.einsum("itr,jtr->ijr", columns, columns)
     assert (np.abs(error) <= 20 * np.finfo(dtype).eps * lengths[:, None] * lengths[None]).all()

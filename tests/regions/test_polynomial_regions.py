@@ -7,9 +7,8 @@ import pytest
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.fitting.systems.batching import batched
 from sps_jax.fitting.systems.responses import polynomials_of
-from sps_jax.regions.armax.model import Orders, system_residuals
+from sps_jax.regions.armax.model import Orders, System
 from sps_jax.regions.armax.region import PolynomialRegion
 
 import literal_system
@@ -44,12 +43,12 @@ def test_the_region_is_that_of_whole_simulations(model):
         sps.initialize(KEY, 50 - known, m=30, q=3),
         literal_system.System(u[None], y[:known], orders),
     )
-    system = batched(y, u[:, None], [50], orders)
+    system = System.of(y, u[:, None], [50], orders)
     expected = sps.system_region(p, y, literal.residuals, literal.simulate).p_value(points)
     assert len(np.unique(expected)) > 5
     np.testing.assert_allclose(PolynomialRegion(p, jnp.array(y), system).p_value(points), expected)
     np.testing.assert_allclose(
-        jax.jacfwd(system_residuals, 1)(system, points[0]),
+        jax.jacfwd(system.residuals)(points[0])[system.rows >= 0],
         jax.jacfwd(literal.residuals)(jnp.array(points[0]), y),
         atol=1e-9,
     )
@@ -62,13 +61,14 @@ def test_coverage_on_experiments_cut_from_a_run_about_an_operating_point(model):
     u = 5 + rng.normal(size=600)
     rows = np.r_[100:200, 300:370, 500:520]
     outputs = simulate(orders, truth, u, rng.laplace(size=(RUNS, 600)))[:, rows]
-    systems = [batched(y, u[rows, None], lengths, orders) for y in outputs]
+    systems = [System.of(y, u[rows, None], lengths, orders) for y in outputs]
     system = jax.tree.map(lambda *x: np.stack(x), *systems)
     system = dataclasses.replace(system, unknown_start=not orders.is_arx)
+    n = sum(lengths) - len(lengths) * orders.known_rows
 
     def covers(arguments):
         key, y, system = arguments
-        return PolynomialRegion(sps.initialize(key, system.n, m=20, q=1), y, system).contains(truth)
+        return PolynomialRegion(sps.initialize(key, n, m=20, q=1), y, system).contains(truth)
 
     share = jax.lax.map(covers, (jax.random.split(KEY, RUNS), outputs, system)).mean()
     reference.assert_share(share, 0.95, RUNS, errors=4 if orders.is_arx else 6)  # 2.4 points.

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import sps_jax as sps
-from sps_jax.fitting.systems.batching import batched
-from sps_jax.regions.armax.model import Orders
+from sps_jax.regions.armax.model import Orders, System
 from sps_jax.regions.armax.region import PolynomialRegion
 
 import structured
@@ -103,7 +102,7 @@ def test_a_systems_region(p, unknown_start, u, noise, units, level, pole, seed):
     truth = np.array([level * y_unit, -0.6, y_unit / u_unit, 0.5, 0.2, -pole])
     u, noise = u * u_unit, noise * y_unit * rng.choice([-1, 1], ROWS)
     y = plain_outputs(truth, noise, u)
-    system = batched(y, u[:, None], [ROWS], ORDERS)
+    system = System.of(y, u[:, None], [ROWS], ORDERS)
     system = dataclasses.replace(system, unknown_start=unknown_start)
     points = truth * (
         1 + np.outer([0, 0.01, 0.05], rng.normal(size=6) / [level, level, 1, 1, 1, 9])

@@ -52,9 +52,13 @@ def _linear_parts(function: Partial, points: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Compiled:
-    """A `Smooth` function that JAX traces. Its batches have one size, so each compiles once."""
+    """A `Smooth` function that JAX traces. Its batches have one size, so each compiles once.
+
+    If it has `rows`, only those of its values count.
+    """
 
     function: Partial
+    rows: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -62,7 +66,8 @@ class Compiled:
 
     def _run(self, program: Callable[..., Any], batch: int, points: np.ndarray) -> Any:
         with true_float64():
-            return interruptible(functools.partial(program, self.function), batch, points)
+            found = interruptible(functools.partial(program, self.function), batch, points)
+        return found if self.rows is None else jax.tree.map(lambda x: x.take(self.rows, -1), found)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(self._run(_values, points_at_once(self, 1), points))

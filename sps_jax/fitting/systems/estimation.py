@@ -1,16 +1,16 @@
 """The estimate of least prediction error, and whether the experiments start at rest."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from ...callables import settled
-from ...regions.armax.model import System, system_residuals
-from ..nonlinear.functions import Compiled, with_jacobian
+from ...regions.armax.model import Orders, System
+from ..inputs.sample import Sample
+from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.optimise import Minimum, minimise
-from .intercept import improved_start
 
 Start = Literal["auto", "rest", "unknown"]
 
@@ -19,13 +19,80 @@ _HARMLESS_WIDENING = 1.01  # Then at most 2 % of a transient's energy can move t
 _TOTAL_WIDENING = 1e8  # Only rounding is left of some combination of the parameters.
 
 
+def misfit_of(system: System) -> Compiled:
+    """The residuals, in time order."""
+    return Compiled(settled(System.residuals, system), np.flatnonzero(system.rows >= 0))
+
+
+def _arx(orders: Orders, poles: int, y: np.ndarray, inputs: np.ndarray, ages: np.ndarray) -> Any:
+    """The constant, A and B of an ARX model with so many `poles`, by least squares."""
+    lags = [(y, 1, poles), *zip(inputs.T, orders.delay, orders.nb, strict=True)]
+    past = [
+        np.pad(signal, (first + k, 0))[: len(y)]
+        for signal, first, count in lags
+        for k in range(count)
+    ]
+    used = ages >= min(max(first + count - 1 for _, first, count in lags), (ages.max() + 1) // 2)
+    phi = np.column_stack([np.full(len(y), float(orders.intercept)), *past])[used]
+    units = np.where(phi.any(0), np.abs(phi).max(0), 1)
+    constant, minus_a, b = np.split(
+        np.linalg.lstsq(phi / units, y[used])[0] / units, [1, 1 + poles]
+    )
+    return constant, -minus_a, b
+
+
+def starting_values(orders: Orders, sample: Sample, lengths: Sequence[int]) -> Iterator[np.ndarray]:
+    """One start with the poles in A and, if F has more of them, one with the poles in F."""
+    data = sample.outputs, sample.phi.values, np.concatenate([np.arange(x) for x in lengths])
+    white_noise, intercepts = np.zeros(orders.nc + orders.nd), slice(int(orders.intercept))
+    constant, a, b = _arx(orders, orders.na, *data)
+    yield np.concatenate([constant[intercepts], a, b, white_noise, np.zeros(sum(orders.nf))])
+
+    if (poles := max(orders.nf, default=0)) > orders.na:
+        _, a, b = _arx(orders, poles, *data)
+        roots = np.roots(np.r_[1, a])
+        stable = roots[np.argsort(-np.abs(roots))] / np.maximum(1, np.abs(roots).max() / 0.98)
+        f = [np.atleast_1d(np.poly(stable[:nf])).real[1:] for nf in orders.nf]
+        numerators = np.split(b, np.cumsum(orders.nb)[:-1])
+        gains = [x.sum() / (1 + tail.sum()) for x, tail in zip(numerators, f, strict=True)]
+        level = [sample.outputs.mean() - sample.phi.values.mean(0) @ gains]
+        yield np.concatenate([level[intercepts], np.zeros(orders.na), b, white_noise, *f])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _AtBestIntercept:
+    """A `Smooth` function of the other parameters, by variable projection.
+
+    With an unknown start, a pole of F or D at 1 makes the intercept part of the initial state. Near
+    that pole only a huge intercept has an effect, which is a drift. An optimiser that moved it in
+    steps would have to take it through infinity to bring the pole to the other side of 1.
+    """
+
+    misfit: Smooth
+    size: int = 1
+
+    def completed(self, others: np.ndarray) -> np.ndarray:
+        residuals, jacobian = with_jacobian(self.misfit, np.r_[0, others])
+        column = jacobian[:, 0]
+        return np.append(-column @ residuals / (column @ column or 1.0), others)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.linear_parts(points)[0]
+
+    def linear_parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = self.misfit.linear_parts(np.array([self.completed(x) for x in points]))
+        column, others = slopes[:, :1], slopes[:, 1:]
+        return values, others - np.nan_to_num(others @ column.mT / (column @ column.mT)) * column
+
+
 def _best(system: System, starts: Iterable[np.ndarray]) -> Minimum | None:
     """The least of the minima that the optimiser converges to."""
-    misfit = Compiled(settled(system_residuals, system))
+    misfit = misfit_of(system)
     defined = (x for x in starts if np.isfinite(with_jacobian(misfit, x)[0]).all())
     orders = system.orders
     if system.unknown_start and orders.intercept and (orders.nd or any(orders.nf)):
-        defined = (improved_start(misfit, x) for x in defined)
+        profile = _AtBestIntercept(misfit)
+        defined = (profile.completed(minimise(profile, x[1:]).theta) for x in defined)
     found = [x for x in (minimise(misfit, start) for start in defined) if x.converged]
     return min(found, key=lambda x: x.norm, default=None)
 
@@ -49,7 +116,7 @@ def _widening(at_rest: System, with_state: System, theta: np.ndarray) -> float:
     leaves no trace in the residuals. It is NaN where it cannot be computed.
     """
     (_, jacobian), (residuals, projected) = (
-        with_jacobian(Compiled(settled(system_residuals, x)), theta) for x in (at_rest, with_state)
+        with_jacobian(misfit_of(x), theta) for x in (at_rest, with_state)
     )
     peaks = np.abs(jacobian).max(0)
     if not (np.isfinite(residuals).all() and peaks.all()):
@@ -83,11 +150,11 @@ def estimate(
             remedy += ', or pass start="rest" if u and the noise were 0 before the data'
         return ValueError(f"{obstacle}. {remedy}.")
 
-    lengths = np.concatenate([(x.age >= 0).sum(0) for x in system.batches])
-    d, states = len(starts[0]), int(np.minimum(lengths, system.orders.states).sum())
-    if system.n <= d + states:
+    age = system.age[system.age >= 0]
+    d, states = len(starts[0]), int((age < system.orders.states).sum())
+    if len(age) <= d + states:
         raise refusal(
-            f"Too few rows: {system.n}, for {d} parameters and {states} initial values",
+            f"Too few rows: {len(age)}, for {d} parameters and {states} initial values",
             remedy="Lower the orders or use longer experiments",
         )
 

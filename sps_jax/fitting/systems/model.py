@@ -6,15 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ...callables import settled
 from ...kernels.devices import true_float64
-from ...kernels.loops import interruptible
-from ...regions.armax.model import Orders, System, system_residuals
+from ...regions.armax.model import Orders, System
 from ...regions.armax.region import PolynomialRegion
 from ..common.float64 import Float64ModelRegion, FocusAt
 from ..common.identification import check_identified
@@ -26,7 +23,6 @@ from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, Noise, ParameterIntervals, Violations
 from ..search.problem import Metric, OfPoints, Problem
-from .batching import batched, bridged_gaps, split_experiments
 from .diagnostics import (
     check_growth,
     has_offset,
@@ -35,22 +31,18 @@ from .diagnostics import (
     on_feedback,
     on_offset,
 )
-from .estimation import Start, estimate
+from .estimation import Start, estimate, misfit_of, starting_values
 from .orders import model_name, parameter_names
 from .responses import Response, polynomials_of, simulated
-from .starts import starting_values
 
 # Of n d². Sketches are many times as fast, but with few rows may choose the wrong bump.
 _SKETCHED_ABOVE = 8000
+_MOST_BRIDGED = 3  # Steps to simulate across gaps, as a multiple of the rows.
 
 
-def _is_large(n: int, names: list[str]) -> bool:
-    return n * len(names) ** 2 > _SKETCHED_ABOVE
-
-
-def _one_step(system: System, y: Array, rows: Array, theta: Array) -> Array:
-    """The predictions of `y`. Those not among `rows` are taken as given."""
-    return y.at[rows].add(-system_residuals(system, theta))
+def _one_step(system: System, theta: Array) -> Array:
+    """The predictions of y. Rows without a residual are taken as given."""
+    return system.y - system.residuals(theta)
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -62,20 +54,9 @@ class SystemModel(NonlinearModel):
     plain_region: PolynomialRegion
     why_approximate: str
 
-    @property
-    def residual_rows(self) -> list[np.ndarray]:
-        """For each experiment, the rows of the sample that have a residual."""
-        rows = split_experiments(np.arange(self.sample.n), self.series.lengths)
-        return [
-            x[self.system.orders.known_rows :]
-            for x in rows
-            if len(x) > self.system.orders.known_rows
-        ]
-
     def predictor(self, source: Any) -> Smooth:
         if source is None:
-            rows = np.concatenate(self.residual_rows)
-            return Compiled(Partial(_one_step, self.system, self.sample.outputs, rows))
+            return Compiled(Partial(_one_step, self.system), np.flatnonzero(self.system.age >= 0))
         if not self.sample.phi.names:
             raise ValueError(
                 "This model has no input. Call predict() for its one-step predictions."
@@ -90,19 +71,16 @@ class SystemModel(NonlinearModel):
 
     def problem(self, focus_at: FocusAt | None) -> Problem:
         problem = super().problem(focus_at)._replace(population=12 * len(self.names))
-        if not _is_large(self.n, self.names):
+        if self.n * len(self.names) ** 2 <= _SKETCHED_ABOVE:
             return problem
         return problem._replace(sketch=functools.partial(self._sketch, problem.metric, focus_at))
 
     def _sketch(self, metric: Metric, focus_at: FocusAt | None, point: np.ndarray) -> OfPoints:
         """The test with each row's sum linearised at `point`, which takes no simulation."""
-
-        def sums_at(points: np.ndarray) -> Array:
-            return self.plain_region.sums_at(points, focus_at and focus_at(points))
-
-        steps = metric.frame.T / 20
+        steps, sums_at = metric.frame.T / 20, self.plain_region.sums_at
         with true_float64():
-            sums = interruptible(sums_at, 1, np.vstack([point, point + steps])).mT / metric.scale
+            found = [sums_at(x, focus_at and focus_at(x[None])) for x in [point, *(point + steps)]]
+        sums = np.array(found).mT / metric.scale
         slopes = np.linalg.solve(steps, (sums[1:] - sums[0]).reshape(len(point), -1))
 
         def contains(points: np.ndarray) -> np.ndarray:
@@ -115,21 +93,26 @@ class SystemModel(NonlinearModel):
     def residuals(self) -> np.ndarray:
         return with_jacobian(self.misfit, self.estimate)[0].copy()
 
+    @property
+    def _has_residual(self) -> np.ndarray:
+        return np.asarray(self.system.rows[self.system.age >= 0] >= 0)
+
     def by_experiment(self, residuals: np.ndarray) -> list[np.ndarray]:
-        return split_experiments(residuals, [len(rows) for rows in self.residual_rows])
+        firsts = self.system.rows[self.system.age == self.system.orders.known_rows]
+        return np.split(residuals, firsts[1:])
 
     def inputs_by_experiment(self) -> dict[str, list[np.ndarray]]:
         """Each input, at the rows that have a residual."""
-        columns = zip(self.sample.phi.names, self.sample.phi.values.T, strict=True)
-        return {name: [u[rows] for rows in self.residual_rows] for name, u in columns}
+        inputs = map(self.by_experiment, self.sample.phi.values[self._has_residual].T)
+        return dict(zip(self.sample.phi.names, inputs, strict=True))
 
     def outputs_without_noise(self) -> np.ndarray:
         """Each experiment's response to its input or, without one, the one-step predictions."""
         if not self.sample.phi.names:
             return np.asarray(self.predictor(None).values(self.estimate[None])[0])
-        data = (self.sample.outputs, self.sample.phi.values)
-        experiments = zip(*(split_experiments(x, self.series.lengths) for x in data), strict=True)
-        return np.concatenate([simulated(self.estimate, self.system, y, u) for y, u in experiments])
+        y, u = self.sample.outputs, self.sample.phi.values
+        pieces = np.split(np.arange(len(y)), np.cumsum(self.series.lengths)[:-1])
+        return np.concatenate([simulated(self.estimate, self.system, y[x], u[x]) for x in pieces])
 
     def details(self) -> dict[str, Any]:
         start = "unknown" if self.system.unknown_start else "rest"
@@ -159,29 +142,27 @@ class SystemModel(NonlinearModel):
 
     def noise(self) -> Noise:
         residuals, jacobian = with_jacobian(self.misfit, self.estimate)
-        blocks = self.sample.blocks
-        if blocks is not None:
-            blocks = blocks[np.concatenate(self.residual_rows)]
+        blocks = None if self.sample.blocks is None else self.sample.blocks[self._has_residual]
         return Noise.of(residuals, jacobian, blocks, 2 * np.abs(jacobian) @ np.abs(self.estimate))
 
     def violations(self, noise: Noise) -> Violations:
         orders, experiments = self.system.orders, self.by_experiment(noise.residuals)
         found = dict(self.series.violations)
         if not orders.intercept:
-            found |= self._on_offset(noise.residuals)
+            found |= self._on_offset(noise)
         if noise.blocks is None or orders.na or orders.nc or orders.nd:
             found |= on_correlation(experiments, orders)
         else:
             found |= on_blocks(noise.residuals, noise.blocks)
         return found | on_feedback(experiments, self.inputs_by_experiment())
 
-    def _on_offset(self, residuals: np.ndarray) -> Violations:
-        orders = self.system.orders
-        wider = dataclasses.replace(self.system, orders=orders._replace(intercept=True))
-        misfit = Compiled(settled(system_residuals, wider))
-        is_certain = has_offset(residuals, with_jacobian(misfit, np.r_[0, self.estimate])[1])
+    def _on_offset(self, noise: Noise) -> Violations:
+        """An intercept's column is what a shift of y does to the residuals."""
+        y = self.system.y + np.abs(self.system.y).max() * (self.system.age >= 0)
+        shifted = with_jacobian(misfit_of(dataclasses.replace(self.system, y=y)), self.estimate)[0]
+        is_certain = has_offset(noise.residuals, np.c_[shifted - noise.residuals, noise.jacobian])
         if is_certain or is_far_from_zero(self.sample.outputs, self.sample.phi.values):
-            return on_offset(orders, is_certain=is_certain)
+            return on_offset(self.system.orders, is_certain=is_certain)
         return {}
 
     def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
@@ -213,15 +194,19 @@ def _checked_start(start: Any, series: SeriesSample, orders: Orders) -> Any:
     return "unknown"
 
 
-def _why_approximate(system: System, series: SeriesSample, bridged: np.ndarray | None) -> str:
-    """A clause, or nothing if the level is exact."""
-    if system.unknown_start:
-        return "the initial state is unknown and was fitted"
-    if bridged is None:
-        return ""
-    if not series.has_whole_gaps:
-        return "a gap in the index is no whole number of steps"
-    return "" if (bridged == series.skipped).all() else "the gaps are too long to simulate across"
+def _bridges(series: SeriesSample, orders: Orders) -> tuple[Any, str]:
+    """The steps to simulate before each piece, and a clause if they leave the level approximate.
+
+    An autoregression takes a piece's first rows as given, but they hold earlier pieces' noise.
+    """
+    if not (orders.is_arx and orders.na):
+        return np.inf, ""
+    skipped, is_gap, rows = series.skipped, np.isfinite(series.skipped), series.sample.n
+    why = "" if series.has_whole_gaps else "a gap in the index is no whole number of steps"
+    if skipped[is_gap].sum() <= _MOST_BRIDGED * rows:
+        return skipped, why
+    shortened = np.where(is_gap, np.minimum(skipped, _MOST_BRIDGED * rows // is_gap.sum()), np.inf)
+    return shortened, why or "the gaps are too long to simulate across"
 
 
 def fit_polynomials(
@@ -236,44 +221,45 @@ def fit_polynomials(
     """Minimise the prediction errors."""
     start = _checked_start(start, series, orders)
     sample, names = series.sample, parameter_names(orders, series.sample.phi.names)
-    if sum(max(x - orders.known_rows, 0) for x in series.lengths) <= len(names):
+    n = sum(max(x - orders.known_rows, 0) for x in series.lengths)
+    if n <= len(names):
         raise ValueError(
             f"Too few rows: {sample.n}, for {len(names)} parameters and {orders.known_rows} past "
             "values. Lower the orders."
         )
-    # An autoregression takes a piece's first rows as given, but they hold earlier pieces' noise.
-    bridged = bridged_gaps(series.skipped, sample.n) if orders.is_arx and orders.na else None
-    system = batched(sample.outputs, sample.phi.values, series.lengths, orders, bridged)
+    bridges, why_approximate = _bridges(series, orders)
+    system = System.of(sample.outputs, sample.phi.values, series.lengths, orders, bridges)
     starts = list(starting_values(orders, sample, series.lengths))
     system, found = estimate(system, starts, start, may_be_at_rest=not series.is_cut)
     if system.unknown_start:
         check_growth(found.theta, orders, max(series.lengths))
+        why_approximate = "the initial state is unknown and was fitted"
     check_identified(names, found.jacobian, "Lower the orders, or use a richer input")
 
-    blocks = sample.blocks
+    # The first signs do not depend on how many are drawn, so they are padded like the steps.
+    blocks, steps = sample.blocks, len(system.y)
     if blocks is not None:
-        blocks = np.concatenate(
-            [x[orders.known_rows :] for x in split_experiments(blocks, series.lengths)]
-        )
+        blocks = np.pad(blocks[system.rows[system.age >= 0] >= 0], (0, steps - n), "edge")
     with true_float64():
-        p = level.perturbations(system.n, blocks)
-        region = jax.device_get(PolynomialRegion(p, jnp.asarray(sample.outputs), system))
+        region = PolynomialRegion(
+            jax.device_get(level.perturbations(steps, blocks)), system.y, system
+        )
     return SystemModel(
         names=names,
         estimate=found.theta,
         region=Float64ModelRegion(region, names),
         level=level,
         method=model_name(orders),
-        n=system.n,
+        n=n,
         sample=sample,
-        misfit=Compiled(settled(system_residuals, system)),
+        misfit=misfit_of(system),
         is_linear=orders.is_arx,
-        batch=1 if _is_large(system.n, names) else 24,
+        batch=1 if n * len(names) ** 2 > _SKETCHED_ABOVE else 24,
         smooth=found.smooth,
         search=search,
         marginal=marginal,
         system=system,
         series=series,
         plain_region=region,
-        why_approximate=_why_approximate(system, series, bridged),
+        why_approximate=why_approximate,
     )

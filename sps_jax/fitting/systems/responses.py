@@ -32,8 +32,9 @@ class Response:
     def __call__(self, inputs: Float[Array, "inputs n"], theta: Array) -> Array:
         parts = Coefficients.of(theta, self.orders)
         paths = zip(inputs, parts.b, parts.f, self.orders.delay, strict=True)
-        drives = [divide(weighted_past(b, u, delay), f) for u, b, f, delay in paths]
-        return parts.level + divide(functools.reduce(jnp.add, drives), parts.a)
+        live = jnp.ones_like(inputs[0])
+        drive = sum(divide(weighted_past(b, u, delay), f, live) for u, b, f, delay in paths)
+        return parts.level + divide(drive, parts.a, live)
 
 
 def simulated(theta: np.ndarray, system: System, y: np.ndarray, inputs: np.ndarray) -> np.ndarray:

@@ -191,7 +191,9 @@ class ModelRegion:
         return jnp.where(jnp.isfinite(points).all(-1), counts, -1)
 
     def _cost(self, d: int) -> Cost:
-        raise NotImplementedError
+        """That of a system, which is simulated anew for each sign vector."""
+        numbers = (d + 1) * self._y.size * self._p.m
+        return Cost(memory=numbers, work=30 * numbers)
 
     def _residuals_at(self, theta: Array) -> Array:
         raise NotImplementedError

@@ -19,7 +19,7 @@ from ...method.scalar import check_outputs
 from ...support import checks
 from ...support.checks import Data
 from .jacobians import whiten, with_slopes
-from .region import Cost, Focus, ModelRegion, as_partial, checked_rows, is_rounded, rows_accepting
+from .region import Focus, ModelRegion, as_partial, checked_rows, is_rounded, rows_accepting
 
 
 @jax.tree_util.register_dataclass
@@ -29,10 +29,6 @@ class SystemRegion(ModelRegion):
 
     _residuals: Partial
     _simulate: Partial
-
-    def _cost(self, d: int) -> Cost:
-        numbers = (d + 1) * self._y.size * self._p.m
-        return Cost(memory=numbers, work=30 * numbers)
 
     def _residuals_at(self, theta: Array, outputs: Array | None = None) -> Array:
         found = self._residuals(theta, self._y if outputs is None else outputs)

@@ -73,15 +73,32 @@ def test_a_cut_autoregression_with_an_intercept_is_covered():
     outputs = lfilter([1], [1, -0.98], rng.normal(size=(runs, 500)))[:, 300:]
     f = sps.fit_system(outputs[0] + holes, na=1, intercept=True, missing="drop", m=20, search=False)
     system = f.parts.model.system
-    (batch,), span = system.batches, np.flatnonzero(holes == 0)[[0, -1]]
+    span = np.flatnonzero(holes == 0)[[0, -1]]
 
     def covers(run):
         key, y = run
-        own = dataclasses.replace(system, batches=(batch._replace(y=y[:, None]),))
+        own = dataclasses.replace(system, y=y)
         p = sps.initialize(key, f.n, m=20, q=1)
         return PolynomialRegion(p, y, own).contains(np.array([0, -0.98]))
 
     present = np.nan_to_num(outputs + holes)[:, span[0] : span[1] + 1]
+    present = np.pad(present, [(0, 0), (0, len(system.y) - present.shape[1])])
     with jax.enable_x64(True):
         covered = jax.lax.map(covers, (jax.random.split(jax.random.key(0), runs), present))
     reference.assert_share(np.mean(covered), 0.95, runs, errors=3)
+
+
+@pytest.mark.parametrize("orders", [{"na": 2}, {"nf": 1}], ids=["ARX", "output error"])
+def test_series_with_other_gaps_share_their_programs(orders, caplog):
+    def fit(holes):
+        y = lfilter([0, 1], [1, -0.5], U) + W / 3
+        y[holes] = np.nan
+        f = sps.fit_system(y, U, nb=1, **orders, missing="drop", m=20, search=False)
+        assert f.p_value(f.estimate) == 1
+
+    with jax.log_compiles():
+        fit([20, 50])
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        fit([0, 9, 33, 34, 61, 79])
+    assert "Compiling" not in caplog.text
