@@ -115,7 +115,7 @@ class MedianRegression(Searchable):
 
             return contains
 
-        return problem._replace(sketch=sketch)
+        return problem._replace(sketch=sketch, climbs=3)
 
 
 def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:

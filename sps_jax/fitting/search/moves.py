@@ -16,6 +16,14 @@ def _unit_vectors(rng: np.random.Generator, count: int, d: int) -> np.ndarray:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
 
+def _scouts(
+    problem: Problem, bases: np.ndarray, longest: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Random steps of all lengths, which follow any ridge."""
+    lengths = longest * rng.random((len(bases), 1)) ** 2
+    return problem.metric.walk(bases, lengths * _unit_vectors(rng, *bases.shape))
+
+
 def spread(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     """Members all over the set, by steps from those that lie farthest in many directions.
 
@@ -26,12 +34,8 @@ def spread(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     slanted = _unit_vectors(rng, 6 * d, d) @ np.linalg.pinv(frame / errors[:, None])
     directions = np.vstack([np.eye(d), -np.eye(d), slanted])
 
-    def scouts(bases: np.ndarray) -> np.ndarray:
-        lengths = (2 + d**0.5) * rng.random((len(bases), 1)) ** 2
-        steps = lengths * _unit_vectors(rng, len(bases), d)
-        return problem.metric.walk(bases, steps, in_frames=True)
-
-    members = problem.members_among(np.vstack([start, scouts(np.tile(start, (4 * count - 1, 1)))]))
+    scouts = _scouts(problem, np.tile(start, (4 * count - 1, 1)), 2 + d**0.5, rng)
+    members = problem.members_among(np.vstack([start, scouts]))
     frontier, reaches = members, []
     while len(members) and len(reaches) < _ROUNDS:
         heights = (frontier - start) / errors @ directions.T
@@ -45,7 +49,7 @@ def spread(problem: Problem, rng: np.random.Generator) -> np.ndarray:
         first, second = rng.choice(frontier, (2, count), p=odds / odds.sum())
         # A difference of members stays within an arm that is straight, however thin it is.
         outward = second + rng.random((count, 1)) ** 2 * (second - rng.choice(members, count))
-        new = problem.members_among(np.vstack([scouts(first), outward]))
+        new = problem.members_among(np.vstack([_scouts(problem, first, 2 + d**0.5, rng), outward]))
         members, frontier = np.vstack([members, new]), np.vstack([frontier, new])
     return members
 
@@ -91,12 +95,12 @@ def climb(
         bases = rng.integers(size, size=trials)
         would_fall = scores[bases] + (weights * scores[terms]).sum(0) < scores[size - 1]
         steps = np.einsum("kt,ktd->td", np.where(would_fall, -weights, weights), members[terms])
-        if is_on_a_ridge:
-            points = problem.metric.walk(members[bases], steps, in_frames=False)
-        else:
-            points = members[bases] + steps
+        points = members[bases] + steps
+        if is_on_a_ridge and not problem.metric.is_linear:
+            leaders = members[(size * rng.random(trials) ** 3).astype(int)]
+            points = np.vstack([points, _scouts(problem, leaders, 1, rng)])
         if len(new := problem.members_among(points)):
             members, scores = np.vstack([members, new]), np.append(scores, objective(new))
-        is_on_a_ridge |= len(new) < trials / 16 or done >= _STRAIGHT_ROUNDS
+        is_on_a_ridge |= len(new) < trials / 10 or done >= _STRAIGHT_ROUNDS
     is_endless = scores[0] > FAR or (done == _ROUNDS and gains[0])
     return Summit(members[:size], scores[0], bool(is_endless))

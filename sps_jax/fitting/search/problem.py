@@ -47,19 +47,18 @@ class Metric:
         values, axes = np.linalg.eigh(grams / lengths[..., None] / lengths[:, None])
         return axes / np.sqrt(np.maximum(values, 1e-14))[:, None] / lengths[..., None]
 
-    def walk(self, bases: np.ndarray, steps: np.ndarray, *, in_frames: bool) -> np.ndarray:
-        """Take steps in the map's values, where ridges are straight. They may be `in_frames`."""
+    def walk(self, bases: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Take steps in the map's values, where ridges are straight. Each is in its base's frame."""
         if self.is_linear:
-            return np.asarray(bases + (steps @ self.frame.T if in_frames else steps))
+            return np.asarray(bases + steps @ self.frame.T)
         count = min(len(bases), math.ceil(len(bases) * self._size / 2**22))
         parts = zip(np.array_split(bases, count), np.array_split(steps, count), strict=True)
-        return np.vstack([self._walk(*part, in_frames=in_frames) for part in parts])
+        return np.vstack([self._walk(*part) for part in parts])
 
-    def _walk(self, bases: np.ndarray, steps: np.ndarray, *, in_frames: bool) -> np.ndarray:
+    def _walk(self, bases: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Each point follows Gauss-Newton corrections for as long as they shrink."""
         values, slopes = self._linear_parts(bases)
-        if in_frames:
-            steps = self.scale * np.einsum("pij,pj->pi", self._whitening(slopes), steps)
+        steps = self.scale * np.einsum("pij,pj->pi", self._whitening(slopes), steps)
         aims = values + (steps[:, None] @ slopes)[:, 0]
         points = np.clip(bases + steps, *self.bounds)
         active, last = np.arange(len(points)), np.inf
