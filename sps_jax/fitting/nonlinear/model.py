@@ -143,7 +143,7 @@ class NonlinearModel:
         leverage = len(self.names) / (self.sample.block_count or self.n)
 
         def focus_at(points: np.ndarray) -> Focus:
-            return Focus(quantity.linear_parts(points)[1][..., 0], leverage)
+            return Focus(quantity.gradients(points), leverage)
 
         counts = self.region.counter(self.batch, focus_at)
         with self._searching(focus_at) as problem:

@@ -119,12 +119,9 @@ class _Objective:
             free, step[blocked] = free & ~blocked, 0
         return step
 
-    def newton_step(self, theta: np.ndarray) -> np.ndarray:
-        return self.feasible_step(theta, _linear_squares)
-
     def is_stationary(self, theta: np.ndarray) -> bool:
         """Whether a Gauss-Newton step promises no gain."""
-        gain = self.jacobian(theta) @ self.newton_step(theta)
+        gain = self.jacobian(theta) @ self.feasible_step(theta, _linear_squares)
         return bool(gain @ gain <= self.negligible(theta))
 
     def along(self, theta: np.ndarray, step: np.ndarray, power: int) -> np.ndarray:
@@ -169,7 +166,7 @@ def _least_squares(objective: _Objective, start: np.ndarray) -> Minimum:
         if found.success and objective.is_stationary(found.x):
             return objective.minimum(found.x, converged=True)
         before = objective.squares(found.x)
-        start = objective.along(found.x, objective.newton_step(found.x), power=2)
+        start = objective.along(found.x, objective.feasible_step(found.x, _linear_squares), power=2)
         if objective.squares(start) < before / 2:
             continue
         if not found.success or (failures := failures + 1) > 3:
@@ -198,44 +195,41 @@ def _by_linear_programs(objective: _Objective, theta: np.ndarray) -> Minimum:
     return objective.minimum(theta, converged=bool(gain <= typical))
 
 
-def _least_deviations(objective: _Objective, start: np.ndarray) -> Minimum:
-    """Ever closer smoothings of |r|, from the start itself: an outlier could ruin least squares."""
-    for share in (1, 1, 0.1, 1e-2, 1e-4):
+def _smoothed(
+    objective: _Objective, start: np.ndarray, shares: tuple[float, ...], **options: Any
+) -> np.ndarray:
+    """Minimise smoothings of |r|, over these `shares` of a typical residual in turn."""
+    for share in shares:
         objective.take_unit_from(start)
         sizes = np.abs(objective.values(start))
-        if (typical := np.median(sizes) or sizes.mean()) == 0:
-            break
-        found = objective.solve(start, loss="soft_l1", f_scale=share * typical, ftol=1e-12)
+        typical = np.median(sizes) or sizes.mean()
+        found = objective.solve(start, loss="soft_l1", f_scale=share * typical, **options)
         start = found.x
         if not found.success:
             break
-    return _by_linear_programs(objective, start)
+    return start
 
 
+@np.errstate(all="ignore")
 def descend(residuals: Smooth, start: np.ndarray, loss: str, limits: Limits) -> np.ndarray:
     """A point near a local minimum, in few steps. A ValueError if the start is not finite."""
-    with np.errstate(all="ignore"):
-        objective = _Objective(residuals, start, limits)
-        options: dict[str, Any] = {"ftol": 1e-8, "max_nfev": 20 + 10 * len(start)}
-        if loss == "squared":
-            return np.asarray(objective.solve(start, **options).x)
-        for _ in range(2):  # The second pass has the scale of the noise.
-            typical = np.median(np.abs(objective.values(start))) or 1.0
-            start = objective.solve(start, loss="soft_l1", f_scale=typical / 10, **options).x
-        return start
+    objective = _Objective(residuals, start, limits)
+    options: dict[str, Any] = {"ftol": 1e-8, "max_nfev": 20 + 10 * len(start)}
+    if loss == "squared":
+        return np.asarray(objective.solve(start, **options).x)
+    return _smoothed(objective, start, (0.1, 0.1), **options)
 
 
+@np.errstate(all="ignore")
 def minimise(
-    residuals: Smooth,
-    start: np.ndarray,
-    loss: str = "squared",
-    limits: Limits | None = None,
+    residuals: Smooth, start: np.ndarray, loss: str = "squared", limits: Limits | None = None
 ) -> Minimum:
-    """A local minimum of the loss."""
-    with np.errstate(all="ignore"):
-        method = _least_squares if loss == "squared" else _least_deviations
-        objective = _Objective(residuals, start, limits or Limits())
-        try:
-            return method(objective, start)
-        except np.linalg.LinAlgError:  # The slopes overflowed, in units of the residuals.
-            return objective.minimum(start, converged=False)
+    """A local minimum. An absolute loss does not start from least squares, which outliers ruin."""
+    objective = _Objective(residuals, start, limits or Limits())
+    try:
+        if loss == "squared":
+            return _least_squares(objective, start)
+        near = _smoothed(objective, start, (1, 1, 0.1, 1e-2, 1e-4), ftol=1e-12)
+        return _by_linear_programs(objective, near)
+    except np.linalg.LinAlgError:  # The slopes overflowed, in units of the residuals.
+        return objective.minimum(start, converged=False)

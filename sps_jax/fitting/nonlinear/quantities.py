@@ -1,9 +1,8 @@
 """One quantity of a fit: a contrast, or a caller's function of the named parameters."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,21 +15,15 @@ from ..search.extent import find_extent
 from ..search.moves import climb
 from ..search.problem import OfPoints, Problem
 from .differences import Differenced
-from .functions import Smooth
 
 Function = Callable[[dict[str, Any]], Any]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Contrast:
-    weights: np.ndarray
-    size: int = 1
+class Quantity(NamedTuple):
+    """Its (points, 1) values and its (points, d) gradients."""
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return points @ self.weights[:, None]
-
-    def linear_parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.values(points), np.broadcast_to(self.weights[:, None], (*points.shape, 1))
+    values: OfPoints
+    gradients: OfPoints
 
 
 def _one_by_one(g: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray:
@@ -53,10 +46,10 @@ def _is_elementwise(g: Callable[[np.ndarray], Any], points: np.ndarray) -> bool:
 
 def quantity_of(
     c: np.ndarray | Function, names: list[str], estimate: np.ndarray, constants: dict[str, float]
-) -> Smooth:
+) -> Quantity:
     """`constants` are fixed parameters, which a function may read beside the fitted ones."""
     if isinstance(c, np.ndarray):
-        return _Contrast(c)
+        return Quantity(lambda x: x @ c[:, None], lambda x: np.broadcast_to(c, x.shape))
 
     def g(theta: np.ndarray) -> Any:
         with full_products():
@@ -79,13 +72,15 @@ def quantity_of(
         with true_float64(), np.errstate(all="ignore"):
             return np.asarray(g(points.T), float)[:, None] if together else _one_by_one(g, points)
 
-    return Differenced(values, size=1)
+    return Quantity(values, lambda x: Differenced(values, size=1).linear_parts(x)[1][..., 0])
 
 
 class Alone:
     """The interval for one quantity, and its tests. `problem` and `counts` are focused on it."""
 
-    def __init__(self, problem: Problem, quantity: Smooth, counts: OfPoints, level: Level) -> None:
+    def __init__(
+        self, problem: Problem, quantity: Quantity, counts: OfPoints, level: Level
+    ) -> None:
         self._problem, self._quantity, self._counts, self._level = problem, quantity, counts, level
         estimate = quantity.values(problem.start[None])[0, 0]
         # If nothing shows which way the quantity grows, the parameters lead the search.

@@ -45,12 +45,11 @@ class Restarts:
     limits: Limits
     starts: np.ndarray
     minima: np.ndarray | None = None
-    _losses: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
 
+    @np.errstate(all="ignore")
     def _loss_at(self, theta: np.ndarray) -> float:
         sizes = np.abs(value_at(self.misfit, theta))
-        with np.errstate(all="ignore"):
-            total = np.hypot.reduce(sizes) if self.loss == "squared" else sizes.sum()
+        total = np.hypot.reduce(sizes) if self.loss == "squared" else sizes.sum()
         return float(total if np.isfinite(total) else np.inf)
 
     def _run(self) -> np.ndarray:
@@ -59,20 +58,16 @@ class Restarts:
             for start in self.starts:
                 with contextlib.suppress(ValueError):  # The model is not finite there.
                     ends.append(descend(self.misfit, start, self.loss, self.limits))
-            losses = np.array([self._loss_at(theta) for theta in ends])
-            order = np.argsort(losses, kind="stable")
-            self._losses = losses[order]
-            self.minima = np.reshape(ends, (-1, self.starts.shape[1]))[order]
+            self.minima = np.reshape(sorted(ends, key=self._loss_at), (-1, self.starts.shape[1]))
         return self.minima
 
     def improve(self, found: Minimum) -> Minimum:
         """A minimum that fits better by more than a trifle, or else `found` itself."""
-        minima, trifle = self._run(), 0.01 / len(found.residuals)
-        if not len(minima) or not self._losses[0] < (1 - trifle) * self._loss_at(found.theta):
+        minima, loss, trifle = self._run(), self._loss_at(found.theta), 0.01 / len(found.residuals)
+        if not len(minima) or self._loss_at(minima[0]) >= (1 - trifle) * loss:
             return found
         better = minimise(self.misfit, minima[0], self.loss, self.limits)
-        is_better = better.converged and self._loss_at(better.theta) < self._loss_at(found.theta)
-        return better if is_better else found
+        return better if better.converged and self._loss_at(better.theta) < loss else found
 
     def rivals(self, members: np.ndarray) -> np.ndarray:
         """The minima that fit about as well as the outermost `members` do; all if there are none.
@@ -83,5 +78,5 @@ class Restarts:
         if not len(members) or not len(minima):
             return minima
         outermost = members[np.unique([members.argmin(0), members.argmax(0)])]
-        worst, best = max(map(self._loss_at, outermost)), self._losses[0]
-        return minima[self._losses <= best + 2 * (worst - best)]
+        worst, losses = max(map(self._loss_at, outermost)), np.array([*map(self._loss_at, minima)])
+        return minima[losses <= losses[0] + 2 * (worst - losses[0])]

@@ -8,6 +8,7 @@ out, or if it does not settle.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from .moves import Summit, climb, least_gain, spread
 from .problem import OfPoints, Problem
@@ -54,40 +55,36 @@ def _objectives(problem: Problem, values: OfPoints) -> dict[tuple[int, int], OfP
     }
 
 
-def _to_endpoint(
-    problem: Problem, objective: OfPoints, cloud: np.ndarray, rng: np.random.Generator
-) -> Summit:
-    """The best of some climbs, each from a new sample of the `cloud`.
-
-    A sketch is drawn at the last climb's tip, and settles the endpoint if members bear its own out.
-    """
-    tip = cloud[objective(cloud).argmax()]
-    best = Summit(cloud[:0], -np.inf, is_endless=False)
-    for done in range(problem.climbs + _SKETCHES * (problem.sketch is not None)):
-        seeds, sketched = rng.choice(cloud, 4 * problem.population), problem.sketched_at(tip)
-        if problem.sketch is not None:
-            seeds = sketched.members_among(seeds)
-        found = claimed = climb(sketched, objective, seeds, rng)
-        if problem.sketch is not None:
-            if claimed.is_endless or not len(claimed.population):
-                break
-            tip = claimed.population[0]
-            members = problem.confirmed(claimed.population[:: 1 + problem.population // 4])
-            height = objective(members).max() if len(members) else -np.inf
-            found = Summit(members, height, is_endless=False)
-        best = max(best, found, key=lambda x: x.height)
-        is_borne_out = claimed.height <= best.height + least_gain(problem, claimed.height)
-        if done >= problem.climbs and is_borne_out:
-            return best
-    if problem.sketch is not None:
-        cloud = problem.members_among(np.vstack([problem.start, seeds, best.population]))
-    elif best.is_endless or best.height >= objective(cloud).max():
+def _by_climbs(problem: Problem, objective: OfPoints, cloud: np.ndarray, rng: Generator) -> Summit:
+    """The best climb from samples of the `cloud`. If that falls short of it, all of it climbs."""
+    samples = rng.choice(cloud, (problem.climbs, 4 * problem.population))
+    best = max((climb(problem, objective, x, rng) for x in samples), key=lambda x: x.height)
+    if best.is_endless or best.height >= objective(cloud).max():
         return best
     return climb(problem, objective, np.vstack([cloud, best.population]), rng)
 
 
+def _by_sketches(
+    problem: Problem, objective: OfPoints, cloud: np.ndarray, rng: Generator
+) -> Summit:
+    """Climb sketches, each drawn at the last one's tip, until true members bear a tip out."""
+    tip, members = cloud[objective(cloud).argmax()], cloud[:0]
+    for done in range(problem.climbs + _SKETCHES):
+        sketched, sample = problem.sketched_at(tip), rng.choice(cloud, 4 * problem.population)
+        found = climb(sketched, objective, sketched.members_among(sample), rng)
+        if found.is_endless or not len(found.population):
+            break
+        tip, some = found.population[0], found.population[:: 1 + problem.population // 4]
+        members = np.vstack([members, problem.confirmed(some)])
+        enough = found.height - least_gain(problem, found.height)
+        if done >= problem.climbs and len(members) and objective(members).max() >= enough:
+            return found._replace(population=members)
+    members = problem.members_among(np.vstack([problem.start, sample, members]))
+    return climb(problem, objective, members, rng)
+
+
 def _one_piece(
-    problem: Problem, values: OfPoints, rng: np.random.Generator, cloud: np.ndarray | None = None
+    problem: Problem, values: OfPoints, rng: Generator, cloud: np.ndarray | None = None
 ) -> Extent:
     if cloud is None:
         cloud = spread(problem.sketched_at(problem.start), rng)
@@ -95,7 +92,8 @@ def _one_piece(
         nothing = np.full_like(values(problem.start[None])[0], np.inf)
         return Extent(nothing, -nothing, cloud)
     objectives = _objectives(problem, values)
-    summits = {end: _to_endpoint(problem, x, cloud, rng) for end, x in objectives.items()}
+    to_endpoint = _by_climbs if problem.sketch is None else _by_sketches
+    summits = {end: to_endpoint(problem, x, cloud, rng) for end, x in objectives.items()}
     members = np.vstack([cloud[:0], *(x.population for x in summits.values())])
     arms = [x.population for x in summits.values() if x.is_endless]
     if problem.sketch is None:
@@ -118,7 +116,7 @@ def _one_piece(
 
 
 @np.errstate(all="ignore")
-def find_extent(problem: Problem, values: OfPoints, rng: np.random.Generator) -> Extent:
+def find_extent(problem: Problem, values: OfPoints, rng: Generator) -> Extent:
     """The least and the greatest of each column of `values(points)`."""
     lower, upper, members = _one_piece(problem, values, rng)
     is_cut = not len(members) or (members[:, None] == problem.metric.bounds).any()
@@ -135,7 +133,7 @@ def find_extent(problem: Problem, values: OfPoints, rng: np.random.Generator) ->
 
 @np.errstate(all="ignore")
 def find_band(
-    problem: Problem, values: OfPoints, members: np.ndarray, rng: np.random.Generator
+    problem: Problem, values: OfPoints, members: np.ndarray, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for many columns, from known `members` and rough climbs for a few of them."""
     rows = np.arange(values(problem.start[None]).shape[1])

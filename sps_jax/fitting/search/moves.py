@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from .problem import FAR, OfPoints, Problem
 
@@ -11,20 +12,18 @@ _SPREADING = 0.05  # The share of its reach that some direction must gain, to ke
 _STRAIGHT_ROUNDS = 50  # A longer climb is on a ridge, as is one of whose steps nearly all fail.
 
 
-def _unit_vectors(rng: np.random.Generator, count: int, d: int) -> np.ndarray:
+def _unit_vectors(rng: Generator, count: int, d: int) -> np.ndarray:
     vectors = rng.normal(size=(count, d))
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
 
-def _scouts(
-    problem: Problem, bases: np.ndarray, longest: float, rng: np.random.Generator
-) -> np.ndarray:
+def _scouts(problem: Problem, bases: np.ndarray, longest: float, rng: Generator) -> np.ndarray:
     """Random steps of all lengths, which follow any ridge."""
     lengths = longest * rng.random((len(bases), 1)) ** 2
     return problem.metric.walk(bases, lengths * _unit_vectors(rng, *bases.shape))
 
 
-def spread(problem: Problem, rng: np.random.Generator) -> np.ndarray:
+def spread(problem: Problem, rng: Generator) -> np.ndarray:
     """Members all over the set, by steps from those that lie farthest in many directions.
 
     That follows ridges and thin arms, which need not start near any endpoint.
@@ -67,9 +66,7 @@ def least_gain(problem: Problem, height: float) -> float:
     return problem.tolerance * (2 * abs(height) + 0.05)
 
 
-def climb(
-    problem: Problem, objective: OfPoints, members: np.ndarray, rng: np.random.Generator
-) -> Summit:
+def climb(problem: Problem, objective: OfPoints, members: np.ndarray, rng: Generator) -> Summit:
     """Raise an `objective` of about unit size, until neither the best nor the worst member gains.
 
     Steps from the best member alone jam in a corner, or stop on the first bump. So a population

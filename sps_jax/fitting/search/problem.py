@@ -48,7 +48,7 @@ class Metric:
         return axes / np.sqrt(np.maximum(values, 1e-14))[:, None] / lengths[..., None]
 
     def walk(self, bases: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Take steps in the map's values, where ridges are straight. Each is in its base's frame."""
+        """Take steps in their bases' frames, and in the map's values, where ridges are straight."""
         if self.is_linear:
             return np.asarray(bases + steps @ self.frame.T)
         count = min(len(bases), math.ceil(len(bases) * self._size / 2**22))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...regions.armax.model import Coefficients, Orders, most_growth
+from ..inputs.sample import Sample
 from ..result.correlation import FALSE_ALARMS, block_length, correlation, is_clear, score
 from ..result.model import Violations
 
@@ -63,15 +64,13 @@ def has_offset(residuals: np.ndarray, jacobian: np.ndarray) -> bool:
     return bool(np.abs(own).max() > 1e-9) and is_clear(score([residuals], [own], 0))
 
 
-def is_far_from_zero(y: np.ndarray, inputs: np.ndarray) -> bool:
-    """Whether y has a level that no input's explains. A fit may hide that in a pole near 1."""
-    with np.errstate(all="ignore"):
-        distances = [np.abs(x.mean()) / x.std() for x in (y, *inputs.T)]
-    return bool(distances[0] > 5 * (1 + 2 * max(distances[1:], default=0)))
-
-
-def on_offset(orders: Orders, *, is_certain: bool) -> Violations:
-    """For either. With D, an intercept is often all but undetermined."""
+@np.errstate(all="ignore")
+def on_offset(sample: Sample, orders: Orders, *, is_certain: bool) -> Violations:
+    """Also if y has a level that no input's explains, which a fit may hide in a pole near 1."""
+    level, *inputs = (np.abs(x.mean()) / x.std() for x in (sample.outputs, *sample.phi.values.T))
+    if not (is_certain or level > 5 * (1 + 2 * max(inputs, default=0))):
+        return {}
+    # With D, an intercept is often all but undetermined.
     remedy = "Subtract the means of y and u" + ("." if orders.nd else ", or pass intercept=True.")
     unless = "" if is_certain else ", unless the system is an integrator"
     return {"offset": f"The output has an offset that the model does not explain{unless}. {remedy}"}

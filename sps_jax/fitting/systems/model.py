@@ -23,14 +23,7 @@ from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, Noise, ParameterIntervals, Violations
 from ..search.problem import Metric, OfPoints, Problem
-from .diagnostics import (
-    check_growth,
-    has_offset,
-    is_far_from_zero,
-    on_correlation,
-    on_feedback,
-    on_offset,
-)
+from .diagnostics import check_growth, has_offset, on_correlation, on_feedback, on_offset
 from .estimation import Start, estimate, misfit_of, starting_values
 from .orders import model_name, parameter_names
 from .responses import Response, polynomials_of, simulated
@@ -161,9 +154,7 @@ class SystemModel(NonlinearModel):
         y = self.system.y + np.abs(self.system.y).max() * (self.system.age >= 0)
         shifted = with_jacobian(misfit_of(dataclasses.replace(self.system, y=y)), self.estimate)[0]
         is_certain = has_offset(noise.residuals, np.c_[shifted - noise.residuals, noise.jacobian])
-        if is_certain or is_far_from_zero(self.sample.outputs, self.sample.phi.values):
-            return on_offset(self.system.orders, is_certain=is_certain)
-        return {}
+        return on_offset(self.sample, self.system.orders, is_certain=is_certain)
 
     def remedy_if_unbounded(self, endpoints: ParameterIntervals) -> str:
         orders = self.system.orders

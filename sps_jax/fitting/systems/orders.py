@@ -20,31 +20,16 @@ def _per_input(name: str, value: Any, inputs: int, least: int) -> tuple[int, ...
     return tuple(checks.integer(name, x, least) for x in values)
 
 
-def checked_orders(
-    inputs: int,
-    *,
-    intercept: bool,
-    na: int,
-    nb: PerInput,
-    nc: int,
-    nd: int,
-    nf: PerInput,
-    delay: PerInput,
-) -> Orders:
-    """The orders of a model with so many `inputs`."""
-    if bool(inputs) != bool(np.any(nb)) or (not inputs and np.any(nf)):
+def checked_orders(inputs: int, *, intercept: bool, **given: Any) -> Orders:
+    """The orders of a model with so many `inputs`, from those `given` to `fit_system`."""
+    if bool(inputs) != bool(np.any(given["nb"])) or (not inputs and np.any(given["nf"])):
         raise ValueError(
             "u and nb go together. Pass the input, and nb >= 1 for its number of terms."
         )
-    orders = Orders(
-        intercept=bool(intercept),
-        na=checks.integer("na", na, least=0),
-        nb=_per_input("nb", nb, inputs, least=1),
-        nc=checks.integer("nc", nc, least=0),
-        nd=checks.integer("nd", nd, least=0),
-        nf=_per_input("nf", nf, inputs, least=0),
-        delay=_per_input("delay", delay, inputs, least=0),
-    )
+    checked: dict[str, Any] = {x: checks.integer(x, given[x], least=0) for x in ("na", "nc", "nd")}
+    for name, least in {"nb": 1, "nf": 0, "delay": 0}.items():
+        checked[name] = _per_input(name, given[name], inputs, least)
+    orders = Orders(bool(intercept), **checked)
     if sum(orders.sizes) == orders.intercept:
         raise ValueError("Every order is 0. Give na, nb, nc or nd; for a constant, use fit.")
     return orders
@@ -57,18 +42,11 @@ def input_labels(inputs: list[str]) -> list[str]:
 
 def parameter_names(orders: Orders, inputs: list[str]) -> list[str]:
     """The intercept, and then the coefficients of A, B, C, D and F."""
-
-    def coefficients(letter: str, count: int, label: str = "") -> list[str]:
-        return [f"{letter}{k}{label}" for k in range(1, count + 1)]
-
-    names = ["intercept"] if orders.intercept else []
-    names += coefficients("A", orders.na)
-    for label, count in zip(input_labels(inputs), orders.nb, strict=True):
-        names += coefficients("B", count, label)
-    names += coefficients("C", orders.nc) + coefficients("D", orders.nd)
-    for label, count in zip(input_labels(inputs), orders.nf, strict=True):
-        names += coefficients("F", count, label)
-    return names
+    labels = input_labels(inputs)
+    letters = ["A", *"B" * len(inputs), "C", "D", *"F" * len(inputs)]
+    polynomials = zip(letters, ["", *labels, "", "", *labels], orders.sizes[1:], strict=True)
+    names = [f"{x}{k + 1}{label}" for x, label, count in polynomials for k in range(count)]
+    return ["intercept", *names] if orders.intercept else names
 
 
 def model_name(orders: Orders) -> str:

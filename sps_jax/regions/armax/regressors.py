@@ -35,24 +35,17 @@ def _series(values: Any) -> Any:
 
 
 def _lagged(*signals: Any, lags: tuple[tuple[int, int], ...], rows: int) -> Any:
-    end, xp = len(signals[0]), signals[0].__array_namespace__()
-    times = (
-        np.arange(end - rows, end)[:, None] - (first + np.arange(count))[None]
-        for first, count in lags
-    )
-    return xp.concatenate([x[np.maximum(t, 0)] for x, t in zip(signals, times, strict=True)], 1)
+    """Each signal's last `rows` values at its (first, count) lags. Earlier ones are its first."""
+    times, xp = np.arange(-rows, 0)[:, None] + len(signals[0]), signals[0].__array_namespace__()
+    places = (np.maximum(times - first - np.arange(count), 0) for first, count in lags)
+    return xp.concatenate([x[t] for x, t in zip(signals, places, strict=True)], 1)
 
 
 _lagged_in_jax = program(_lagged)
 
 
-def _columns(*signals: Any, lags: tuple[tuple[int, int], ...], rows: int) -> Any:
-    """Each signal's last `rows` values, delayed by first, first + 1, ... for its (first, count).
-
-    Before its start, a signal holds its first value.
-    """
-    lagged = _lagged if isinstance(signals[0], np.ndarray) else _lagged_in_jax
-    return lagged(*signals, lags=lags, rows=rows)
+def _columns(*signals: Any, **options: Any) -> Any:
+    return (_lagged if isinstance(signals[0], np.ndarray) else _lagged_in_jax)(*signals, **options)
 
 
 def arx_regressors(

@@ -93,7 +93,7 @@ def test_series_with_other_gaps_share_their_programs(orders, caplog):
     def fit(holes):
         y = lfilter([0, 1], [1, -0.5], U) + W / 3
         y[holes] = np.nan
-        f = sps.fit_system(y, U, nb=1, **orders, missing="drop", m=20, search=False)
+        f = sps.fit_system(y, U, nb=1, **orders, missing="drop", m=40, search=False)
         assert f.p_value(f.estimate) == 1
 
     with jax.log_compiles():
