@@ -90,7 +90,7 @@ class Alone:
         if not len(self._members):
             self.interval = Interval(lower[0], upper[0], estimate)
         elif is_flat and not np.isfinite([lower, upper]).all():
-            self.interval = Interval(-np.inf, np.inf, estimate)
+            self.interval = Interval._make([-np.inf, np.inf, estimate])
         else:
             self.interval = Interval(min(lower[0], estimate), max(upper[0], estimate), estimate)
 

@@ -35,7 +35,7 @@ def spread(problem: Problem, rng: Generator) -> np.ndarray:
 
     scouts = _scouts(problem, np.tile(start, (4 * count - 1, 1)), 2 + d**0.5, rng)
     members = problem.members_among(np.vstack([start, scouts]))
-    frontier, reaches = members, []
+    frontier, reaches = members, list[np.ndarray]()
     while len(members) and len(reaches) < _ROUNDS:
         heights = (frontier - start) / errors @ directions.T
         frontier, reach = frontier[heights.argmax(0)], heights.max(0)
