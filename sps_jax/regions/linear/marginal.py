@@ -14,6 +14,7 @@ from jax.ops import segment_sum
 from jaxtyping import Float, Int
 
 from ...kernels.floats import TIE_ROUNDINGS, contract, ratio
+from ...kernels.packed_signs import unpack
 from ...kernels.sums import Sums
 from ...method.endpoints import interval_of, tie_marks
 from ...method.perturbations import Perturbations
@@ -84,8 +85,11 @@ def tile_sums(tiles: Isolated, y: Array, errors: Array) -> Float[Array, "tiles 3
 
 def tiled_interval(p: Perturbations, by_tile: Array, value: Any) -> tuple[Interval, Array]:
     """The interval, and how many sign vectors accept `value`. `p` has a row for each tile."""
-    halves = jnp.stack([p.signs > 0, p.signs < 0]).astype(by_tile.dtype)
-    moment, energy, blur = contract("hvt,tk->khv", halves, by_tile)
+    is_plus = unpack(p.words).swapaxes(0, 1).reshape(p.n, -1)
+    halves = [
+        contract("tk,tv->kv", by_tile[: p.n], x.astype(by_tile.dtype)) for x in (is_plus, ~is_plus)
+    ]
+    moment, energy, blur = jnp.stack(halves, 1)
     lower, upper = interval_of(Sums(moment, energy), tie_marks(p.wins, blur.dtype), p.q, "both")
 
     sums = moment - value * energy

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from ...kernels import streams
 from ...kernels.floats import contract, rescale
+from ...kernels.hints import stored
 from ...kernels.packed_signs import word_count
 from ...kernels.sharding import bounded_program, varying
 from ...method.endpoints import Endpoints
@@ -103,7 +104,7 @@ class Marginal(Method):
         return lax.map(lambda x: isolated(basis, x, search, effort), directions)
 
     def _by_tiles(self, prefix: _Prefix, tiles: Isolated, q: int) -> Endpoints:
-        p = self._signs(prefix.key, None, MOST_TILES, q)
+        p = stored(lambda key: self._signs(key, None, MOST_TILES, q))(prefix.key)
         interval = jax.vmap(
             lambda x: tiled_interval(p, tile_sums(x, prefix.noise, prefix.errors), 0)
         )
