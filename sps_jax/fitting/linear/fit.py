@@ -10,10 +10,8 @@ from ...support import checks
 from ..common.identification import check_rows
 from ..common.level import Level, check_iid
 from ..inputs.regression import regression_sample
-from ..inputs.sample import Sample
 from ..result.fit import Fit
-from ..result.model import Model
-from .least_squares import fit_least_squares
+from .least_squares import LeastSquares
 from .medians import fit_median
 
 
@@ -97,24 +95,16 @@ def fit(
         weights=weights,
         blocks=blocks,
     )
-    _check_size(sample, level, max_bytes)
-    model: Model
-    if loss == "absolute":
-        model = fit_median(sample, level, marginal=bool(marginal))
-    else:
-        model = fit_least_squares(sample, level, marginal=bool(marginal))
-    endpoints = model.endpoints()
-    return Fit(sample, model, endpoints)
+    d = len(sample.phi.names) + (sample.intercept is not None)
+    check_rows(sample, d, level.miss)
+    check_size(level.m, d, itemsize=8, max_bytes=max_bytes)
+    check_signs_fit(sample.n, level.m, max_bytes)
+    estimated = fit_median if loss == "absolute" else LeastSquares
+    model = estimated(sample, level, marginal=bool(marginal))
+    return Fit(sample, model, model.endpoints())
 
 
 def _names_of_caller() -> dict[str, Any]:
     """The variables where `fit` was called, which a formula may use."""
     caller = sys._getframe(2)  # noqa: SLF001 (documented, despite its name)
     return caller.f_globals | dict(caller.f_locals)
-
-
-def _check_size(sample: Sample, level: Level, max_bytes: float) -> None:
-    d = len(sample.phi.names) + (sample.intercept is not None)
-    check_rows(sample, d, level.miss)
-    check_size(level.m, d, itemsize=8, max_bytes=max_bytes)
-    check_signs_fit(sample.n, level.m, max_bytes)

@@ -1,7 +1,6 @@
 """A linear model by least squares or instrumental variables, whose endpoints have closed forms."""
 
 import collections
-import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -18,28 +17,30 @@ from ..inputs.sample import Sample
 from ..result.correlation import on_neighbours
 from ..result.model import FOCUSED, JOINT_EXTENT, Abscissa, Noise, ParameterIntervals, Violations
 from ..result.notes import add_rows_or_permute, assumption
-from .marginal import ByExtent, ByTiles, Contrasts
+from .marginal import ByExtent, ByTiles, Rows, alone
 from .programs import padded, solve
 from .searchable import Searchable, searchable_parts
 
 _EXTENTS = {JOINT_EXTENT: "the joint extent", FOCUSED: "the focused extent"}
 
 
-@dataclasses.dataclass(eq=False, kw_only=True)
 class LeastSquares:
-    """A `Model`. `box` is the region's extent along each axis."""
+    """A `Model`."""
 
-    names: list[str]
-    estimate: np.ndarray
-    region: Float64Region
-    level: Level
-    method: str
-    n: int
-    sample: Sample
-    box: Interval
-    marginal: bool
-    loss: str = "squared"
-    _known: dict[bytes, ByTiles | ByExtent] = dataclasses.field(default_factory=dict)
+    loss = "squared"
+
+    def __init__(self, sample: Sample, level: Level, *, marginal: bool) -> None:
+        y, phi, psi = sample.weighted()
+        found, self._box = solve(level, y, phi.values, psi and psi.values, sample.blocks)
+        if not (np.isfinite(self._box.estimate).all() and phi.values.any(0).all()):
+            raise ValueError(why_undefined(phi, psi))
+        self.sample, self.level, self.marginal = sample, level, marginal
+        self.names, self.n = phi.names, sample.observations
+        self.estimate = np.asarray(self._box.estimate)
+        self.region = Float64Region(**vars(found), _names=tuple(phi.names))
+        method = "least squares" if psi is None else "instrumental variables"
+        self.method = method if sample.weights is None else f"weighted {method}"
+        self._known: dict[bytes, ByTiles | ByExtent] = {}
 
     def _weighted_residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Those, and the sizes of the terms that each is a difference of."""
@@ -48,28 +49,29 @@ class LeastSquares:
         return y - phi.values @ self.estimate, sizes
 
     @functools.cached_property
-    def _contrasts(self) -> Contrasts:
+    def _rows(self) -> Rows:
         (_, phi, psi), (residuals, sizes) = self.sample.weighted(), self._weighted_residuals()
-        design = orthonormal(psi or phi), psi is not None, self.sample.blocks
-        return Contrasts(self.level, self.region, *design, residuals, np.finfo(float).eps * sizes)
+        errors = np.finfo(float).eps * sizes
+        return Rows(orthonormal(psi or phi), self.sample.blocks, residuals, errors, bool(psi))
 
     def _alone(self, c: np.ndarray, *, warn: bool = False) -> ByTiles | ByExtent:
         if (found := self._known.get(c.tobytes())) is None:
-            found = self._known[c.tobytes()] = self._contrasts.alone(c)
+            found = self._known[c.tobytes()] = alone(c, self._rows, self.level, self.region)
         if warn and found.reason:
             message = f"This is from {_EXTENTS[found.holds]}, and so conservative: {found.reason}."
             warnings.warn(message, stacklevel=4)
         return found
 
     def endpoints(self) -> ParameterIntervals:
-        if self.marginal:
-            found = self._one_by_one()
-        else:
-            found = ParameterIntervals(
-                np.asarray(self.box.lower), np.asarray(self.box.upper), "joint"
-            )
-        bounded = np.isfinite([found.lower, found.upper]).all()
-        return found._replace(lost_to_rounding=not bounded and self._bounded_if_orthonormal())
+        lower, upper, _ = map(np.asarray, self._box)
+        found = self._one_by_one() if self.marginal else ParameterIntervals(lower, upper, "joint")
+        if np.isfinite([found.lower, found.upper]).all() or not self.region.rounding > 1e-9:
+            return found
+        # Well conditioned columns with the same span may bound the region.
+        y, *tables = self.sample.weighted()
+        phi, psi = (x and orthonormal(x).columns for x in tables)
+        _, box = solve(self.level, y, phi, psi, self.sample.blocks)
+        return found._replace(lost_to_rounding=bool(np.isfinite(box).all()))
 
     def _one_by_one(self) -> ParameterIntervals:
         """An interval and a p-value for each coefficient alone."""
@@ -96,15 +98,6 @@ class LeastSquares:
             ],
         )
 
-    def _bounded_if_orthonormal(self) -> bool:
-        """Whether well conditioned columns with the same span would bound the region."""
-        if not self.region.rounding > 1e-9:
-            return False
-        y, phi, psi = self.sample.weighted()
-        instruments = None if psi is None else orthonormal(psi).columns
-        _, box = solve(self.level, y, orthonormal(phi).columns, instruments, self.sample.blocks)
-        return bool(np.isfinite(box).all())
-
     def condition(self) -> str:
         return assumption(self.sample, iid=self.level.iid)
 
@@ -118,12 +111,8 @@ class LeastSquares:
         if len(self.names) == 1:
             return [f"The level is exact {condition}"]
         together = f"The intervals hold together, at a level of at least, not exactly, {level},"
-        sentences = [f"{together} {condition}"]
-        if self.sample.instruments is None:
-            sentences.append(
-                "For narrower ones that each hold alone, pass marginal=True (--marginal)."
-            )
-        return sentences
+        hint = "For narrower ones that each hold alone, pass marginal=True (--marginal)."
+        return [f"{together} {condition}", *[hint] * (self.sample.instruments is None)]
 
     def residuals(self) -> np.ndarray:
         return np.asarray(self.sample.outputs - self.sample.regressors @ self.estimate)
@@ -141,7 +130,7 @@ class LeastSquares:
                 "them."
             )
         (_, phi, _), rows = self.sample.weighted(), self.sample.counted
-        basis, residuals = self._contrasts.basis.columns[rows], self._contrasts.residuals[rows]
+        basis, residuals = self._rows.basis.columns[rows], self._rows.residuals[rows]
         blocks = None if self.sample.blocks is None else self.sample.blocks[rows]
         return PilotRows(phi.values[rows], basis, self.estimate, residuals, blocks, self.level.iid)
 
@@ -190,24 +179,3 @@ class LeastSquares:
             raise ValueError("With instruments, c must be a name, {name: weight} or a vector.")
         parts = searchable_parts(self.sample, self.level, self.names, "squared")
         return Searchable(estimate=self.estimate, method=self.method, **parts)
-
-
-def fit_least_squares(sample: Sample, level: Level, *, marginal: bool) -> LeastSquares:
-    """The estimate and the region."""
-    y, phi, psi = sample.weighted()
-    found, box = solve(level, y, phi.values, None if psi is None else psi.values, sample.blocks)
-    if not (np.isfinite(box.estimate).all() and phi.values.any(0).all()):
-        raise ValueError(why_undefined(phi, psi))
-    region = Float64Region(**vars(found), _names=tuple(phi.names))
-    method = "least squares" if psi is None else "instrumental variables"
-    return LeastSquares(
-        names=phi.names,
-        estimate=np.asarray(box.estimate),
-        region=region,
-        level=level,
-        method=method if sample.weights is None else f"weighted {method}",
-        n=sample.observations,
-        sample=sample,
-        box=box,
-        marginal=marginal,
-    )

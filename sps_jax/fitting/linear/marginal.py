@@ -26,6 +26,20 @@ from .programs import padded
 _QUICKLY = {"xla_backend_optimization_level": 1}  # It compiles a fifth sooner, and runs as fast.
 
 
+class Rows(NamedTuple):
+    """The `basis` of a fit's regressors or instruments, and its residuals with their rounding."""
+
+    basis: Basis
+    blocks: Any
+    residuals: np.ndarray
+    errors: np.ndarray
+    are_instruments: bool = False
+
+    def for_a_program(self) -> Any:
+        blocks = None if self.blocks is None else np.unique(self.blocks, return_inverse=True)[1]
+        return padded((self.basis.columns, blocks, self.residuals, self.errors))
+
+
 @functools.partial(jax.jit, static_argnames="effort", compiler_options=_QUICKLY)
 def _isolated(key: Array, search: Search, direction: Array, *rows: Array, effort: Effort) -> Any:
     basis, y, errors = rows
@@ -41,25 +55,19 @@ def _efforts(n: int, d: int) -> list[Effort]:
     return list(dict.fromkeys([Effort(1, 8, 0), most])) if n > 256 and n >= 50 * d else [most]
 
 
-def _numbered(blocks: Any) -> Any:
-    return None if blocks is None else np.unique(blocks, return_inverse=True)[1].astype(np.int32)
-
-
-def _cut(
-    basis: Basis, c: np.ndarray, key: Array, blocks: Any, miss: float, y: Any, errors: Any
-) -> tuple[marginal.Isolated, np.ndarray, float]:
-    """The tiles for cᵀθ over a scale, the sums of y in them, and that scale."""
-    (n, d), direction = basis.columns.shape, c @ basis.whiten
-    length = float(np.hypot.reduce(direction, initial=0))
-    labels, *rows = padded((_numbered(blocks), basis.columns, y, errors))
-    search = marginal.search_at(miss, None, np.int32(n), labels, basis.rounding)
+def _cut(rows: Rows, c: np.ndarray, key: Array, miss: float) -> tuple[Any, np.ndarray, float]:
+    """The tiles for cᵀθ over a scale, the sums of the residuals in them, and that scale."""
+    (n, d), direction = rows.basis.columns.shape, c @ rows.basis.whiten
+    scale = float(np.hypot.reduce(direction, initial=0))
+    basis, blocks, *data = rows.for_a_program()
+    search = marginal.search_at(miss, None, np.int32(n), blocks, rows.basis.rounding)
     for effort in _efforts(n, d):
         with true_float64():
-            found = _isolated(key, search, direction / length, *rows, effort=effort)
+            found = _isolated(key, search, direction / scale, basis, *data, effort=effort)
         tiles, sums = jax.device_get(found)
         if tiles.width < 1.05 * search.quantile:
             break
-    return tiles, sums, length
+    return tiles, sums, scale
 
 
 @functools.partial(jax.jit, static_argnames=("m", "q"))
@@ -123,39 +131,26 @@ class ByExtent(NamedTuple):
         return float(p_value_table(self.level.m, self.level.q, np.float64)[1 + accepting])
 
 
-class Contrasts(NamedTuple):
-    """What all contrasts of a fit share. The `basis` is the instruments', if it has those."""
-
-    level: Level
-    region: Float64Region
-    basis: Basis
-    has_instruments: bool
-    blocks: Any
-    residuals: np.ndarray
-    errors: np.ndarray
-
-    def alone(self, c: np.ndarray) -> ByTiles | ByExtent:
-        level, region, basis, has_instruments, blocks, *data = self
-        if len(c) == 1:  # The region itself is then the scalar interval.
-            return ByExtent(level, region, c)
-        if has_instruments:
-            rows = padded((basis.columns, _numbered(blocks)))
-            with true_float64():
-                weight = jax.jit(marginal.weight_of_instruments)(*rows)
-            return self._focused(c, weight, "tiles cannot be used with instruments")
-        tiles, sums, scale = _cut(basis, c, level.key, blocks, level.miss, *data)
+def alone(c: np.ndarray, rows: Rows, level: Level, region: Float64Region) -> ByTiles | ByExtent:
+    """What gives the interval and the test for cᵀθ."""
+    if len(c) == 1:  # The region itself is then the scalar interval.
+        return ByExtent(level, region, c)
+    if rows.are_instruments:
+        reason, arguments = "tiles cannot be used with instruments", rows.for_a_program()[:2]
+        with true_float64():
+            weight = jax.jit(marginal.weight_of_instruments)(*arguments)
+    else:
+        tiles, sums, scale = _cut(rows, c, level.key, level.miss)
         if tiles.is_tiled:
             return ByTiles(level, sums, float(c @ region.estimate), scale)
-        if tiles.width < np.inf:
-            return self._focused(c, tiles.weight, "for this design that is the narrower")
-        return self._focused(c, tiles.weight, "too few rows or blocks bear on it to cut into tiles")
-
-    def _focused(self, c: np.ndarray, weight: Any, reason: str) -> ByExtent:
-        if float(weight) == 1:
-            return ByExtent(self.level, self.region, c, JOINT_EXTENT, reason)
-        with true_float64():
-            region = jax.device_get(self.region.focused(c, np.float64(weight)))
-        return ByExtent(self.level, region, c, FOCUSED, reason)
+        weight, reason = tiles.weight, "for this design that is the narrower"
+        if tiles.width == np.inf:
+            reason = "too few rows or blocks bear on it to cut into tiles"
+    if float(weight) == 1:
+        return ByExtent(level, region, c, JOINT_EXTENT, reason)
+    with true_float64():
+        focused = jax.device_get(region.focused(c, np.float64(weight)))
+    return ByExtent(level, focused, c, FOCUSED, reason)
 
 
 def isolate(
@@ -194,10 +189,10 @@ def isolate(
     if n <= d:
         raise ValueError(f"phi has shape {design.values.shape}. Pass more rows than columns.")
     labels = None if blocks is None else tables["blocks"].values[:, 0]
-    miss, basis = float(1 - confidence_fraction(confidence)), orthonormal(design)
+    rows = Rows(orthonormal(design), labels, np.zeros(n), np.zeros(n))
+    miss = float(1 - confidence_fraction(confidence))
     if d == 1:
-        return design.values[:, 0] / weights[0], np.arange(n) if blocks is None else _numbered(
-            labels
-        )
-    tiles, _, scale = _cut(basis, weights, key_from(key), labels, miss, np.zeros(n), np.zeros(n))
+        units = np.arange(n) if blocks is None else rows.for_a_program()[1][:n]
+        return design.values[:, 0] / weights[0], units
+    tiles, _, scale = _cut(rows, weights, key_from(key), miss)
     return tiles.regressor[:n] / scale, tiles.labels[:n].astype(int)

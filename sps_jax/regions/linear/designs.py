@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-_DEPENDENT = 1e12
-
 
 def checked_design(phi: Any) -> np.ndarray:
     """Concrete rows in float64, with independent columns."""
@@ -25,22 +23,13 @@ def checked_design(phi: Any) -> np.ndarray:
             f"The design has {rows[row, column]} in row {row}, column {column} (counting from 0). "
             "Correct or remove that row."
         )
-    if _condition(_factor(rows)) > _DEPENDENT:
-        peaks = np.abs(rows).max(0)
-        combination = np.linalg.svd(_factor(rows / np.where(peaks, peaks, 1)))[2][-1]
-        involved = np.flatnonzero(np.abs(combination) > 1e-6).tolist()
+    factor = np.linalg.qr(rows, mode="r")
+    lengths = np.hypot.reduce(factor, axis=0, initial=0)  # Elimination does not mind their units.
+    _, singular, axes = np.linalg.svd(factor / np.where(lengths, lengths, 1))
+    if singular[-1] <= 1e-12 * singular[0]:
+        involved = np.flatnonzero(np.abs(axes[-1]) > 1e-6).tolist()
         raise ValueError(
             f"The design's columns {involved} (counting from 0) are collinear, or zero. Leave one "
             "of them out."
         )
     return rows
-
-
-def _factor(rows: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.qr(rows, mode="r"))
-
-
-def _condition(factor: np.ndarray) -> float:
-    """The condition number with columns of length 1: elimination does not mind their units."""
-    lengths = np.hypot.reduce(factor, axis=0, initial=0)
-    return float(np.linalg.cond(factor / lengths)) if lengths.all() else np.inf

@@ -203,6 +203,7 @@ def cut_tiles(
         units, factors = jnp.where(is_row, search.blocks, 0).max() + 1, (*factors, MOST_TILES)
     usual = n / (1.2 * d + 0.7 + n / MOST_TILES)
     counts = jnp.maximum(jnp.round(usual * np.array(factors)).astype(jnp.int32), search.least)
+    units = units.astype(jnp.int32)
     counts = jnp.minimum(counts, jnp.minimum(units, MOST_TILES))
 
     def attempt(number: Array, count: Array) -> tuple[Array, Array, Array]:

@@ -25,7 +25,7 @@ from ...support import checks
 from ..chunk import Chunk, chunk_of
 from ..inputs import Inputs
 from ..sources import keys_of
-from .base import Load, Method
+from .base import Levels, Load, Method
 
 
 class _Prefix(NamedTuple):
@@ -54,6 +54,11 @@ def blocks_in(inputs: Inputs, rows: int, n: Array) -> Array | None:
     return jnp.pad(numbers[labels], (0, rows - len(labels)))
 
 
+def signs_at(levels: Levels, q: int, key: Array, blocks: Any, n: int) -> Perturbations:
+    options = {"m": levels.m, "q": q, "pinned": levels.pinned, "ties": levels.ties}
+    return draw_perturbations(key, blocks, n=n, **options)
+
+
 def focused_extents(region: Region, axes: Array, weights: Array) -> Endpoints:
     """Along each row of `axes`, from the region that is focused on it with its weight."""
     lower, upper, estimate = lax.map(lambda x: region.focused(*x).extent(x[0]), (axes, weights))
@@ -70,10 +75,6 @@ class Marginal(Method):
     def load(self, n: int) -> Load:
         d, m = self.parameters, self.levels.m
         return Load(whole=self.rows * (6 * d * d + 30 * d) + m * (30 * d * d + 4 * MOST_TILES))
-
-    def _signs(self, key: Array, blocks: Array | None, n: int, q: int) -> Perturbations:
-        m, ties = self.levels.m, self.levels.ties
-        return draw_perturbations(key, blocks, n=n, m=m, q=q, pinned=False, ties=ties)
 
     def prefixes(self, inputs: Inputs, indices: Array, place: Array) -> tuple[_Prefix, Any]:
         """Those of the size at this `place`, with the series first; and their rounding's grades."""
@@ -104,24 +105,23 @@ class Marginal(Method):
         return lax.map(lambda x: isolated(basis, x, search, effort), directions)
 
     def _by_tiles(self, prefix: _Prefix, tiles: Isolated, q: int) -> Endpoints:
-        p = stored(lambda key: self._signs(key, None, MOST_TILES, q))(prefix.key)
-        interval = jax.vmap(
-            lambda x: tiled_interval(p, tile_sums(x, prefix.noise, prefix.errors), 0)
-        )
-        (lower, upper, _), accepting = interval(tiles)
-        return Endpoints(lower, upper, lower, None, accepting >= q)
+        # Or XLA draws each word again for each of its bits, which is six times as slow.
+        p = stored(lambda key: signs_at(self.levels, q, key, None, MOST_TILES))(prefix.key)
+        sums = jax.vmap(tile_sums, (0, None, None))(tiles, prefix.noise, prefix.errors)
+        interval, accepting = jax.vmap(lambda x: tiled_interval(p, x, 0))(sums)
+        return Endpoints(*interval, None, accepting >= q)
 
     def _by_region(
         self, prefix: _Prefix, weights: Array, n: Array, blocks: Any, q: int
     ) -> Endpoints:
         """Dependent columns leave it unbounded, unless float32 may be to blame."""
-        p = self._signs(prefix.key, blocks, self.rows, q)
+        p = signs_at(self.levels, q, prefix.key, blocks, self.rows)
         region = reduce_rows(p, prefix.noise, prefix.phi, None, n).blurred(prefix.errors)
-        lower, upper, _, _, covered, *_ = focused_extents(region, prefix.axes, weights)
+        lower, upper, estimate, _, covered, *_ = focused_extents(region, prefix.axes, weights)
         is_clear = self.conditioning is not Conditioning.SCALED or self.sum_dtype == jnp.float64
         is_open = jnp.isnan(lower) & (is_clear | (n < self.parameters))
         lower, upper = jnp.where(is_open, -jnp.inf, lower), jnp.where(is_open, jnp.inf, upper)
-        return Endpoints(lower, upper, lower, None, covered | is_open)
+        return Endpoints(lower, upper, estimate, None, covered | is_open)
 
     def _finished(self, prefix: _Prefix, found: Endpoints) -> Endpoints:
         """In the caller's units, with the least-squares estimate."""
