@@ -122,7 +122,7 @@ class Simulation:
             )
         return results
 
-    def _misses(self, goal: Goal, sizes: Any, trajectories: int, band: float = 0.95) -> np.ndarray:
+    def _misses(self, goal: Goal, sizes: Any, trajectories: int, band: float) -> np.ndarray:
         return goal.misses(self._results(sizes, trajectories, band=band, **goal.options()))
 
     def _on_a_grid(self, goal: Goal, count: int, band: float, low: int, high: float) -> Crossing:
@@ -147,12 +147,17 @@ class Simulation:
         return self._on_a_grid(eased, _FIRST_TRAJECTORIES, 0.999, 1, high)
 
     def _size_by_size(self, goal: Goal, count: int) -> Crossing:
+        def misses(n: int, count: int, band: float) -> np.ndarray:
+            # A `Process` compiles for its largest size, so a pilot's blocks get a round one.
+            largest = 1 << max(n - 1, 31).bit_length() if self.population.pilot_blocks else n
+            return self._misses(goal, [n, largest], count, band)[:, 0]
+
         def estimate(n: int) -> tuple[float, float]:
-            share = max(self._misses(goal, [n], count)[1, 0], 0.5 / count)
+            share = max(misses(n, count, 0.95)[1], 0.5 / count)
             return share, min(share, math.sqrt(share * (1 - share) / count))
 
         size = min(_GRID, self.population.blocks_in(_CHEAP_ROWS) + 1, self.most)
-        while self._misses(goal, [size], _FIRST_TRAJECTORIES, 0.999)[0, 0] > max(goal.risk, 0.1):
+        while misses(size, _FIRST_TRAJECTORIES, 0.999)[0] > max(goal.risk, 0.1):
             if size == self.most:
                 return _NEVER
             size = min(_MOST_GROWTH * size, self.most)

@@ -90,6 +90,7 @@ def endogenous(key, n):
     return phi @ jnp.array([1.0, 2.0]) + noise, phi, jnp.stack([other, instrument], 1)
 
 
+@pytest.mark.exhaustive
 def test_clusters_keep_the_level_with_blocks():
     found = sps.sweep(KEY, sps.Process([1.0, 2.0], clusters), [120], RUNS, blocks=4, **OPTIONS)
     reference.assert_share(found.coverage, 0.95, RUNS)
@@ -108,3 +109,14 @@ def test_one_parameter_keeps_its_interval_and_an_ellipsoid_is_refused():
     np.testing.assert_array_equal(scalar(marginal=True), scalar())
     with pytest.raises(ValueError, match="Leave out outer or marginal"):
         sps.sweep(KEY, GAUSSIAN, [9], 9, outer=True, **OPTIONS)
+
+
+@pytest.mark.exhaustive
+def test_an_endpoint_scales_with_the_noise_and_inversely_with_its_regressor():
+    def upper(sigma, spread):
+        columns = laws.Constant(1.0), laws.Normal(spread)
+        scenario = sps.Scenario([0.0, 0.0], laws.Normal(sigma), columns)
+        return sps.simulate(KEY, scenario, [10, 40], 4, **OPTIONS).upper[:, 1, 1].mean()
+
+    value, slopes = jax.jit(jax.value_and_grad(upper, (0, 1)))(1.0, 1.0)
+    np.testing.assert_allclose(slopes, [value, -value], rtol=1e-3)

@@ -27,7 +27,7 @@ def copy_of_study(version, folder):
     return shutil.copytree(HERE / f"study-{version}", folder / "copy")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_sweep_opens_whole(version):
     columns = sweep(version).columns()
     with np.load(HERE / f"sweep_v{version}.npz") as arrays:
@@ -48,6 +48,7 @@ def test_the_settings_come_back():
     design = laws.Design([[1, 0], [1, 1], [1, 3]])
     assert second.scenario == sps.Scenario([1.0, 2.0], laws.Empirical([0.5, 2.0]), design)
     np.testing.assert_array_equal(third.blocks, np.arange(30) // 2)
+    assert sweep(4).marginal and not third.marginal
 
     first, second = (sps.load_study(HERE / f"study-{x}") for x in (1, 2))
     assert (first.levels, first.rivals, first.blocks) == (((2, 1),), ("range",), 2)

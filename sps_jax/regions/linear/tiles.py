@@ -181,7 +181,8 @@ def _residuals(columns: Array, labels: Array, rounding: Array) -> Array:
         column = _at(columns, k)
         products = by_tile(column * columns)
         square = _at(products, k)
-        slopes = jnp.where(square > rounding**2 * sizes[:, None], ratio(products, square), 0)
+        is_real = square > rounding**2 * sizes[:, None]
+        slopes = jnp.where(is_real, products, 0) / jnp.where(is_real, square, 1)
         return columns - column * slopes[labels]
 
     left = lax.fori_loop(0, columns.shape[1] - 1, project, varying(columns, labels, rounding))

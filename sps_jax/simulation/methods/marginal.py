@@ -89,7 +89,7 @@ class Marginal(Method):
         is_row = jnp.arange(self.rows)[None] < n
         phi = jnp.where(is_row[..., None], phi, 0)
         noise = jnp.where(is_row, jnp.where(has_basis, noise, jnp.nan), 0)
-        errors = (jnp.abs(phi) * frame.blur.T[:, None]).sum(-1)
+        errors = lax.stop_gradient(jnp.abs(phi) * frame.blur.T[:, None]).sum(-1)
         axes = jnp.broadcast_to(frame.axes.T, (len(phi), *frame.axes.shape))
         powers = jnp.broadcast_to(frame.powers.T, axes.shape[:2])
         prefix = _Prefix(keys_of(inputs.key, indices), phi, noise, errors, axes, powers)
