@@ -52,49 +52,51 @@ def ucb(scale: float) -> Policy:
 
 
 class Arms(NamedTuple):
-    """Every arm's state. One is kept in hand, so to pull it again copies nothing."""
+    """Every arm's state in every run. One is kept in hand, so to pull it again copies nothing."""
 
-    shelf: Any  # A state for each arm. That of the arm in hand is out of date.
+    shelf: Any  # A state for each run and arm. That of the arm in hand is out of date.
     held: Array
     in_hand: Any
 
     def holding(self, arm: Array) -> "Arms":
-        """The same states, with that of `arm` in hand."""
+        """The same states, with that of each run's `arm` in hand."""
 
-        def swapped(arms: Arms) -> Arms:
-            shelf = jax.tree.map(lambda x, new: x.at[arms.held].set(new), arms.shelf, arms.in_hand)
-            return Arms(shelf, held=arm, in_hand=jax.tree.map(lambda x: x[arm], shelf))
+        def swapped(arms: Arms, run: Any) -> Arms:
+            old, new = (run, arms.held[run]), (run, arm[run])
+            shelf = jax.tree.map(lambda x, own: x.at[old].set(own[run]), arms.shelf, arms.in_hand)
+            in_hand = jax.tree.map(lambda own, x: own.at[run].set(x[new]), arms.in_hand, shelf)
+            return Arms(shelf, arms.held.at[run].set(arm[run]), in_hand)
 
-        def swapped_if_needed(arms: Arms) -> Arms:
-            # A branch under `vmap` saves work only if all runs take it together.
-            any_run_changes = lax.psum(arm != arms.held, "runs") > 0
-            return lax.cond(any_run_changes, swapped, lambda same: same, arms)
+        def where_needed(arms: Arms) -> Arms:
+            return lax.while_loop(
+                lambda arms: (arms.held != arm).any(),
+                lambda arms: swapped(arms, (arms.held != arm).argmax()),
+                arms,
+            )
 
-        # At a branch, a GPU would wait for the host.
-        return lax.platform_dependent(self, cpu=swapped_if_needed, default=swapped)
-
-
-def play(policy: Policy, key: Array, noise: Array) -> Array:
-    """The arm of each pull, in one run with this `noise` in its rewards. `regrets` maps it."""
-
-    def pull(carry: tuple[Arms, Array], noise: Array) -> tuple[tuple[Arms, Array], Array]:
-        arms, indices = carry
-        arm = indices.argmax()
-        arms = arms.holding(arm)
-        state = policy.update(arms.in_hand, jnp.asarray(MEANS)[arm] + noise)
-        return (arms._replace(in_hand=state), indices.at[arm].set(policy.index(state))), arm
-
-    states = jax.vmap(policy.init)(jax.random.split(key, len(MEANS)))
-    arms = Arms(states, held=jnp.zeros((), int), in_hand=jax.tree.map(lambda x: x[0], states))
-    # With two pulls to a step, the state goes between two buffers, and is not copied back.
-    return lax.scan(pull, (arms, jax.vmap(policy.index)(states)), noise, unroll=2)[1]
+        # Few runs change their arm at any one pull, but a GPU would wait to be told which.
+        everywhere = functools.partial(swapped, run=np.arange(len(arm)))
+        return lax.platform_dependent(self, cpu=where_needed, default=everywhere)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def regrets(policy: Policy, keys: Array, noise: Array) -> Array:
     """The regret after each pull of each run. `noise` has the shape (runs, pulls)."""
-    arms = jax.vmap(functools.partial(play, policy), axis_name="runs")(keys, noise)
-    return jnp.asarray(MEANS.max() - MEANS)[arms].cumsum(1)
+    init, update, index = map(jax.vmap, policy)
+
+    def pull(carry: tuple[Arms, Array], noise: Array) -> tuple[tuple[Arms, Array], Array]:
+        arms, indices = carry
+        arm = indices.argmax(1)
+        arms = arms.holding(arm)
+        states = update(arms.in_hand, jnp.asarray(MEANS)[arm] + noise)
+        indices = indices.at[np.arange(len(arm)), arm].set(index(states))
+        return (arms._replace(in_hand=states), indices), arm
+
+    shelf = jax.vmap(lambda key: init(jax.random.split(key, len(MEANS))))(keys)
+    arms = Arms(shelf, jnp.zeros(len(keys), int), jax.tree.map(lambda x: x[:, 0], shelf))
+    # With two pulls to a step, the states go between two buffers, and are not copied back.
+    pulls = lax.scan(pull, (arms, jax.vmap(index)(shelf)), noise.T, unroll=2)[1]
+    return jnp.asarray(MEANS.max() - MEANS)[pulls.T].cumsum(1)
 
 
 def regrets_in_groups(policy: Policy, keys: Array, noise: Array) -> np.ndarray:

@@ -241,7 +241,8 @@ def path(
         >>> int((lower > 1).argmax()) + 1  # The first n at which θ > 1 is shown.
         28
     """
-    d = np.shape(phi)[1] if np.ndim(phi) == 2 and np.ndim(y) < 2 else None
+    shape = () if phi is None else np.shape(checks.real("phi", phi))
+    d = shape[1] if len(shape) == 2 and np.ndim(checks.real("y", y)) < 2 else None
     rows = Rows.checked(y, phi, where, d)
     if np.ndim(rows.y) == 0:
         raise ValueError(

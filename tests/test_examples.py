@@ -79,6 +79,7 @@ CLAIMS = {
     "cluster": (r"deviation (\S+) at", 0.11, 0.02),
     "paper_parabolas": (r"(?m)^interval +(\S+)", 5, 2),
     "paper_sweeps": (r"(?:constant|gaussian): deviation (\S+)", 0.0798, 4 * 0.9 * 0.08 / 1000**0.5),
+    "study_closed_loop": (r"anytime, told nothing +(\S+)", 0, 5),
     "study_exponent": (r"(\S+) ± ", 2 / 3, 0.1),
     "study_looks": (r"anytime +(\S+)", 0, 5),  # Five looks use little of its risk.
     "study_several": (r"d = 2 +(\S+)", -0.5, 0.2),

@@ -89,6 +89,7 @@ def walk(
         return results, jax.tree.map(lambda _: True, results)
 
     def all_rows(start: T, rows: Any) -> tuple[T, Any]:
+        assert at_once is not None
         states = at_once(start, rows)
         return _at(states, -1), jax.vmap(report)(states)
 

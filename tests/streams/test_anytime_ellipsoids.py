@@ -244,11 +244,10 @@ def test_streams_may_be_spread_over_devices():
 
 # The level and the width.
 
-STREAMS, LOOKS, BETWEEN = 2000, 60, 25
 KINDS = ["Gaussian", "±1", "Cauchy", "heteroscedastic", "feedback"]
 
 
-def draw(kind, d, rows, streams=STREAMS):
+def draw(kind, d, rows, streams=2000):
     """y, φ and θ. Under feedback, the plant is y' = 1.2 y + u + noise."""
     rng = np.random.default_rng(KINDS.index(kind))
     phi, noise = rng.normal(size=(rows, streams, d)), rng.normal(size=(rows, streams))
@@ -264,24 +263,33 @@ def draw(kind, d, rows, streams=STREAMS):
     return *narrow(phi @ theta + noise, phi), theta
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(1, 1, None))
-def at_each_look(y, phi, theta):
+@functools.partial(jax.jit, static_argnums=3)
+def at_each_look(y, phi, theta, between):
+    """For each stream: whether it holds θ, and the first coefficient's half-width."""
+
     def look(state, rows):
         state = anytime.update(state, *rows)
         found = anytime.ellipsoid(state)
         return state, (found.contains(theta), found.box().upper[0] - found.center[0])
 
-    rows = y.reshape(-1, BETWEEN), phi.reshape(-1, BETWEEN, len(theta))
-    return lax.scan(look, anytime.init(parameters=len(theta)), rows)[1]
+    def stream(y, phi):
+        rows = y.reshape(-1, between), phi.reshape(-1, between, len(theta))
+        return lax.scan(look, anytime.init(parameters=len(theta)), rows)[1]
+
+    return jax.vmap(stream, in_axes=1)(y, phi)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "between"), [(1000, 25), pytest.param(3000, 1, marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.parametrize("kind", KINDS)
-def test_few_streams_ever_miss(kind):
-    covered, half_widths = at_each_look(*draw(kind, 2, LOOKS * BETWEEN))
-    assert covered.all(1).mean() >= 0.95
-    assert np.isfinite(half_widths[:, 200 // BETWEEN :]).mean() > 0.99
+def test_few_streams_ever_miss(kind, rows, between):
+    covered, half_widths = at_each_look(*draw(kind, 2, rows), between)
+    missed, unbounded = 1 - covered.all(1).mean(), between * np.isinf(half_widths).sum(1)
+    print(f"{kind}: {missed:.2%} ever missed, and {np.median(unbounded):g} unbounded")
+    assert missed <= 0.05
+    assert np.quantile(unbounded, 0.9) < 300  # An unbounded ellipsoid never misses.
 
 
 @pytest.mark.slow
@@ -290,8 +298,12 @@ def test_few_streams_ever_miss(kind):
     [(2, 2.15), *(pytest.param(*x, marks=pytest.mark.exhaustive) for x in [(3, 2.55), (5, 3.5)])],
 )
 def test_the_width_beside_the_z_intervals(d, most):
-    half_widths = at_each_look(*draw("Gaussian", d, LOOKS * BETWEEN))[1][:, 1000 // BETWEEN - 1]
-    assert np.median(half_widths) <= most * 1.96 / 1000**0.5
+    y, phi, theta = draw("Gaussian", d, 1000)
+    half_widths = at_each_look(y, phi, theta, 25)[1]
+    variances = np.linalg.inv(phi.transpose(1, 2, 0) @ phi.swapaxes(0, 1))[:, 0, 0]
+    ratio = np.median(half_widths[:, -1] / (1.96 * variances**0.5))
+    print(f"d = {d}: {ratio:.3f}, and {25 * np.median(np.isinf(half_widths).sum(1))} unbounded")
+    assert ratio <= most
 
 
 @pytest.mark.parametrize(

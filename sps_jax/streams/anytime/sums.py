@@ -140,8 +140,8 @@ class StreamSums(NamedTuple):
         return self.estimate.mean.minus(self.vertex.mean)
 
     def forgotten(self, is_due: Array) -> "StreamSums":
-        """Without any weight, if that `is_due`."""
-        rows, phi_unit = select(is_due, (0, 0), (self.rows, self.phi_unit))
+        """If that `is_due`, in a unit of 0, in which they add nothing to a merge."""
+        rows, phi_unit = (jnp.where(is_due, 0, x) for x in (self.rows, self.phi_unit))
         return self._replace(rows=rows, phi_unit=phi_unit)
 
     @jax.jit

@@ -97,7 +97,8 @@ class VectorStream(NamedTuple):
     def ellipsoid(self) -> tuple[Array, Array, Array]:
         """The center, shape and radius. The radius allows for the rounding of the shape."""
         center, spread, radius = self.outline()
-        scales = jnp.outer(*2 * [jnp.sqrt(jnp.diag(spread))])
+        half_widths = jnp.sqrt(jnp.diag(spread))
+        scales = jnp.outer(half_widths, half_widths)
         shape = inverted(spread / scales)[0]
         rounding = 4 * jnp.finfo(shape.dtype).eps * jnp.trace(shape)
         return center, (shape + shape.T) / 2 / scales, radius + rounding
@@ -122,7 +123,7 @@ class VectorStream(NamedTuple):
 
         radius = jnp.where(is_bounded, identity[0, 0], jnp.inf)
         is_known = jnp.isfinite(self.constant) & jnp.isfinite(center).all()
-        center, radius = select(is_known, (center, radius), (jnp.nan, jnp.nan))
+        center, radius = (jnp.where(is_known, x, jnp.nan) for x in (center, radius))
         return center, jnp.where(is_bounded, spread, identity), radius
 
 
