@@ -27,8 +27,8 @@ def _at(values: T, index: Any) -> T:
 
 def in_blocks(rows: T, most: int) -> T:
     """The `rows` in equal blocks of at `most` so many. Zeros fill the last."""
-    blocks = max(1, ceil_div(_length(rows), most))
-    size = max(1, ceil_div(_length(rows), blocks))
+    blocks = ceil_div(_length(rows), most)
+    size = ceil_div(_length(rows), blocks) if blocks else 1
 
     def cut(x: Array) -> Array:
         padding = [(0, blocks * size - len(x))] + [(0, 0)] * (x.ndim - 1)

@@ -169,7 +169,7 @@ def test_the_estimate_is_least_squares_from_all_rows_until_the_box_is_bounded():
         rows = slice(16 if n == N else 0, n)
         assert np.isfinite(upper[n - 1]).all() == (n == N)
         np.testing.assert_allclose(estimate[n - 1], np.linalg.lstsq(PHI[rows], Y[rows])[0], 1e-4)
-    np.testing.assert_array_equal(anytime.interval(anytime.init(parameters=D)).estimate, 0 * THETA)
+    np.testing.assert_array_equal(anytime.interval(state_after(Y[:0], PHI[:0])).estimate, 0 * THETA)
 
 
 @pytest.mark.parametrize("row", [0, 15, 300])
