@@ -87,8 +87,9 @@ class Bound:
         program = self._program(method)
 
         def run(arrays: list[Array]) -> Array:
+            regressor = jax.tree.unflatten(structure, arrays[3:])
             with full_products():
-                return program(structure.unflatten(arrays[3:]), *jnp.broadcast_arrays(*arrays[:3]))
+                return program(regressor, *jnp.broadcast_arrays(*arrays[:3]))
 
         with np.errstate(over="ignore"):
             arrays = checks.floats(**given)

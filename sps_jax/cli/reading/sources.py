@@ -148,16 +148,17 @@ def _repacked(data: bytes) -> tuple[bytes, dict[str, bytes]]:
 
 def _check_no_far_cell(name: str, xml: bytes) -> None:
     """Refuse a sheet that is nearly all empty: every cell up to its last would be stored."""
-    if cells := _FILLED_CELL.findall(xml):
-        lowest = max(cells, key=lambda cell: int(cell[1]))
-        rightmost = max(cells, key=lambda cell: cell[0].rjust(3))
-        width = functools.reduce(lambda x, letter: 26 * x + letter - ord("@"), rightmost[0], 0)
-        if int(lowest[1]) * width > max(10**6, 20 * len(cells)):
-            far = " and ".join(b"".join(x).decode() for x in sorted({lowest, rightmost}))
-            raise ValueError(
-                f"The sheet {name!r} has only {len(cells):,} filled cells, but reaches out to cell "
-                f"{far}. Delete what lies far from the table."
-            )
+    count, lowest, rightmost = 0, (0, b""), (b"", b"")
+    for letters, row in (cell.groups() for cell in _FILLED_CELL.finditer(xml)):
+        count, lowest = count + 1, max(lowest, (int(row), letters + row))
+        rightmost = max(rightmost, (letters.rjust(3), letters + row))
+    width = functools.reduce(lambda x, letter: 26 * x + letter - ord("@"), rightmost[0].strip(), 0)
+    if lowest[0] * width > max(10**6, 20 * count):
+        far = b" and ".join(sorted({lowest[1], rightmost[1]})).decode()
+        raise ValueError(
+            f"The sheet {name!r} has only {count:,} filled cells, but reaches out to cell {far}. "
+            "Delete what lies far from the table."
+        )
 
 
 def workbook_lines(data: bytes, sheet: str | None) -> list[str]:
