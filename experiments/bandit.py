@@ -62,7 +62,8 @@ class Arms(NamedTuple):
         """The same states, with that of each run's `arm` in hand."""
 
         def swapped(arms: Arms, run: Any) -> Arms:
-            old, new = (run, arms.held[run]), (run, arm[run])
+            place = jnp.arange(len(arm))[run]
+            old, new = (place, arms.held[run]), (place, arm[run])
             shelf = jax.tree.map(lambda x, own: x.at[old].set(own[run]), arms.shelf, arms.in_hand)
             in_hand = jax.tree.map(lambda own, x: own.at[run].set(x[new]), arms.in_hand, shelf)
             return Arms(shelf, arms.held.at[run].set(arm[run]), in_hand)
@@ -75,7 +76,7 @@ class Arms(NamedTuple):
             )
 
         # Few runs change their arm at any one pull, but a GPU would wait to be told which.
-        everywhere = functools.partial(swapped, run=np.arange(len(arm)))
+        everywhere = functools.partial(swapped, run=slice(None))
         return lax.platform_dependent(self, cpu=where_needed, default=everywhere)
 
 
@@ -89,7 +90,7 @@ def regrets(policy: Policy, keys: Array, noise: Array) -> Array:
         arm = indices.argmax(1)
         arms = arms.holding(arm)
         states = update(arms.in_hand, jnp.asarray(MEANS)[arm] + noise)
-        indices = indices.at[np.arange(len(arm)), arm].set(index(states))
+        indices = jnp.where(jax.nn.one_hot(arm, len(MEANS)), index(states)[:, None], indices)
         return (arms._replace(in_hand=states), indices), arm
 
     shelf = jax.vmap(lambda key: init(jax.random.split(key, len(MEANS))))(keys)

@@ -241,7 +241,7 @@ def path(
         >>> int((lower > 1).argmax()) + 1  # The first n at which θ > 1 is shown.
         28
     """
-    shape = () if phi is None else np.shape(checks.real("phi", phi))
+    shape = np.shape(checks.real("phi", 1.0 if phi is None else phi))
     d = shape[1] if len(shape) == 2 and np.ndim(checks.real("y", y)) < 2 else None
     rows = Rows.checked(y, phi, where, d)
     if np.ndim(rows.y) == 0:
