@@ -68,9 +68,9 @@ class LeastSquares:
         if np.isfinite([found.lower, found.upper]).all() or not self.region.rounding > 1e-9:
             return found
         # Well conditioned columns with the same span may bound the region.
-        y, *tables = self.sample.weighted()
-        phi, psi = (x and orthonormal(x).columns for x in tables)
-        _, box = solve(self.level, y, phi, psi, self.sample.blocks)
+        y, phi, psi = self.sample.weighted()
+        columns = orthonormal(phi).columns, psi and orthonormal(psi).columns
+        _, box = solve(self.level, y, *columns, self.sample.blocks)
         return found._replace(lost_to_rounding=bool(np.isfinite(box).all()))
 
     def _one_by_one(self) -> ParameterIntervals:

@@ -146,7 +146,7 @@ class Marginal(Method):
         tiled = jax.vmap(functools.partial(self._by_tiles, q=q), (0, axis))(prefixes, tiles)
 
         def with_extents() -> Endpoints:
-            by_region = jax.vmap(lambda *x: self._by_region(*x, n, blocks, q), (0, axis))
+            by_region = jax.vmap(lambda x, w: self._by_region(x, w, n, blocks, q), (0, axis))
             choose = functools.partial(jnp.where, jnp.atleast_2d(tiles.is_tiled))
             return jax.tree.map(choose, tiled, by_region(prefixes, tiles.weight))
 
@@ -154,7 +154,7 @@ class Marginal(Method):
         return jax.vmap(self._finished, out_axes=-1)(prefixes, found)
 
     def chunks(self, inputs: Inputs, indices: Int[Array, " series"], cut: Any) -> tuple[Chunk, ...]:
-        def at_size(place: Array, of_design: list[Isolated] | None) -> tuple[Chunk, ...]:
+        def at_size(place: Array, of_design: Any) -> tuple[Chunk, ...]:
             n, qs = inputs.sizes[place], self.levels.qs
             prefixes, grades = self.prefixes(inputs, indices, place)
             blocks = blocks_in(inputs, self.rows, n)
