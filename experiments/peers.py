@@ -293,6 +293,67 @@ def _anytime_reach(
         return np.where((s > 0) & (s**2 > variance * (np.log(variance) + constant)), s, np.inf)
 
 
+def _largest_eigenvalue(matrices: np.ndarray) -> np.ndarray:
+    """The manual's bound, from the eigenvalues' mean and variance."""
+    d = matrices.shape[-1]
+    mean = np.trace(matrices, axis1=-2, axis2=-1) / d
+    variance = np.einsum("...ij,...ji", matrices, matrices) / d - mean**2
+    return mean + np.sqrt(abs(variance) * (d - 1))
+
+
+@np.errstate(all="ignore")
+def numpy_anytime_boxes(y: np.ndarray, phi: np.ndarray) -> Result:
+    """`anytime.path` for d parameters, from row 5(d + 1) on, with NaN while it is unbounded.
+
+    It takes the manual's steps from plain running sums, for all the rows of a stream at once.
+    """
+    d, boxes = phi.shape[-1], []
+    pilot_rows, top = 4 * (d + 1), _largest_eigenvalue
+
+    def log_det(matrices: np.ndarray) -> np.ndarray:
+        return np.linalg.slogdet(matrices)[1]
+
+    def times(factors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        return factors[:, None, None] * matrices
+
+    for z in np.concatenate([phi, y[..., None]], -1).reshape(-1, y.shape[-1], d + 1):
+        pilot = z[:pilot_rows].T @ z[:pilot_rows] / pilot_rows
+        prior, leverage = pilot[:d, :d] * np.float32(d * 100 / 8.2), np.linalg.inv(pilot)
+        constant = -2 * math.log(0.05) - log_det(prior)
+        squares = z[pilot_rows:, :, None] * z[pilot_rows:, None]
+        fourths = squares[:, :d, :d].reshape(-1, d * d, 1) * squares.reshape(len(squares), 1, -1)
+        second, fourth = (x.cumsum(0)[d + 1 :] for x in (squares, fourths))
+
+        def weighted(form: np.ndarray, fourth: np.ndarray = fourth) -> np.ndarray:
+            return (fourth @ form.reshape(-1, (d + 1) ** 2, 1)).reshape(-1, d, d)
+
+        gram = second[:, :d, :d]
+        inverse = np.linalg.inv(gram)
+        estimate = (inverse @ second[:, :d, d:])[..., 0]
+        fit = np.pad(-estimate, [(0, 0), (0, 1)], constant_values=1)
+        gradient = fit @ pilot
+        scale, slope = np.sqrt((gradient * fit).sum(1)), np.sqrt(top(inverse @ pilot[:d, :d]))
+        at_estimate = weighted(fit[:, :, None] * fit[:, None]) + times(scale**2, prior)
+        curvature = weighted(np.pad(inverse, [(0, 0), (0, 1), (0, 1)])) + times(slope**2, prior)
+        cubic = (fourth.reshape(len(fit), -1, d + 1) @ fit[..., None]).reshape(-1, d, d, d + 1)
+        cubic = cubic[..., :d] + prior[..., None] * gradient[:, None, None, :d]
+        whitened = (inverse[:, None] @ cubic @ inverse[:, None]).reshape(-1, d, d * d)
+        c = np.sqrt(top(inverse @ cubic.reshape(-1, d, d * d) @ whitened.swapaxes(1, 2)))
+        a0, a2 = top(inverse @ at_estimate), top(inverse @ curvature)
+
+        b = log_det(weighted(leverage) + prior) + constant
+        for rounds_left in reversed(range(4)):
+            lead = np.where(b * a2 < 1, 1 - b * a2, np.nan)
+            r = (b * c + np.sqrt((b * c) ** 2 + lead * b * a0)) / lead
+            w = at_estimate + times(2 * r * c, gram) + times(r**2, curvature)
+            if rounds_left:
+                least_scale = np.maximum(scale - slope * r, leverage[d, d] ** -0.5)
+                b = np.minimum(b, log_det(w) - 2 * d * np.log(least_scale) + constant)
+        reach = np.sqrt(b[:, None] * (inverse @ w * inverse).sum(-1))
+        boxes.append((estimate - reach, estimate + reach))
+    return tuple(np.swapaxes(boxes, 0, 1))
+
+
 def solver_radius(signs: np.ndarray, q: int, y: np.ndarray, phi: np.ndarray) -> list[float]:
     """The outer ellipsoid's, from the literature's m - 1 semidefinite programs, by cvxpy."""
     import cvxpy as cp

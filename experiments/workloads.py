@@ -408,7 +408,15 @@ TABLE = {
     "anytime.path, d = 3": Workload(
         "streams",
         lambda response, columns: sps.anytime.path(response, columns),
-        [*rows(500, 50_000), {"n": 1000, "batch": 200}],
+        [*rows(500, 50_000, 0.01), {"n": 1000, "batch": 200, "tolerance": 0.01}],
+        {"NumPy": lambda response, columns: peers.numpy_anytime_boxes(response, columns)},
+    ),
+    "anytime.ellipsoid": Workload(
+        "streams",
+        lambda response, columns, d: sps.anytime.ellipsoid(
+            sps.anytime.update(sps.anytime.init(parameters=d), response, columns)
+        ).box(),
+        rows(1000, 100_000),
     ),
     "bandit": only_eager(
         "streams",
