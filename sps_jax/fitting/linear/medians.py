@@ -115,7 +115,7 @@ class MedianRegression(Searchable):
 
             return contains
 
-        return problem._replace(sketch=sketch, climbs=3)
+        return problem._replace(sketch=sketch, climbs=min(problem.climbs, 3))
 
 
 def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:
@@ -128,7 +128,8 @@ def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:
     parts["method"] = method if sample.weights is None else f"weighted {method}"
     if len(names) > 1:
         estimate = at_vertex(parts["misfit"], least_deviations(y, basis))
-        return MedianRegression(estimate=estimate, marginal=marginal, batch=32, **parts)
+        batch = 32 if sample.n > _SKETCHED_ABOVE else 64 * len(names)
+        return MedianRegression(estimate=estimate, marginal=marginal, batch=batch, **parts)
     contains = parts["region"].contains
     median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(contains([x])))
     return ScalarMedian(estimate=np.array([median]), exact=exact, **parts)

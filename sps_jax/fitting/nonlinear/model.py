@@ -84,7 +84,7 @@ class NonlinearModel:
         if len(np.unique(self.sample.outputs)) < self.sample.n or self.is_tied():
             problem = problem._replace(snap=lambda x: onto_zeros(self.misfit, metric.frame, x))
         # Signs make the region ragged, with tiny pieces well beyond the rest.
-        return problem._replace(population=32 * d, climbs=2)
+        return problem._replace(population=32 * d, climbs=max(1, min(d, 5) - 1))
 
     @contextlib.contextmanager
     def _searching(self, focus_at: FocusAt | None = None) -> Iterator[Problem]:

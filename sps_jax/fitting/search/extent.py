@@ -13,7 +13,7 @@ from numpy.random import Generator
 from .moves import Summit, climb, least_gain, spread
 from .problem import OfPoints, Problem
 
-_SKETCHES = 5  # How many may fail to settle an endpoint, before the true test takes over.
+_SKETCHES = 8  # How many may fail to settle an endpoint, before the true test takes over.
 _DRIFT = 0.1  # If an endless arm moves an endpoint by this share of the width, neither has settled.
 _SEARCHED_ROWS = 8  # The rows of a band that get climbs of their own, at most.
 
@@ -71,12 +71,16 @@ def _by_sketches(
     tip, members = cloud[objective(cloud).argmax()], cloud[:0]
     for done in range(problem.climbs + _SKETCHES):
         sketched, sample = problem.sketched_at(tip), rng.choice(cloud, 4 * problem.population)
+        if done > problem.climbs:  # Fresh climbs have chosen the bump. Later ones follow it.
+            sample = tip + rng.uniform(0, 0.2, (len(sample), 1)) * (sample - tip)
         found = climb(sketched, objective, sketched.members_among(sample), rng)
         if found.is_endless or not len(found.population):
-            break
+            tip = (tip + problem.start) / 2  # The set may be wild just beyond a tip.
+            continue
         tip, some = found.population[0], found.population[:: 1 + problem.population // 4]
         members = np.vstack([members, problem.confirmed(some)])
-        enough = found.height - least_gain(problem, found.height)
+        # Where sketches keep disagreeing by a little, the true test is not worth its time.
+        enough = found.height - least_gain(problem, found.height) * max(1, done - problem.climbs)
         if done >= problem.climbs and len(members) and objective(members).max() >= enough:
             return found._replace(population=members)
     members = problem.members_among(np.vstack([problem.start, sample, members]))

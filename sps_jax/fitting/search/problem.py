@@ -113,7 +113,7 @@ class Problem(NamedTuple):
         if self.sketch is None:
             return points
         members = [points[:0]]
-        for share in (0, 0.002, 0.01, 0.04, 0.15):
+        for share in (0, 0.002, 0.006, 0.015, 0.04, 0.15):
             if len(points):
                 nearer = points + share * (self.start - points)
                 is_member = self.contains(nearer)

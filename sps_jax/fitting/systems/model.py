@@ -29,7 +29,7 @@ from .orders import model_name, parameter_names
 from .responses import Response, polynomials_of, simulated
 
 # Of n d². Sketches are many times as fast, but with few rows may choose the wrong bump.
-_SKETCHED_ABOVE = 8000
+_SKETCHED_ABOVE = 2000
 _MOST_BRIDGED = 3  # Steps to simulate across gaps, as a multiple of the rows.
 
 
@@ -245,7 +245,7 @@ def fit_polynomials(
         sample=sample,
         misfit=misfit_of(system),
         is_linear=orders.is_arx,
-        batch=1 if n * len(names) ** 2 > _SKETCHED_ABOVE else 24,
+        batch=4 if n * len(names) ** 2 > _SKETCHED_ABOVE else 24,
         smooth=found.smooth,
         search=search,
         marginal=marginal,

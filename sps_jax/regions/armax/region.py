@@ -18,6 +18,7 @@ from jaxtyping import Float, UInt32
 from ...kernels.filters import delayed, divide
 from ...kernels.floats import ratio
 from ...kernels.grams import Lagged, lagged_gram
+from ...kernels.hints import barrier
 from ...kernels.loops import map_batches
 from ...kernels.packed_signs import WORD, with_reference_row
 from ...kernels.sharding import bounded_program
@@ -64,6 +65,7 @@ class PolynomialRegion(ModelRegion):
         system, parts = self._system, Coefficients.of(theta, self._system.orders)
         along = jax.vmap(lambda v: jax.jvp(system.explain, (theta,), (v,)), out_axes=(None, 0))
         (residuals, transients), (jacobian, _) = along(jnp.eye(len(theta), dtype=theta.dtype))
+        residuals, jacobian = barrier((residuals, jacobian))  # Or each row computes them again.
         # A Gram matrix keeps half of the digits, and would lose a signal that lies far from zero.
         # So the intercept's column is projected out of the others, which changes no whitened sum.
         products = (jacobian * jacobian[:1]).sum(1) * system.orders.intercept
