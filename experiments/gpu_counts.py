@@ -143,6 +143,12 @@ def _vector_sweep(key: jax.Array) -> sps.Sweep:
     )
 
 
+def _marginal_sweep(key: jax.Array) -> Any:
+    normal = sps.distributions.Normal(1.0)
+    scenario = sps.Scenario([0.0] * 4, normal, normal)
+    return sps.sweep(key, scenario, [120], 1000, m=100, q=5, marginal=True)
+
+
 def _tail(key: jax.Array) -> Any:
     scenario = sps.Scenario(0.0, sps.distributions.Normal(1.0))
     return sps.tail(key, scenario, 0.5, [345], 20_000, m=100, q=5)
@@ -185,6 +191,7 @@ ROWS = {
     "million": _sweep(10**6, 2, 1),
     "record": (_recorded,),
     "vector": (_vector_sweep,),
+    "marginal": (_marginal_sweep,),
     "tail": (_tail,),
     "obvious": (functools.partial(peers.obvious_jax_sweep, trajectories=2000, n=400, m=100, q=5),),
     "interval": _on_data(sps.interval, 400),
@@ -193,6 +200,7 @@ ROWS = {
     "path": _on_data(sps.interval_path, 10**5),
     "bandit": (_bandit, (100, 2000)),
     "anytime": (lambda _, *data: jax.vmap(sps.anytime.path)(*data), (2000, 3000), (2000, 3000)),
+    "boxes": (lambda _, *data: jax.vmap(sps.anytime.path)(*data), (200, 1000), (200, 1000, 3)),
     "region": _on_data(lambda *data: sps.region(*data).box(), 400, d=(3,)),
     "curve": _on_data(_curve_members, 100, 1000, 50),
     "system": _on_data(_system_members, 300),

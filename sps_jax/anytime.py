@@ -241,8 +241,14 @@ def path(
         >>> int((lower > 1).argmax()) + 1  # The first n at which θ > 1 is shown.
         28
     """
+    outputs = np.shape(checks.real("y", y))
     shape = np.shape(checks.real("phi", 1.0 if phi is None else phi))
-    d = shape[1] if len(shape) == 2 and np.ndim(checks.real("y", y)) < 2 else None
+    d = shape[1] if len(shape) == 2 else None
+    if d and outputs != shape[:1]:
+        raise ValueError(
+            f"y and phi have shapes {outputs} and {shape}. For d parameters they must be (n,) and "
+            "(n, d). Use jax.vmap for many series."
+        )
     rows = Rows.checked(y, phi, where, d)
     if np.ndim(rows.y) == 0:
         raise ValueError(

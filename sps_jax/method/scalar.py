@@ -194,7 +194,8 @@ def interval(
         [2.0, 6.0, 4.0]
     """
     check_side(side)
-    return run(_interval, p.n * p.m, p, *series(p, y, phi), outer=False, side=side)
+    data = series(p, y, phi)
+    return run(_interval, p.n * p.m, p, *data, outer=False, side=side)
 
 
 def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interval:
@@ -217,7 +218,8 @@ def outer_interval(p: Perturbations, y: Data, phi: Data | None = None) -> Interv
         >>> [float(x) for x in sps.outer_interval(p, [1, 3, 4, 8])]
         [0.0, 8.0, 4.0]
     """
-    return run(_interval, p.n * p.m, p, *series(p, y, phi), outer=True, side="both")
+    data = series(p, y, phi)
+    return run(_interval, p.n * p.m, p, *data, outer=True, side="both")
 
 
 @program

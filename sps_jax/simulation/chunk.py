@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real
 
 from ..method.endpoints import Endpoints
 from ..regions.linear.ellipsoids import diameter_and_mean_radius
 
-# An outcome says what held θ*: the region, or only its outer approximation. NaN is a failure.
-_HIT, _OUTER_HIT = 2.0, 1.0
+# The outcomes. They are only compared, so a CPU's walk may leave them as floats, which is faster.
+FAILED, _MISS, _OUTER_HIT, _HIT = np.arange(-1, 3, dtype=np.int8)
 
 
 class Chunk(NamedTuple):
@@ -27,7 +27,7 @@ class Chunk(NamedTuple):
 
     lower: Float[Any, "sizes parameters series"]
     upper: Float[Any, "sizes parameters series"]
-    outcome: Float[Any, "sizes verdicts series"]
+    outcome: Real[Any, "sizes verdicts series"]
     radius: Any = None
     estimate: Any = None
     diameter: Any = None
@@ -44,7 +44,7 @@ class Chunk(NamedTuple):
 
     @property
     def failed(self) -> Bool[Any, "sizes verdicts series"]:
-        return self.outcome != self.outcome
+        return self.outcome == FAILED
 
 
 def chunk_of(endpoints: Endpoints, *, with_estimate: bool) -> Chunk:
@@ -52,9 +52,9 @@ def chunk_of(endpoints: Endpoints, *, with_estimate: bool) -> Chunk:
     has_failed = jnp.isnan(endpoints.lower)
     if endpoints.covered.shape[-2] == 1:
         has_failed = has_failed.any(-2, keepdims=True)
-    miss = 0.0 if endpoints.outer_covered is None else _OUTER_HIT * endpoints.outer_covered
-    outcome = jnp.where(endpoints.covered, _HIT, miss).astype(endpoints.lower.dtype)
-    outcome = jnp.where(has_failed, jnp.nan, outcome)
+    is_near = False if endpoints.outer_covered is None else endpoints.outer_covered
+    outcome = jnp.where(endpoints.covered, _HIT, jnp.where(is_near, _OUTER_HIT, _MISS))
+    outcome = jnp.where(has_failed, FAILED, outcome)
     chunk = Chunk(endpoints.lower, endpoints.upper, outcome, endpoints.radius)
     if with_estimate:
         return chunk._replace(estimate=endpoints.estimate)

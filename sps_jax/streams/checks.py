@@ -24,6 +24,7 @@ class Seen(NamedTuple):
     digits: precision.Digits | None = None
     pending: tuple[tuple[float, ...], ...] = ()  # Rows [φ y].
     binary: tuple[int, int] | None = (0, 0)  # How many y were 0 and 1, until one is neither.
+    has_been_negative: Any = False  # For each column of φ.
 
 
 class Stream:
@@ -91,12 +92,13 @@ class Rows(NamedTuple):
         shape, phi_shape = (getattr(x, "shape", ()) for x in (y, phi))
         allowed = [(*shape, d)] if d else [(), shape]
         if len(shape) > 1 or phi_shape not in allowed or mask.shape not in [(), shape]:
+            wanted = f"shape ({d},) for one y, or (k, {d}) for k" if d else "no axis, or y's shape"
             raise ValueError(
                 f"y, phi and where have shapes {shape}, {phi_shape} and {mask.shape}. This stream "
-                f"is for {f'{d} parameters' if d else 'a scalar θ'}: pass a scalar or a vector as "
-                f"y, {f'{d} regressors for each y' if d else 'a scalar or one for each y'} as phi, "
-                "and a scalar or y's shape as where. Use jax.vmap for many series, and "
-                "anytime.init(parameters=d) or sps.region for d parameters."
+                f"is for {f'{d} parameter(s)' if d else 'a scalar θ'}: y must be a scalar or a "
+                f"vector, where must be a scalar or have y's shape, and phi must have {wanted}. "
+                "Use jax.vmap for many series, and anytime.init(parameters=d) or sps.region for d "
+                "parameters."
             )
         return cls(y, phi, where is True or mask)
 
@@ -141,7 +143,7 @@ def with_checked_digits(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
         pending = (*pending, (*np.ravel(rows.phi).tolist(), float(rows.y)))
         due = max(seen.digits.rows if seen.digits else 0, np.size(rows.phi) + _SPARE_ROWS)
         if len(pending) < min(due, _MOST_PENDING) and max(map(abs, pending[-1])) < 1e38:
-            return Seen(seen.digits, pending, seen.binary)
+            return seen._replace(pending=pending)
         table = np.array(pending)
         rows, pending = Rows(table[:, -1], table[:, :-1], True), ()
     sample, step = rows.sample(precision.SAMPLE)
@@ -151,29 +153,32 @@ def with_checked_digits(seen: Seen, rows: Rows, dtype: np.dtype) -> Seen:
     digits = digits.with_rows(sample[precision.ordinary_rows(sample)], weight=step)
     if digits.rows >= d + _SPARE_ROWS:
         digits.check(eps, precision.STREAM_REMEDY)
-    return Seen(digits, pending, seen.binary)
+    return seen._replace(digits=digits, pending=pending)
 
 
 def unless_lopsided(seen: Seen, rows: Rows) -> Seen:
     """Outputs of 0 and 1 have symmetric noise only if the two are equally likely.
 
-    A φ of both signs may be a fair coin, which makes φ times any noise symmetric.
+    A φ of both signs may be a fair coin, which makes φ times any noise symmetric. An intercept
+    beside it undoes that.
     """
     if seen.binary is None or checks.is_traced(rows):
         return seen
+    zeros, ones = seen.binary
     for most in (64, np.size(rows.y)):  # A glance settles most series.
         sample = rows.sample(most)[0]
         phi, y = sample[:, :-1], sample[:, -1]
-        if ((y != 0) & (y != 1)).any() or (phi < 0).any():
+        seen = seen._replace(has_been_negative=seen.has_been_negative | (phi < 0).any(0))
+        if ((y != 0) & (y != 1)).any() or seen.has_been_negative.all():
             return seen._replace(binary=None)
-    zeros, ones = seen.binary[0] + int((y == 0).sum()), seen.binary[1] + int(y.sum())
+    zeros, ones = zeros + int((y == 0).sum()), ones + int(y.sum())
     n = zeros + ones
     # A fair coin ever strays so far in about one stream of 10,000.
     if min(zeros, ones) >= _FEWEST_EVENTS and (ones - zeros) ** 2 > n * (np.log(n) + 16):
         raise ValueError(
             f"y has only 0 and 1, and {ones / n:.1%} are 1. Such noise is not symmetric, so the "
             "level would not hold. To test whether two arms differ, pass as phi the fair coin of "
-            "±1/2 that chose the arm, or as y the differences of pairs of their outputs. For one "
-            "rate, use a confidence sequence for a binomial."
+            "±1/2 that chose the arm, with no intercept, or as y the differences of pairs of their "
+            "outputs. For one rate, use a confidence sequence for a binomial."
         )
     return seen._replace(binary=(zeros, ones))

@@ -179,6 +179,12 @@ def test_ends_move_with_the_data_under_grad(m, q):
     assert jax.grad(lambda y: sps.interval(p, y).upper)(y).sum() == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.parametrize("function", [sps.interval, sps.outer_interval, sps.interval_path])
+def test_data_in_place_of_the_perturbations_are_refused(function):
+    with pytest.raises(TypeError, match="Call initialize first"):
+        function(*data(9))
+
+
 @pytest.mark.slow
 def test_shapes():
     p = sps.initialize(KEY, 4, m=4, q=1)

@@ -23,6 +23,7 @@ def test_the_methods_measure_the_image_of_a_ball(units):
     e, axes = image_of_ball(units)
     assert e.contains(e.center + 0.999 * SPHERE @ axes.T).all()
     assert not e.contains(e.center + 1.001 * SPHERE @ axes.T).any()
+    assert e.center + 0.9 * axes[:, 0] in e and e.center + 1.1 * axes[:, 0] not in e
     for found, c in [(e.extent(1e9 * SPHERE), 1e9 * SPHERE), (e.box(), np.eye(3))]:
         middle, reach = c @ e.center, np.linalg.norm(c @ axes, axis=-1)
         np.testing.assert_allclose(found, [middle - reach, middle + reach, middle], rtol=1e-4)

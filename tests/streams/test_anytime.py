@@ -470,6 +470,7 @@ def row_by_row(y):
         lambda: anytime.update(anytime.init(), CLICKS, where=np.ones(N, bool)),
         lambda: anytime.path(np.r_[np.nan, 5, CLICKS], where=np.arange(N + 2) > 1),
         lambda: row_by_row(np.tile(CLICKS, 2)),
+        lambda: anytime.path(CLICKS, np.column_stack([np.ones(N), np.sign(PHI) / 2])),
     ],
 )
 def test_lopsided_zeros_and_ones_are_refused(call):

@@ -51,6 +51,10 @@ class Ellipsoid(NamedTuple):
         """
         return _call(_Factored.contains, self, theta=theta)
 
+    def __contains__(self, theta: Any) -> bool:
+        """`contains` for one point. A tuple's own would look among the fields."""
+        return bool(self.contains(theta))
+
     def extent(self, direction: Data) -> Interval:
         """The range of cᵀθ over the ellipsoid.
 

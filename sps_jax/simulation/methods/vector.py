@@ -17,11 +17,16 @@ from ...method.endpoints import Endpoints
 from ...regions.linear.bases import Basis
 from ...regions.linear.doubts import Conditioning
 from ...regions.linear.extents import extents_of
-from ..chunk import Chunk
+from ..chunk import FAILED, Chunk
 from ..inputs import Inputs
 from ..sources import Frame
 from .base import Load
 from .walk import Walk
+
+
+def _failed(like: Chunk) -> Chunk:
+    nothing = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), like._replace(outcome=None))
+    return nothing._replace(outcome=jnp.full_like(like.outcome, FAILED))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Vector(Walk):
             return jax.tree.map(lambda *x: jnp.where(is_own, *x), walk(basis), found), None
 
         like = walk(jax.tree.map(lambda x: x[0], bases))  # Its values are not used.
-        start = varying(jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), like), like)
+        start = varying(tuple(map(_failed, like)), like)
         return lax.scan(fill_stretch, start, (jnp.arange(len(bases.axes)), bases))[0]
 
     def load(self, n: int) -> Load:

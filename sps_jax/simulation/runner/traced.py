@@ -158,6 +158,7 @@ def gather(inputs: Inputs, places: Array, *, footprint: Footprint, count: int) -
     def every_path(inputs: Inputs, places: Array, platform: Platform) -> Chunk:
         def paths(indices: Array) -> Chunk:
             (found,) = footprint.method.chunks(inputs, indices, footprint.cut)
+            found = found._replace(outcome=found.outcome.astype(jnp.int8))  # On every platform.
             return jax.tree.map(lambda x: jnp.moveaxis(x[places], -1, 0), found)
 
         return collect(paths, count, footprint.chunk(count, MEMORY_BUDGET, platform))
