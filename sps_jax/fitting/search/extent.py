@@ -83,8 +83,9 @@ def _by_sketches(
         enough = found.height - least_gain(problem, found.height) * max(1, done - problem.climbs)
         if done >= problem.climbs and len(members) and objective(members).max() >= enough:
             return found._replace(population=members)
-    members = problem.members_among(np.vstack([problem.start, sample, members]))
-    return climb(problem, objective, members, rng)
+    few = problem._replace(population=max(16, problem.population // 4))  # The true test is slow.
+    members = np.vstack([members, problem.confirmed(sample[: few.population])])
+    return climb(few, objective, members, rng)
 
 
 def _one_piece(
