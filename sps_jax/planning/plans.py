@@ -95,7 +95,7 @@ class Plan:
         if self.guaranteed != self.sharp:
             bounds["large deviation"] = self.large_deviation
         is_vector = isinstance(self.epsilon, tuple) or isinstance(self.effect, tuple)
-        of_vector = "own interval" if self.marginal else "extent"
+        of_vector = "marginal interval" if self.marginal else "extent"
         what = f"{of_vector} of each coefficient" if is_vector else "interval"
         if self.side != "both":
             what = f"{self.side} limit"

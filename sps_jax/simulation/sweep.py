@@ -99,7 +99,8 @@ def sweep(
     """Simulate how the interval shrinks with n (the paper's Section 4).
 
     Under `jit` and `vmap` it is one pure program. `reference.sweep` is the same, written plainly.
-    `mesh`, `memory_budget`, `progress` and `jit` can change only the rounding of the result.
+    `mesh`, `memory_budget`, `progress` and `jit` can change only the rounding of the result, and
+    with `marginal` the tiles that rounding decides.
 
     Args:
         key: A JAX key. Trajectory j uses `fold_in(key, j)`.

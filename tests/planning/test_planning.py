@@ -209,7 +209,7 @@ def test_a_marginal_pilot_is_planned_for_its_own_intervals():
     influences = np.linalg.pinv(x)[0] * (y - x @ pilot.estimate)
     of_z = 200 * (influences @ influences) * ((1.96 + 0.8416) / 0.25) ** 2
     assert of_z < needed.simulated < 1.35 * of_z
-    assert needed.marginal and "own interval" in repr(needed)
+    assert needed.marginal and "marginal interval" in repr(needed)
 
 
 @pytest.mark.slow

@@ -120,3 +120,11 @@ def test_an_endpoint_scales_with_the_noise_and_inversely_with_its_regressor():
 
     value, slopes = jax.jit(jax.value_and_grad(upper, (0, 1)))(1.0, 1.0)
     np.testing.assert_allclose(slopes, [value, -value], rtol=1e-3)
+
+
+def test_a_dummy_that_is_never_drawn_leaves_the_other_coefficients_bounded():
+    rows = laws.Design(np.column_stack([T**0, np.sin(T), T == 7]), resample=True)
+    paths = sps.simulate(KEY, sps.Scenario([1.0, -2.0, 0.5], NORMAL, rows), [60], 200, **OPTIONS)
+    is_absent = np.isnan(paths.estimate[:, 0, 2])
+    reference.assert_share(is_absent.mean(), (59 / 60) ** 60, 200)
+    assert np.isfinite(paths.upper[is_absent, 0, :2]).all()

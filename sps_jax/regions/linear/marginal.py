@@ -72,7 +72,10 @@ def isolated(
     leverage = bearing_leverage(basis, columns[:, -1] ** 2, search.blocks)
     weight = weight_for(leverage)
     of_extent = jnp.sqrt(search.quantile**2 + 2 * weight * (d - 1))
-    is_tiled = (width * (1 - 2 * leverage) <= of_extent) & (width < jnp.inf)
+    # A row that holds nearly all of a column may unbound the region along the others too.
+    has_far_row = (basis**2).sum(1).max() > 1 - 100 * jnp.finfo(basis.dtype).eps
+    discount = jnp.minimum(1 - 2 * leverage, jnp.where(has_far_row, 0.5, 1))
+    is_tiled = (width * discount <= of_extent) & (width < jnp.inf)
     return Isolated(a / length, labels, width, is_tiled, weight)
 
 

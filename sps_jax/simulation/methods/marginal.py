@@ -40,8 +40,14 @@ class _Prefix(NamedTuple):
 
     def whitened(self) -> tuple[Array, Array]:
         """Orthonormal columns, and each parameter's direction in them."""
-        matrix = whitening(self.phi, ridge=float(jnp.finfo(self.phi.dtype).eps) ** 0.6)
-        return contract("ti,ij->tj", self.phi, matrix), contract("ki,ij->kj", self.axes, matrix)
+        eps = float(jnp.finfo(self.phi.dtype).eps)
+        matrix = whitening(self.phi, ridge=eps**0.6)
+        basis, directions = (contract("ti,ij->tj", x, matrix) for x in (self.phi, self.axes))
+        # A dependence leaves a column of rounding, in which a determined parameter has no part.
+        is_real = (basis**2).sum(0, keepdims=True) > 1e-6
+        rounding = 30 * eps**0.4 * jnp.linalg.norm(directions, axis=1, keepdims=True)
+        has_part = is_real | (jnp.abs(directions) > rounding)
+        return jnp.where(is_real, basis, 0), jnp.where(has_part, directions, 0)
 
 
 def blocks_in(inputs: Inputs, rows: int, n: Array) -> Array | None:

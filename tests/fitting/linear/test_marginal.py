@@ -173,3 +173,12 @@ def test_tiles_of_repeated_rows_depend_on_neither_units_nor_the_order_of_columns
     expected = sps.isolate(REPEATED, [0, 1, 0])[1]
     for phi in (REPEATED * units, (REPEATED * units)[:, ::-1], REPEATED + np.r_[0, 273.15, 32]):
         np.testing.assert_array_equal(sps.isolate(phi, [0, 1, 0])[1], expected)
+
+
+@pytest.mark.slow
+def test_a_far_value_in_one_column_leaves_the_other_coefficients_bounded():
+    phi = PHI.copy()
+    phi[3, 1] = 1e8
+    found = sps.fit(Y - 2 * PHI[:, 1], phi, marginal=True)
+    of_t = np.diff(sm.OLS(Y - 2 * PHI[:, 1], phi).fit().conf_int()).ravel()
+    assert ((found.upper - found.lower) < 2.5 * of_t)[[0, 2]].all()
