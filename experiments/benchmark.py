@@ -174,7 +174,9 @@ def quick() -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="+", default=[""], help="groups, or starts of names")
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help="groups, or starts of names; a point ends one"
+    )
     parser.add_argument("--sizes", nargs="+", type=int, help="places among each one's sizes")
     parser.add_argument("--repeats", type=int, default=7, help="warm calls of each")
     parser.add_argument("--firsts", type=int, default=1, help="first calls of each")
@@ -188,7 +190,9 @@ def main() -> int:
         return int(not quick())
 
     agree, speeds, words = True, [], tuple(arguments.only)
-    chosen = {name: x for name, x in TABLE.items() if name.startswith(words) or x.group in words}
+    chosen = {
+        name: x for name, x in TABLE.items() if f"{name}.".startswith(words) or x.group in words
+    }
     if not chosen:
         parser.error(f"--only matches none of: {'; '.join(TABLE)}")
     for name, workload in chosen.items():

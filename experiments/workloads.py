@@ -396,7 +396,10 @@ TABLE = {
         rows(30, 3000),
     ),
     "anytime.update, by rows": Workload(
-        "streams", lambda y: row_by_row(sps.anytime, sps.anytime.init(), y), rows(30, 3000)
+        "streams",
+        lambda y: row_by_row(sps.anytime, sps.anytime.init(), y),
+        rows(30, 3000),
+        rounding=0.03,
     ),
     "anytime.path": Workload(
         "streams",

@@ -16,14 +16,14 @@ _SLABS, _SLAB_STEP = 32, 8  # A slab's height is a multiple of the step, to fill
 
 
 def kth_smallest_of_each(arrays: list[Array], ks: Sequence[int]) -> list[list[Array]]:
-    count = len(arrays[0])
+    count, stacked = len(arrays[0]), jnp.stack(arrays, 1)
 
     def select(k: int) -> Iterable[Array]:
-        if k == 1:
-            return map(_least, arrays)
-        if count <= _NETWORK_VALUES and count * k <= _NETWORK_SIZE:
-            return (_by_network(x, k) for x in arrays)
-        return by_counting(jnp.stack(arrays, 1), k, count)
+        if k > 1 and (count > _NETWORK_VALUES or count * k > _NETWORK_SIZE):
+            return by_counting(stacked, k, count)
+        find = _least if k == 1 else lambda values: _by_network(values, k)
+        # For three levels, to stack the arrays gains a quarter. For one it loses a tenth.
+        return find(stacked) if len(ks) > 1 else map(find, arrays)
 
     return [list(select(k)) for k in ks]
 

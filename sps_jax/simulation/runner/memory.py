@@ -16,7 +16,7 @@ from ..methods import Load, Method, Scalar
 MEMORY_BUDGET = 512 * 2**20
 MOST_SERIES = 2**11  # In a chunk on a CPU.
 _FEWEST_CHUNKS = 16  # So that the threads' shares are even.
-_ROOM = 2**22  # Bytes for a leg's draws, and as many for its results.
+_ROOM = 2**21  # Bytes for a leg's draws, and as many for its results. More slows small sweeps.
 _LEG_STEPS = 2**26
 _LANES = 16  # The widest vectors of a CPU hold this many numbers.
 
@@ -77,7 +77,7 @@ class Footprint(NamedTuple):
     def cached_width(self) -> int:
         """How many series a CPU takes through their rows together, within its cache."""
         if self.cut is None:
-            return min(max(power_of_two_below(_ROOM / self.bytes_each()), _LANES), 256)
+            return min(max(power_of_two_below(2 * _ROOM / self.bytes_each()), _LANES), 256)
         if isinstance(self.method, Scalar):
             return cached_width(self.breadth)
         if self.breadth > TILE // _LANES:  # The sign vectors fill the vector registers.
@@ -116,7 +116,7 @@ class Tiling(NamedTuple):
         if width > (most := budget / 2 / footprint.bytes_each()):
             width = power_of_two_below(most)
 
-        room = min(_ROOM, budget / 8)
+        room = min(_ROOM * max(1, width // 256), budget / 8)
         per_word = WORD * width * (method.parameters + 1) * method.sum_dtype.itemsize
         longest = _LEG_STEPS / (WORD * width * (footprint.breadth + 6))
         words = power_of_two_below(min(room / per_word, longest))
