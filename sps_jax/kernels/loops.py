@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..support.integers import ceil_div
+from ..support.integers import ceil_div, even_share
 from .platform import Platform, by_platform, tuned
 
 T = TypeVar("T")
@@ -65,7 +65,7 @@ def trip_count(needed: Array, most: int) -> Any:
 
 def batch_size(count: int, most: int) -> int:
     """Within `for_each_platform`: an even share of large tasks. A CPU takes them one at a time."""
-    even = ceil_div(count, ceil_div(count, max(1, most)))
+    even = even_share(count, max(1, most))
     return by_platform(lambda x: 1 if x is Platform.CPU else even)
 
 

@@ -15,6 +15,7 @@ from ..simulation.process import Process
 from ..simulation.tails.estimate import tail
 from ..studies.running import study
 from ..studies.study import Results
+from ..support.integers import power_of_two_above
 from .goals import Goal
 from .populations import Population
 
@@ -149,7 +150,7 @@ class Simulation:
     def _size_by_size(self, goal: Goal, count: int) -> Crossing:
         def misses(n: int, count: int, band: float) -> np.ndarray:
             # A `Process` compiles for its largest size, so a pilot's blocks get a round one.
-            largest = 1 << max(n - 1, 31).bit_length() if self.population.pilot_blocks else n
+            largest = power_of_two_above(max(n, 32)) if self.population.pilot_blocks else n
             return self._misses(goal, [n, largest], count, band)[:, 0]
 
         def estimate(n: int) -> tuple[float, float]:

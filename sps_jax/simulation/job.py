@@ -19,6 +19,7 @@ from ..method.sides import Side, check_side
 from ..regions.linear.bases import stretches_of
 from ..regions.linear.doubts import Conditioning
 from ..support import checks
+from ..support.integers import power_of_two_above
 from .blocks import blocks_of
 from .inputs import Inputs, checked_rival, rival_arguments
 from .methods import Instruments, Levels, Marginal, Method, Rival, Scalar, Vector
@@ -127,7 +128,7 @@ def _sps_method(
         return Scalar(dtype, dtype, d, outer, with_estimate, levels)
     sum_dtype = dtype if source.conditioning is Conditioning.SAFE else wide
     if levels.marginal and d > 1:  # Sizes that are near one another share a program.
-        rows = source.held_rows or 1 << max(n - 1, 127).bit_length()
+        rows = source.held_rows or power_of_two_above(max(n, 128))
         return Marginal(
             dtype, sum_dtype, d, outer, with_estimate, levels, rows, source.conditioning
         )

@@ -10,6 +10,7 @@ from ...kernels.devices import true_float64
 from ...method.perturbations import block_labels, draw_perturbations
 from ...method.scalar import Interval
 from ...regions.linear.region import Region, reduce_rows
+from ...support.integers import power_of_two_above, power_of_two_below
 from ..common.level import Level
 
 
@@ -19,7 +20,7 @@ def padded(arrays: Any, least: int = 256) -> Any:
     They change no sum, and the first signs do not depend on the length.
     """
     n = len(jax.tree.leaves(arrays)[0])
-    step = 1 << (n - 1).bit_length() if n <= 2**14 else 1 << n.bit_length() - 4
+    step = power_of_two_above(n) if n <= 2**14 else power_of_two_below(n) // 8
     extra = max(least - n, -n % step)
     return jax.tree.map(lambda x: np.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), arrays)
 

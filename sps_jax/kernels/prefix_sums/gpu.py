@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
-from ...support.integers import ceil_div
+from ...support.integers import ceil_div, power_of_two_above
 from ..packed_signs import WORD, word_count
 from ..sharding import varying
 from ..sums import Products, Running, Sums, Terms, add_compensated, added, for_totals
@@ -36,7 +36,7 @@ def cut_time(sizes: np.ndarray, vectors: int, most: int, n: int | None = None) -
     steps = ceil_div(count, max(1, most // (WORD * vectors)))
     words = ceil_div(count, steps)
     crowd = int(np.bincount((sizes - 1) // (WORD * words)).max())
-    width = min(len(sizes), WORD * words, 1 << (crowd - 1).bit_length())
+    width = min(len(sizes), WORD * words, power_of_two_above(crowd))
     return Cut(steps, words, width, group=8 if width > 2 * words else WORD)
 
 

@@ -9,7 +9,7 @@ from ...kernels.packed_signs import WORD, word_count
 from ...kernels.platform import Platform
 from ...kernels.prefix_sums import Cut
 from ...kernels.prefix_sums.cpu import cached_width
-from ...support.integers import ceil_div, power_of_two_below
+from ...support.integers import ceil_div, even_share, power_of_two_below
 from ..job import Job
 from ..methods import Load, Method, Scalar
 
@@ -19,10 +19,6 @@ _FEWEST_CHUNKS = 16  # So that the threads' shares are even.
 _ROOM = 2**21  # Bytes for a leg's draws, and as many for its results. More slows small sweeps.
 _LEG_STEPS = 2**26
 _LANES = 16  # The widest vectors of a CPU hold this many numbers.
-
-
-def _even_share(count: int, most: int) -> int:
-    return ceil_div(count, ceil_div(count, most))
 
 
 class Footprint(NamedTuple):
@@ -90,7 +86,7 @@ class Footprint(NamedTuple):
         affordable = max(1, int(budget // self.bytes_each(platform)))
         if platform is Platform.CPU:
             return min(self.cached_width, affordable, _LANES * ceil_div(count, _LANES))
-        return _even_share(count, affordable)
+        return even_share(count, affordable)
 
 
 class Tiling(NamedTuple):
