@@ -286,3 +286,15 @@ def test_a_fit_gives_what_it_gave(name):
         assert (abs(np.array([f.lower - lower, f.upper - upper])) < 0.05 * (upper - lower)).all()
     else:
         np.testing.assert_allclose([f.lower, f.upper], [lower, upper], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_marginal_fit_keeps_all_that_its_tiles_do_not_decide():
+    phi = np.random.default_rng(0).normal(size=(90, 2))
+    f = sps.fit(FRAME["y"], phi, intercept=True, marginal=True)
+    offsets = np.cos(np.arange(8)[:, None] * np.arange(1, 4) + 1)
+    with np.load(PINS) as pins:
+        assert f.names == pins["marginal-names"].tolist()
+        np.testing.assert_allclose(f.estimate, pins["marginal-estimate"], 1e-6)
+        p_values = f.p_value(f.estimate + offsets / 20)
+        np.testing.assert_allclose(p_values, pins["marginal-p_value"], 1e-6)
