@@ -8,7 +8,8 @@ from unittest import mock
 import numpy as np
 
 import sps_jax as sps
-from sps_jax.cli.main import main
+
+from command_line import main
 
 
 def read(path, columns=(), **options):

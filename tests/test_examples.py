@@ -14,8 +14,8 @@ import pytest
 from matplotlib import pyplot
 
 import sps_jax as sps
-from sps_jax.cli.main import main
 
+from command_line import main
 from reference import assert_share
 
 ROOT = Path(__file__).parent.parent

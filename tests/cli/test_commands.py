@@ -10,7 +10,8 @@ import pytest
 import tqdm
 
 import sps_jax as sps
-from sps_jax.cli.main import main
+
+from command_line import main
 
 HUBBLE = resources.files("sps_jax") / "data" / "hubble.csv"
 PILOT = ["plan", "--epsilon", "1", "--design", HUBBLE, "--x", "distance"]

@@ -4,10 +4,11 @@ import pytest
 from scipy import signal, special, stats
 
 import sps_jax as sps
-from sps_jax.cli.main import main
 from sps_jax.distributions import Cauchy, Design, Distribution, Noise, Normal, Uniform
 from sps_jax.planning.applicable import bound_for, interval_bounds, why_no_bound
 from sps_jax.planning.simulated_sizes import find_crossing
+
+from command_line import main
 
 SCENARIO = sps.Scenario(0.0, Normal(1.0))
 HALF = {"confidence": 0.5, "m": 2}

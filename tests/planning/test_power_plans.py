@@ -10,9 +10,10 @@ import pytest
 from scipy import stats
 
 import sps_jax as sps
-from sps_jax.cli.main import main
 from sps_jax.distributions import Normal
 from sps_jax.planning.populations import PilotRows, whole_blocks
+
+from command_line import main
 
 NORMAL, FRESH, LENGTH = sps.Scenario(0.0, Normal(1.0)), jax.random.key(99), 20
 

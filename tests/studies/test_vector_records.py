@@ -7,7 +7,8 @@ from scipy import stats
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.cli.main import main
+
+from command_line import main
 
 KEY, NORMAL = jax.random.key(0), laws.Normal(1.0)
 PHI = np.random.default_rng(0).normal(size=(400, 4))

@@ -3,7 +3,7 @@ import shlex
 
 import pytest
 
-from sps_jax.cli.main import main
+from command_line import main
 
 
 @pytest.fixture
