@@ -22,7 +22,9 @@ from .. import files
 from ..simulation.chunk import Chunk
 from ..simulation.job import Task
 from ..simulation.process import Process
+from ..simulation.runner import route
 from ..simulation.runner.programs import Chunks
+from ..simulation.statistics import Summary
 from ..support import checks
 from . import formats
 from .formats import RESULTS, SETTINGS
@@ -125,6 +127,10 @@ def _write(path: Path, chunk: Chunk) -> None:
         ) from error
 
 
+class _DamagedChunkError(Exception):
+    """A chunk must be computed again, but its program was not compiled."""
+
+
 class _Saved:
     """A task's `chunks`, read if they are saved, and else computed and saved.
 
@@ -134,21 +140,22 @@ class _Saved:
 
     def __init__(self, chunks: Chunks, names: list[str], directory: "Directory") -> None:
         self.width, self._chunks, self._names = chunks.width, chunks, names
-        self._folder, self._mesh, self._is_complete = directory.folder, directory.mesh, False
+        self._folder, self._mesh = directory.folder, directory.mesh
+        self._needs_program = directory.has_damage
         self._firsts = range(0, directory.study.trajectories, self.width)
 
     def compile(self) -> None:
         paths = (_path(self._folder, x, i) for i in reversed(self._firsts) for x in self._names)
-        self._is_complete = _on_writer(self._mesh, all, map(_read, paths))
-        if not self._is_complete:
+        self._needs_program |= not _on_writer(self._mesh, all, map(Path.exists, paths))
+        if self._needs_program:
             self._chunks.compile()
 
     def __call__(self, first: int) -> tuple[Chunk, ...]:
         paths = [_path(self._folder, name, first) for name in self._names]
         if all(saved := _on_writer(self._mesh, tuple, map(_read, paths))):
             return saved
-        if self._is_complete:
-            raise OSError(f"{self._folder} changed during the study. Call it again.")
+        if not self._needs_program:
+            raise _DamagedChunkError
         for path, old, chunk in zip(paths, saved, found := self._chunks(first), strict=True):
             if old is None:
                 _on_writer(self._mesh, _write, path, chunk)
@@ -163,9 +170,18 @@ class Directory:
     study: Study
     mesh: Mesh | None
     max_bytes: float
+    has_damage: bool = False
     _chunks: dict[Cell, tuple[str, int]] = dataclasses.field(default_factory=dict)
 
-    def saving(self, tasks: Sequence[Task], each_chunks: list[Chunks]) -> list[Chunks]:
+    def summarise(self, tasks: Sequence[Task], resources: route.Resources) -> list[list[Summary]]:
+        """`route.summarise`, from the chunks that are saved and saving the others."""
+        try:
+            return route.summarise(tasks, resources, self._saving)
+        except _DamagedChunkError:  # Only this thread has the caller's JAX flags to compile with.
+            self.has_damage = True
+        return route.summarise(tasks, resources, self._saving)
+
+    def _saving(self, tasks: Sequence[Task], each_chunks: list[Chunks]) -> list[Chunks]:
         """Each task's chunks, saved as they are computed. Any refusal comes at once."""
         saved: list[Chunks] = []
         file_bytes = {}

@@ -271,9 +271,7 @@ def study(
     if any(job.device is None for own in jobs.values() for _, job in own):
         raise TypeError(eager)
     _, first = next(iter(jobs.values()))[0]
-    if blocks is not None and np.iterable(
-        blocks
-    ):  # The study keeps labels that the caller no longer holds.
+    if blocks is not None and np.iterable(blocks):  # The study keeps its own copy of labels.
         blocks = np.array(block_labels(blocks, int(first.sizes[-1])))
     elif blocks is not None:
         blocks = checks.integer("blocks", blocks)
@@ -301,7 +299,7 @@ def study(
     saved = None
     if directory is not None:
         saved = Directory(Path(directory).absolute(), found, resources.mesh, max_bytes)
-    summaries = route.summarise(tasks, resources, saved.saving if saved else None)
+    summaries = saved.summarise(tasks, resources) if saved else route.summarise(tasks, resources)
     answers = {
         Cell(*task.names, task.job.method.levels.m, q): Answer(task.job, summary)
         for task, by_level in zip(tasks, jax.device_get(summaries), strict=True)

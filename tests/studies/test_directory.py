@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,18 @@ def test_results_come_from_the_saved_chunks(tmp_path):
     assert (normal.record().sweep.width != uniform.record().sweep.width).any()
 
 
+def test_a_finished_study_reads_each_chunk_once(tmp_path, monkeypatch, width):
+    expected, opened, open_path = run(tmp_path, 3 * width), [], Path.open
+
+    def counting(path, *arguments, **options):
+        opened.append(path)
+        return open_path(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", counting)
+    assert_same(run(tmp_path, 3 * width), expected)
+    assert [opened.count(x) for x in tmp_path.glob("pieces/*")] == [1, 1, 1]
+
+
 def test_damage_costs_one_chunk(tmp_path, width):
     expected = run(tmp_path, 3 * width)
     piece, other, _ = sorted((tmp_path / "pieces").iterdir())
@@ -88,6 +101,16 @@ def test_damage_costs_one_chunk(tmp_path, width):
         before = chunks(tmp_path)
         assert_same(run(tmp_path, 3 * width), expected)
         assert [path for path, *_ in chunks(tmp_path) - before] == [piece]
+
+
+def test_damage_in_several_cells_is_mended_by_one_call(tmp_path, width):
+    both = {"normal": NORMAL, "uniform": UNIFORM}
+    expected, damaged = run(tmp_path, 2 * width, both), set(tmp_path.glob("pieces/*-0.npz"))
+    for piece in damaged:
+        piece.write_bytes(piece.read_bytes()[:-7])
+    before = chunks(tmp_path)
+    assert_same(run(tmp_path, 2 * width, both), expected)
+    assert len(damaged) == 2 and {path for path, *_ in chunks(tmp_path) - before} == damaged
 
 
 @pytest.mark.parametrize("name", ["study.npz", "study.json"])
