@@ -206,7 +206,8 @@ def plan(flags: Namespace) -> int:
         raise ValueError("plan needs a goal: --epsilon for a precision, or --effect for a power.")
     if flags.power is not None and flags.effect is None:
         raise ValueError("--power needs the effect that is to be shown. Give --effect too.")
-    options = _options(flags, "delta confidence m trajectories max_n threads in_order power side")
+    options = _options(flags, "delta power side confidence m marginal in_order")
+    options |= _options(flags, "trajectories max_n threads")
     for goal in ("epsilon", "effect"):
         if values := getattr(flags, goal):
             options[goal] = values[0] if len(values) == 1 else values

@@ -117,6 +117,7 @@ def _add_plan(parser: argparse.ArgumentParser) -> None:
     add("--x", nargs="+", action="extend", default=[], metavar="COLUMN", help="its columns to use")
     add("--intercept", action="store_true", help="put a constant column first")
     add("--y", metavar="COLUMN", help="pilot outputs, whose residuals replace --noise")
+    add("--marginal", action="store_true", help="for each coefficient's own interval")
     add("--in-order", action="store_true", help="with --y: keep the rows' order, as for a trend")
     add("--blocks", metavar="LENGTH|COLUMN", help="rows that share a sign; a column needs --y")
     add("--m", type=int, help="the number of sums (default: the smallest valid one from 100)")

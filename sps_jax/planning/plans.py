@@ -55,6 +55,7 @@ class Plan:
         coverage: None if the level holds. If the simulation shows that your own noise or `Process`
             breaks it, the share of intervals that hold θ* at the simulated size.
         marginal: Whether it is for each coefficient's own interval.
+        names: Those of a pilot's coefficients; empty for a scenario.
     """
 
     published: int | None
@@ -74,35 +75,46 @@ class Plan:
     side: str = "both"
     coverage: float | None = None
     marginal: bool = False
+    names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @property
     def guaranteed(self) -> int | None:
         """The least n that any bound guarantees; None if none applies."""
         return min(filter(None, (self.published, self.sharp, self.large_deviation)), default=None)
 
+    def _worded(self, goal: Any, phrase: str) -> str:
+        """The `phrase` with each value of a goal, leaving out the coefficients that have none."""
+        if not isinstance(goal, tuple):
+            return phrase.format(goal)
+        if len(set(goal)) == 1:
+            return phrase.format(goal[0])
+        names = self.names or [f"theta[{j}]" for j in range(len(goal))]
+        pairs = [(x, name) for x, name in zip(goal, names, strict=True) if x not in (None, np.inf)]
+        return " and ".join(f"{phrase.format(x)} for {name}" for x, name in pairs)
+
     def _goals(self) -> Iterator[str]:
         if self.epsilon is not None:
-            each = (f"+/-{x:g}" if x < math.inf else "any" for x in np.ravel(self.epsilon))
+            distances = self._worded(self.epsilon, "+/-{:g} of the truth")
             probability = f"{1 - self.delta:g}" if self.delta >= 1e-5 else f"1 - {self.delta:g}"
-            yield f"to lie within {', '.join(each)} of the truth with probability {probability}"
+            yield f"to lie within {distances} with probability {probability}"
         if self.effect is not None:
-            effects = self.effect if isinstance(self.effect, tuple) else (self.effect,)
-            each = ("any" if x is None else f"{x:g}" for x in effects)
-            yield f"to show an effect of {', '.join(each)} with power {self.power:g}"
+            effects = self._worded(self.effect, "an effect of {:g}")
+            yield f"to show {effects} with power {self.power:g}"
 
     def __repr__(self) -> str:
         bounds = {"published bound": self.published, "sharp bound": self.sharp}
         if self.guaranteed != self.sharp:
             bounds["large deviation"] = self.large_deviation
-        is_vector = isinstance(self.epsilon, tuple) or isinstance(self.effect, tuple)
-        of_vector = "marginal interval" if self.marginal else "extent"
-        what = f"{of_vector} of each coefficient" if is_vector else "interval"
+        is_vector = any(isinstance(x, tuple) and len(x) > 1 for x in (self.epsilon, self.effect))
+        of_vector = "marginal intervals" if self.marginal else "joint intervals"
+        what = of_vector if is_vector else "interval"
         if self.side != "both":
             what = f"{self.side} limit"
         if self.coverage is None:
             what = f"{100 * (self.m - self.q) / self.m:.10g} % {what}"
         else:
-            what = f"{what} that covers only {100 * self.coverage:.1f} % of the time"
+            verb = "cover" if is_vector else "covers"
+            what = f"{what} that {verb} only {100 * self.coverage:.1f} % of the time"
         lines = [
             f"Rows for the {what} (m = {self.m}, q = {self.q}) {', and '.join(self._goals())}:",
             *(f"  {name:<16}{n:>12,}  guaranteed" for name, n in bounds.items() if n),
@@ -301,4 +313,5 @@ def plan(
         side=side,
         coverage=coverage,
         marginal=marginal,
+        names=tuple(names),
     )
