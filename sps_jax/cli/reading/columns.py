@@ -165,7 +165,8 @@ def check_no_codes(column: Column, keep: Sequence[str]) -> None:
     values = column.numbers
     is_checked = np.isfinite(values) & ~np.isin(values, _numbers_among(keep))
     ascending = np.unique(values[is_checked], return_counts=True)
-    for distinct, counts in (ascending, [x[::-1] for x in ascending]) if is_checked.any() else ():
+    descending = [x[::-1] for x in ascending]
+    for distinct, counts in (ascending, descending) if is_checked.any() else ():
         # Codes such as 97, 98 and 99 hide one another.
         depth = 3 if _is_usual(distinct[0]) or len(distinct) > _LEVELS else 1
         for i in range(min(depth, len(distinct))):

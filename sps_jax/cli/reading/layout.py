@@ -157,7 +157,8 @@ def _under_header(top: Lines, rows: Rows, header: int, names: list[str], delimit
     widths, first_cells = set(map(len, body.values())), {cells[0] for cells in body.values()}
     is_quoted = all(top[line].lstrip().startswith('"') for line in (header, *body))
     is_wider = widths == {len(names) + 1} and any(cells[-1] for cells in body.values())
-    ends_early, last_cells = 1 < least - 1 in widths, (x[least - 1 :] for x in body.values())
+    ends_early = least > 2 and least - 1 in widths
+    last_cells = (x[least - 1 :] for x in body.values())
     if _has_label(names, rows[first]):
         remarks.append(f"The header's first word, {names[0]!r}, is taken as a label.")
         names, least = names[1:], least - 1
@@ -242,8 +243,8 @@ def _layout(top: Lines, wanted: Sequence[str], flags: Namespace, given: str | No
         names = split(top[header].lstrip(mark), delimiter)
         return _under_header(top, rows, header, names, delimiter)
 
-    is_absent, by_names = header == 0, None
-    header, names = 0, []
+    is_absent = flags.header_line == 0
+    header, names, by_names = 0, [], None
     if not is_absent:
         by_names = _header_by_names(_with_names(top, named, delimiter, mark), rows)
         header, names = by_names or _header_by_shape(rows) or (0, [])

@@ -42,11 +42,8 @@ def _blank_out_comments(lines: list[str], layout: Layout, comment: str | None) -
 def _rows(lines: list[str], layout: Layout) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not empty, with its line."""
     delimiter, names, start, least, _ = layout
-    rows, done, width = (
-        reader(itertools.islice(lines, start, None), delimiter),
-        start - 1,
-        len(names),
-    )
+    rows = reader(itertools.islice(lines, start, None), delimiter)
+    done, width = start - 1, len(names)
 
     def is_row(text: str) -> bool:
         cells = text.replace('"', "").split(delimiter)
@@ -129,7 +126,8 @@ def read_table(flags: Namespace, wanted: Sequence[str], roles: Sequence[Role]) -
     layout = find_layout(lines, wanted, flags)
     layout = layout._replace(start=max(layout.start, flags.first_line or 0))
     _blank_out_comments(lines, layout, flags.comment)
-    columns, codes = _columns(lines, layout, wanted), {x.strip().casefold() for x in flags.na}
+    columns = _columns(lines, layout, wanted)
+    codes = {x.strip().casefold() for x in flags.na}
     used, figures = set(), []
     for column, role in zip(columns, roles, strict=True):
         if role != "labels" and column.name in used:
