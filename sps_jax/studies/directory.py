@@ -117,6 +117,7 @@ def _read(path: Path) -> Chunk | None:
 
 def _write(path: Path, chunk: Chunk) -> None:
     arrays = {name: x for name, x in chunk._asdict().items() if x is not None}
+    arrays["outcome"] = chunk.outcome.astype(np.int8)  # A CPU's walk leaves them as floats.
     try:
         with files.replacing(path) as stream:
             np.savez(stream, **arrays, name=path.name)  # Last, so that no loss goes unseen.

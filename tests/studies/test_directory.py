@@ -70,6 +70,14 @@ def test_only_what_is_new_is_computed(tmp_path, width):
     assert_same(smaller, run(None, width + 1, delta=[0.3, 0.01], epsilon=0.2))
 
 
+def test_a_chunk_takes_the_room_that_the_manual_says(tmp_path):
+    run(tmp_path)
+    (piece,) = tmp_path.glob("pieces/*")
+    with np.load(piece) as saved:
+        stored = sum(x.nbytes for name, x in saved.items() if name != "name")
+    assert stored == 13 * len(SIZES) * chunk_width(tmp_path)
+
+
 def test_results_come_from_the_saved_chunks(tmp_path):
     normal, uniform = run(tmp_path / "a"), run(tmp_path / "b", scenarios={"normal": UNIFORM})
     (own,), (other,) = ((tmp_path / x).glob("pieces/*") for x in "ab")
