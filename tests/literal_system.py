@@ -1,6 +1,7 @@
 """A y = c + B/F u + C/D w as plain residuals and a plain simulation, for `system_region`."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,28 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from sps_jax.kernels.sharding import varying
-from sps_jax.regions.armax.model import Orders
+
+class Orders(NamedTuple):
+    """The arguments of `fit_system` by these names. A tuple has an entry for each input."""
+
+    intercept: bool
+    na: int
+    nb: tuple
+    nc: int
+    nd: int
+    nf: tuple
+    delay: tuple
+
+    @property
+    def sizes(self):
+        return [self.intercept, self.na, *self.nb, self.nc, self.nd, *self.nf]
+
+    @property
+    def known_rows(self):
+        """ARX takes its first rows as given."""
+        if self.nc or self.nd or any(self.nf):
+            return 0
+        return max([self.na, *(k + nb - 1 for k, nb in zip(self.delay, self.nb, strict=True))])
 
 
 def _weighted_past(weights: Array, signal: Array, first: int = 1) -> Array:
@@ -33,7 +54,8 @@ def _divide(signal: Array, tail: Array, before: Array | None = None) -> Array:
         return [value, *past[:-1]], value
 
     start = jnp.zeros_like(tail) if before is None else before[::-1][: len(tail)]
-    return lax.scan(step, varying([*start], signal, tail, start), signal)[1]
+    start += jnp.zeros_like(signal[0] * tail[0])  # Under `shard_map`, it must vary as they do.
+    return lax.scan(step, [*start], signal)[1]
 
 
 @jax.tree_util.register_dataclass
@@ -71,3 +93,12 @@ class System:
         forcing = drive[len(self.start) :] + _divide(_multiply(c, noise), d)
         rest = _divide(forcing, a, self.start if len(self.start) else None)
         return jnp.concatenate([self.start, level + rest])
+
+
+# Some orders, each with a θ.
+MODELS = {
+    "ARX": (Orders(True, 2, (2,), 0, 0, (0,), (1,)), [1, -1.2, 0.5, 1, 0.5]),
+    "ARMAX": (Orders(True, 1, (1,), 1, 0, (0,), (1,)), [1, -0.8, 1, 0.6]),
+    "output error": (Orders(False, 0, (2,), 0, 0, (2,), (1,)), [1, 0.5, -1.5, 0.7]),
+    "Box-Jenkins": (Orders(False, 0, (1,), 1, 1, (1,), (2,)), [1, 0.5, -0.7, -0.8]),
+}

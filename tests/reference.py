@@ -92,3 +92,18 @@ def assert_share(observed, expected, count, errors=4):
     """A share of `count` independent trials is within `errors` standard errors."""
     tolerance = errors * np.sqrt(expected * (1 - expected) / count)
     assert np.all(np.abs(np.asarray(observed) - expected) <= tolerance), (observed, expected)
+
+
+def sign_vectors(p):
+    return np.vstack([np.ones(p.n), p.signs])
+
+
+def basis_of(columns):
+    return np.linalg.qr(columns / np.linalg.norm(columns, axis=0))[0]
+
+
+def assert_p_value(found, lengths, tolerance):
+    """`lengths` are those of the m sums. Any within `tolerance` of the first may go either way."""
+    excess = lengths[1:] - lengths[0]
+    least, most = (1 + np.sum(excess > x) for x in (tolerance, -tolerance))
+    assert least <= np.round(len(lengths) * found) <= most

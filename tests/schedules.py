@@ -1,4 +1,4 @@
-"""The accelerator's programs, run on a CPU."""
+"""The accelerator's programs and the plain ones, run on a CPU."""
 
 import contextlib
 
@@ -35,6 +35,11 @@ def as_if_called_on_a_gpu():
     with pytest.MonkeyPatch.context() as patch, as_on_a_gpu():
         patch.setattr(devices, "_platform", lambda device: "gpu")
         yield
+
+
+def with_plain_kernels():
+    """A context in which a traced program takes no tuned kernel."""
+    return assuming(Platform.PLAIN)
 
 
 def both_schedules():

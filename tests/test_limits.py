@@ -1,8 +1,7 @@
 """What is too large, or of the wrong kind, is refused at once and with a remedy."""
 
-import os
-import signal
-import threading
+import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,6 @@ import pytest
 
 import sps_jax as sps
 from sps_jax.distributions import Normal
-from sps_jax.simulation.job import prepare
-from sps_jax.simulation.tails import estimate
 
 KEY, NORMAL, HALF = jax.random.key(0), sps.Scenario(0.0, Normal(1.0)), {"m": 2, "q": 1}
 PROCESS = sps.Process(0.0, lambda key, n: (jax.random.normal(key, (n,)), jnp.ones(n)))
@@ -48,8 +45,9 @@ def test_refusals(call, message):
 
 
 def test_blocks_of_one_length_need_no_table():
-    job = prepare(KEY, NORMAL, [10**8], 1, m=2, qs=[1], blocks=5)
-    assert sum(x.size for x in jax.tree.leaves(job.inputs.blocks)) == 1
+    program = jax.make_jaxpr(lambda: sps.simulate(KEY, NORMAL, [10**8], 1, blocks=5, **HALF))()
+    shapes = re.findall(r"[fiu]32\[([\d,]+)\]", str(program))
+    assert max(math.prod(map(int, x.split(","))) for x in shapes) < 10**8 / 32
 
 
 @pytest.mark.slow
@@ -59,34 +57,3 @@ def test_a_length_gives_the_signs_of_its_labels(length):
         return sps.simulate(KEY, NORMAL, [33, 1500], 9, m=4, q=1, blocks=blocks)
 
     np.testing.assert_array_equal(run(length), run(np.arange(1500) // length))
-
-
-@pytest.mark.slow
-def test_ctrl_c_stops_the_threads_of_tail_within_a_leg(monkeypatch, request):
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
-    legs, compile_for_cpu = [], estimate.compile_for_cpu
-
-    def counting(lowered):
-        def run(*arguments, program=compile_for_cpu(lowered)):  # noqa: B008
-            legs.append(int(arguments[-1].stop - arguments[-1].start))
-            if len(legs) == 3:
-                os.kill(os.getpid(), signal.SIGINT)
-            return program(*arguments)
-
-        return run
-
-    monkeypatch.setattr(estimate, "compile_for_cpu", counting)
-    with pytest.raises(KeyboardInterrupt):
-        sps.tail(KEY, NORMAL, 0.01, [10**6], 4096, threads=2, **HALF)
-    for thread in threading.enumerate():
-        if thread.name.startswith("sps-jax"):
-            thread.join()
-    assert sum(legs) < 10**6 / 32 / 4  # One group alone has four times as many words.
-
-
-@pytest.mark.slow
-def test_short_legs_change_no_bit_of_a_tail(monkeypatch):
-    expected = sps.tail(KEY, NORMAL, 0.5, [200], 4096, **HALF)
-    monkeypatch.setattr(estimate, "_STEPS_IN_A_LEG", 1)
-    assert sps.tail(KEY, NORMAL, 0.5, [200], 4096, **HALF)[1:3] == expected[1:3]

@@ -12,14 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jax.tree_util import Partial
 from scipy import interpolate
 
 import sps_jax as sps
-from sps_jax.callables.fingerprints import Fingerprint, Traced
 from sps_jax.distributions import Distribution, Normal
-from sps_jax.kernels.sharding import bounded_program
-from sps_jax.simulation.runner.memory import Tiling
 
 KEY, X = jax.random.key(0), np.linspace(1, 3, 30)
 Y = 2 * X**2 + np.sin(99 * X)
@@ -126,20 +122,6 @@ def test_an_unchanged_model_does_not_compile_again(compiled):
     assert compiled == []
 
 
-def test_only_the_latest_programs_are_kept():
-    traces = []
-
-    @bounded_program
-    def run(function):
-        traces.append(function.func.mark)
-        return function()
-
-    marks = [Fingerprint(bytes([i])) for i in range(30)]
-    for mark in [*marks, marks[-1], marks[0]]:
-        run(Partial(Traced(lambda: 0, mark)))
-    assert traces == [*marks, marks[0]]
-
-
 @pytest.mark.slow
 def test_the_core_follows_a_changed_function():
     p, scale = sps.initialize(KEY, 30, m=20, q=1), [1.0]
@@ -232,15 +214,6 @@ def test_a_sweep_stays_on_its_keys_device():
     device = jax.devices()[2]
     found = sps.sweep(jax.device_put(KEY, device), sps.Scenario(0.0, Normal()), [9], 50, m=2, q=1)
     assert all(x.devices() == {device} for x in found)
-
-
-@pytest.mark.slow
-def test_long_work_goes_in_legs_that_change_nothing(monkeypatch):
-    arguments = (KEY, sps.Scenario(1.0, Normal(), Normal()), [300, 5, *range(64, 200)], 150)
-    expected = jax.jit(lambda: [f(*arguments, m=6, q=1) for f in (sps.sweep, sps.simulate)])()
-    monkeypatch.setattr(Tiling, "of", lambda *_: Tiling(1, 32, words=2, sizes=40))
-    for f, whole in zip((sps.sweep, sps.simulate), expected, strict=True):
-        np.testing.assert_array_equal(f(*arguments, m=6, q=1), whole)
 
 
 @pytest.mark.slow

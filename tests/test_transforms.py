@@ -9,9 +9,8 @@ from jax.sharding import PartitionSpec as P
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.regions.armax.model import Orders
 
-from literal_system import System
+from literal_system import Orders, System
 
 pytestmark = pytest.mark.slow
 KEYS = jax.random.split(jax.random.key(0), 4)

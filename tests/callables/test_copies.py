@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import sps_jax as sps
-from sps_jax.callables import snapshot
 
 X = np.linspace(1, 3, 30)
 
@@ -52,7 +51,16 @@ def test_a_copy_keeps_its_value_and_the_original_follows_edits(kind):
 
 
 def test_arrays_are_copied_and_memory_maps_are_not(tmp_path):
-    mapped = np.memmap(tmp_path / "table", float, "w+", shape=100)
-    arrays = {"map": mapped, "view": np.asarray(mapped)[5:], "plain": np.ones(100)}
-    copies = snapshot(lambda: arrays)()
-    assert [np.shares_memory(x, copies[name]) for name, x in arrays.items()] == [True, True, False]
+    mapped, plain = np.memmap(tmp_path / "table", float, "w+", shape=100), np.ones(100)
+    mapped[:] = 1
+
+    def fit(array):
+        y = X + np.sin(99 * X)
+        return sps.fit_curve(lambda x, a: float(a) * array[-1] * x, X, y, m=20, search=False)
+
+    copied, *shared = map(fit, [plain, mapped, np.asarray(mapped)[5:]])
+    plain[:] = mapped[:] = 2
+    np.testing.assert_allclose(copied.predict([1.0]).estimate, copied.estimate)
+    for result in shared:
+        with pytest.raises(RuntimeError, match="no longer computes what was fitted"):
+            result.predict([1.0])

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import sps_jax as sps
-from sps_jax.callables import fingerprint
+from sps_jax.callables import Fingerprint, Traced, fingerprint
+from sps_jax.kernels.sharding import bounded_program
 
 X = np.ones(3, np.float32)
 HELPER = "K = 1.0\ndef g(x):\n return K * x\ndef step(last, x):\n return last, K * x\n"
@@ -258,3 +259,17 @@ def test_what_can_be_neither_read_nor_lowered_is_never_taken_for_another():
     unknown.def_abstract_eval(lambda x, rule: x)
     first, again = (fingerprint(lambda x: unknown.bind(x, rule=abs), X) for _ in range(2))
     assert first != again
+
+
+def test_only_the_latest_programs_are_kept():
+    traces = []
+
+    @bounded_program
+    def run(function):
+        traces.append(function.func.mark)
+        return function()
+
+    marks = [Fingerprint(bytes([i])) for i in range(30)]
+    for mark in [*marks, marks[-1], marks[0]]:
+        run(jax.tree_util.Partial(Traced(lambda: 0, mark)))
+    assert traces == [*marks, marks[0]]

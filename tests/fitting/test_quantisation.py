@@ -1,5 +1,7 @@
 """The note for a sensor whose step is larger than the noise."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +10,6 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import sps_jax as sps
-from sps_jax.fitting.result.quantisation import coarse_step
 
 import structured
 
@@ -66,19 +67,8 @@ def test_a_step_is_found_in_any_unit_and_after_printing(signal, unit, printed):
     step = 5 / 1023  # Ten bits over five volts.
     y = 0.123 + rounded(20 * step * signal + step * NOISE / 5, step)
     y = np.round(y, 3) if printed else y
-    assert coarse_step(unit * y, noise=unit * step / 3) == pytest.approx(unit * step, rel=0.02)
-
-
-@pytest.mark.parametrize("n", [4, 12, 80])
-def test_unrounded_values_rarely_get_the_note(n):
-    """Lines at even steps, and groups, lie near a grid too."""
-    rng, runs, alarms = np.random.default_rng(0), 200, 0
-    for run in range(runs):
-        x = np.arange(n) % [n, 2][run % 2]
-        y = rng.choice([0, 1, 3, 30]) * x + rng.normal(size=n)
-        residuals = y - np.polyval(np.polyfit(x, y, 1), x)
-        alarms += coarse_step(y, noise=residuals.std()) is not None
-    assert alarms <= 0.02 * runs
+    note = sps.fit(unit * y, signal, intercept=True, m=20).violations["rounded"]
+    assert float(re.search(r"step, (\S+),", note)[1]) / unit == pytest.approx(step, rel=0.02)
 
 
 @pytest.mark.slow

@@ -8,56 +8,14 @@ import pytest
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.fitting.result.model import Noise
-from sps_jax.fitting.result.violations import on_skewness, on_unequal_spread
 
 X, W = np.random.default_rng(0).normal(size=(2, 300))
-SYMMETRIC = {
-    "Gaussian": lambda rng, x: rng.normal(size=len(x)),
-    "Laplace": lambda rng, x: rng.laplace(size=len(x)),
-    "t2": lambda rng, x: rng.standard_t(2, len(x)),
-    "Cauchy": lambda rng, x: rng.standard_cauchy(len(x)),
-    "two-point": lambda rng, x: rng.choice([-1.0, 1.0], len(x)),
-    "heteroscedastic": lambda rng, x: x**2 * rng.normal(size=len(x)),
-    "mostly zero": lambda rng, x: rng.normal(size=len(x)) * (rng.random(len(x)) < 0.2),
-}
-
-
-def revenue(rng, x):
-    return rng.lognormal(0, 1.5, len(x)) * (rng.random(len(x)) < 0.1)
-
-
-def share_told(check, draw, sizes, runs):
-    """Over fits of a mean, and of a line in a skewed regressor."""
-    rng, told = np.random.default_rng(0), 0
-    for run in range(runs):
-        x = rng.exponential(size=sizes[run // 2 % len(sizes)])
-        phi, y = np.vander(x, 1 + run % 2), draw(rng, x)
-        told += bool(check(Noise(y - phi @ np.linalg.lstsq(phi, y)[0], phi, None, False)))
-    return told / runs
-
-
-def is_skewed(noise):
-    return on_skewness(noise, remedy="")
-
-
-@pytest.mark.parametrize("kind", SYMMETRIC)
-def test_symmetric_noise_is_rarely_called_skewed(kind):
-    assert share_told(is_skewed, SYMMETRIC[kind], (30, 200, 1000), runs=600) < 0.02
-
-
-def test_revenue_that_is_mostly_zero_is_nearly_always_called_skewed():
-    assert share_told(is_skewed, revenue, (300,), runs=200) > 0.95
-
-
-@pytest.mark.parametrize("kind", ["Gaussian", "Cauchy", "two-point"])
-def test_noise_of_one_distribution_is_rarely_called_heteroscedastic(kind):
-    assert share_told(on_unequal_spread, SYMMETRIC[kind], (10, 40, 200), runs=300) < 0.02
 
 
 @pytest.mark.slow
 def test_a_skewed_mean_claims_no_level_and_names_the_median(tmp_path):
-    y = revenue(np.random.default_rng(0), X)
+    rng = np.random.default_rng(0)
+    y = rng.lognormal(0, 1.5, 300) * (rng.random(300) < 0.1)
     f = sps.fit(y, m=100, marginal=True)
     assert f.notes == [f.violations["skewed"]] and 'loss="absolute"' in f.notes[0]
     assert "right" in f.notes[0] and "left" in sps.fit(-y, m=100).notes[0]

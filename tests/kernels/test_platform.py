@@ -11,7 +11,7 @@ from sps_jax.fitting.linear import programs
 from sps_jax.kernels import devices
 
 import reference
-from schedules import as_on_a_gpu
+from schedules import as_if_called_on_a_gpu, as_on_a_gpu
 
 KEY = jax.random.key(0)
 
@@ -70,14 +70,13 @@ def test_sweeps_agree(scenario, m, q, budget):
 
 
 @pytest.mark.slow
-def test_many_trajectories_on_a_mesh_and_with_a_bar(monkeypatch):
+def test_many_trajectories_on_a_mesh_and_with_a_bar():
     def run(**options):
         scenario = sps.Scenario(0.0, laws.Normal(1.0))
         return sps.sweep(KEY, scenario, [2, 40], 5001, m=2, q=1, **options)
 
     expected, mesh = run(), jax.make_mesh((4,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
-    monkeypatch.setattr(devices, "_platform", lambda device: "gpu")
-    with as_on_a_gpu():
+    with as_if_called_on_a_gpu():
         plain = run()
         dealt = run(mesh=mesh, progress=True)
     np.testing.assert_array_equal(dealt.width, plain.width)

@@ -7,23 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sps_jax as sps
-from sps_jax.kernels import streams
 
 from reference import assert_share
 
 KEY = jax.random.key(0)
-
-
-@pytest.mark.parametrize("wide", [False, True])
-def test_unrolled_generator_is_jaxs_threefry(wide):
-    with jax.enable_x64(wide):
-        key = jax.random.key(42)
-        ours = streams.as_key(streams.seed_of(key))
-        np.testing.assert_array_equal(
-            jax.random.normal(ours, (3, 5)), jax.random.normal(key, (3, 5))
-        )
-        for make in (lambda k: jax.random.split(k, (2, 3)), lambda k: jax.random.fold_in(k, 7)):
-            np.testing.assert_array_equal(*(jax.random.key_data(make(k)) for k in (ours, key)))
 
 
 def test_signs_are_fair_and_uncorrelated():

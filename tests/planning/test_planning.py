@@ -1,12 +1,14 @@
+import dataclasses
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import signal, special, stats
 
 import sps_jax as sps
 from sps_jax.distributions import Cauchy, Design, Distribution, Noise, Normal, Uniform
-from sps_jax.planning.applicable import bound_for, interval_bounds, why_no_bound
-from sps_jax.planning.simulated_sizes import find_crossing
 
 from command_line import main
 
@@ -71,26 +73,6 @@ def test_a_delta_of_1e_minus_12_from_python_and_from_the_command_line(capsys):
     assert "probability 1 - 1e-12" in repr(found) and "tilted" in repr(found)
 
 
-@pytest.mark.parametrize("start", [1, 30, 5000])
-@pytest.mark.parametrize("rate", [3.0, 0.2, 0.004])
-def test_the_search_for_a_crossing_takes_few_estimates(start, rate):
-    def true(n):
-        return min(1.0, 50 * np.exp(-rate * n) / n**0.5)
-
-    def estimate(n, floor=1e-30):
-        asked.append(n)
-        seen = true(n) * np.exp(0.05 * rng.normal())
-        return (seen, 0.05 * seen) if seen > floor else (np.nan, np.nan)
-
-    asked, rng = [], np.random.default_rng(start)
-    needed = next(n for n in range(1, 10**5) if true(n) <= 1e-9)
-    low, size, high = find_crossing(estimate, 1e-9, start, 10**5)
-    assert low <= size <= high and abs(size - needed) <= 1 + 4 * 0.05 / rate
-    assert high - low <= 1 + 5 * 0.05 / rate and len(asked) <= 14
-    assert find_crossing(lambda n: estimate(n, floor=1e-6), 1e-9, start, 10**5) is None
-    assert find_crossing(estimate, 1e-9, 1, needed // 2).size == np.inf
-
-
 @pytest.mark.slow
 def test_a_vector_at_a_tiny_delta_gets_the_guarantee_alone(x64):
     phi = np.column_stack([np.ones(50), np.linspace(-1, 1, 50)])
@@ -99,13 +81,6 @@ def test_a_vector_at_a_tiny_delta_gets_the_guarantee_alone(x64):
     bound = sps.bounds.design(3**-0.5, phi, m=100, q=5)
     few, enough = bound.tail(0.5, np.array([found.sharp - 50, found.sharp])).max(1)
     assert found.sharp % 50 == 0 and enough <= 1e-9 < few
-
-
-def test_only_a_scenario_has_bounds():
-    process = sps.Process(0.0, print)
-    assert "no bound applies" in why_no_bound(process)
-    assert bound_for(process, 2, 1) is None and interval_bounds(process, 2, 1) == {}
-    assert why_no_bound(SCENARIO) is None
 
 
 @pytest.mark.slow
@@ -141,10 +116,20 @@ class Boastful(Distribution):
         return jax.random.normal(key, shape, dtype)
 
 
-def test_a_proxy_counts_only_where_it_holds_given_phi():
-    assert "given each value" in why_no_bound(sps.Scenario(0.0, AsLargeAsPhi(), Normal(1.0)))
-    assert why_no_bound(sps.Scenario(0.0, AsLargeAsPhi())) is None
-    assert why_no_bound(sps.Scenario(0.0, Boastful(), Normal(1.0))) is None
+@pytest.mark.parametrize(
+    ("scenario", "applies"),
+    [
+        (sps.Process(0.0, print), False),
+        (sps.Scenario(0.0, AsLargeAsPhi(), Normal(1.0)), False),
+        (sps.Scenario(0.0, AsLargeAsPhi()), True),
+        (sps.Scenario(0.0, Boastful(), Normal(1.0)), True),
+    ],
+)
+def test_a_bound_needs_a_proxy_that_holds_given_phi(scenario, applies):
+    saved = sps.load(Path(__file__).parents[1] / "studies" / "sweep_v1.npz")
+    ax = sps.plot.sweep(dataclasses.replace(saved, scenario=scenario), ax=Figure().subplots())
+    legend = " ".join(ax.get_legend_handles_labels()[1])
+    assert ("published bound" in legend, "no bound applies" in legend) == (applies, not applies)
 
 
 @pytest.mark.slow

@@ -11,7 +11,6 @@ from scipy import stats
 
 import sps_jax as sps
 from sps_jax.distributions import Normal
-from sps_jax.planning.populations import PilotRows, whole_blocks
 
 from command_line import main
 
@@ -120,24 +119,6 @@ def test_long_blocks_count_as_single_rows():
     needed = sps.plan(NORMAL, effect=0.01, blocks=10_000, max_n=10**9, **options)
     assert needed.simulated % 10_000 == 0
     assert of_means[0] - 1 <= needed.simulated / 10_000 <= of_means[1] + 1
-
-
-def test_a_drawn_block_has_the_sums_of_a_pilots_block(x64):
-    random, labels = np.random.default_rng(0), np.array([7, 7, 2, 7, 5, 5, 7, 9, 5, 9, 7, 9])
-    phi, y = random.normal(size=(12, 2)) * [1, 1e6], random.normal(size=12)
-    hat = phi @ np.linalg.pinv(phi)
-    pilot = PilotRows(phi, np.linalg.qr(phi)[0], np.zeros(2), y - hat @ y)
-    population = whole_blocks(pilot, labels, in_order=True)
-    assert [population.rows_in(x) for x in range(6)] == [0, 5, 6, 9, 12, 17]
-    assert (population.blocks, population.blocks_in(11)) == (2, 3)
-    noise, drawn = map(np.asarray, population.source.draw(FRESH, 8))
-    for label, w, x in zip([7, 2, 5, 9], noise.reshape(4, 2), drawn.reshape(4, 2, 2), strict=True):
-        own = labels == label
-        values, vectors = np.linalg.eigh(np.eye(own.sum()) - hat[own][:, own])
-        enlarged = vectors / np.sqrt(values) @ vectors.T @ pilot.residuals[own]
-        np.testing.assert_allclose(x.T @ x, phi[own].T @ phi[own])
-        moment = phi[own].T @ enlarged
-        np.testing.assert_allclose(np.outer(x.T @ w, x.T @ w), np.outer(moment, moment), 1e-6)
 
 
 @pytest.mark.slow

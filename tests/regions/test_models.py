@@ -8,10 +8,9 @@ from jax.tree_util import Partial
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.regions.armax.model import Orders
 
 import reference
-from literal_system import System
+from literal_system import Orders, System
 
 KEY, RUNS = jax.random.key(0), 6000
 T = np.linspace(0, 4, 20)

@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sps_jax as sps
-from sps_jax.regions.linear import quadrics
 
 import reference
 
@@ -92,23 +91,17 @@ def test_radius_agrees_with_a_semidefinite_solver(instrumented):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("b", [[0, 0.1, 0.2], [1e-9, 0.1, 0.2], [0, 0, 0], [0, 3, 0]])
-def test_the_hard_case(b):
-    a, b, no = np.array([0.2, 0.7, 0.9]), np.array(b, float), jnp.array([False])
-    flat = jnp.zeros((1, 3), bool)
-    sets = quadrics.Quadrics(
-        None,
-        jnp.array([a]),
-        jnp.array([b]),
-        jnp.ones(1),
-        flat,
-        no,
-        no,
-        jnp.zeros(1),
-        0.0,
-        jnp.zeros((1, 3, 3)),
-    )
-    assert quadrics.farthest(sets)[0] ** 2 == pytest.approx(by_solver(np.diag(a), b, 1), rel=1e-6)
+@pytest.mark.parametrize("sizes", [[0, 0.1, 0.2], [1e-9, 0.1, 0.2], [0, 0, 1], [0, 3, 0]])
+def test_the_hard_case(sizes):
+    """Three groups are the set's axes, and its centre does not move along the longest."""
+    group = np.repeat([0, 1, 2], [20, 20, 40])
+    signs = np.repeat([-1, 1, -1, 1, -1, 1], [1, 19, 5, 15, 20, 20])
+    phi, slopes = np.eye(3)[group], np.array([0.9, 0.5, 0])
+    y = np.array(sizes)[group] * (signs - slopes[group])
+    s = (signs * y) @ phi / phi.sum(0) ** 0.5
+    p = sps.Perturbations.from_signs(np.tile(signs, (19, 1)), q=3)
+    expected = by_solver(np.diag(1 - slopes**2), slopes * s, s @ s)
+    assert sps.region(p, y, phi).ellipsoid().radius == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.exhaustive

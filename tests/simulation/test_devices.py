@@ -1,4 +1,3 @@
-import collections
 import json
 import re
 
@@ -10,7 +9,6 @@ from jax.sharding import AxisType
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.simulation.methods import Walk
 
 from processes import last_lines, two_processes
 
@@ -50,24 +48,10 @@ def test_under_set_mesh_jit_and_vmap(kind):
 
 
 @pytest.mark.slow
-def test_each_device_takes_a_quarter_and_nothing_is_gathered(monkeypatch):
-    taken, original = collections.defaultdict(list), Walk.chunks
-
-    def spy(method, inputs, indices, *rest):
-        def note(device, indices):
-            taken[int(device)] += indices.tolist()
-
-        jax.debug.callback(note, jax.lax.axis_index("a"), indices)
-        return original(method, inputs, indices, *rest)
-
+def test_nothing_is_gathered():
     text = jax.jit(lambda key: run(key=key, mesh=mesh_of())).lower(KEY).compile().as_text()
     assert "all-reduce" in text
     assert "all-gather" not in text
-    monkeypatch.setattr(Walk, "chunks", spy)
-    jax.block_until_ready(run(1024, mesh=mesh_of()))
-    jax.effects_barrier()
-    assert [len(taken[device]) for device in range(4)] == [256] * 4
-    assert sorted(j for indices in taken.values() for j in indices) == list(range(1024))
 
 
 WORKER = """

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels.platform import Platform, assuming
 
 import reference as exact
+from schedules import with_plain_kernels
 
 KEY = jax.random.key(0)
 _small = st.lists(st.integers(-3, 3), min_size=5, max_size=5).map(lambda x: np.array(x, float))
@@ -52,5 +52,5 @@ def test_the_fast_sweep_and_the_plain_one_are_the_literal_one(scenario, x64):
         return sps.sweep(key, *arguments[1:], m=20, q=2, delta=0.3)
 
     np.testing.assert_allclose(run(KEY), expected, rtol=1e-9)
-    with assuming(Platform.PLAIN):
+    with with_plain_kernels():
         np.testing.assert_allclose(jax.jit(run)(KEY), expected, rtol=1e-9)

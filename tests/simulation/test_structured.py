@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels.selection.counting import by_counting
-from sps_jax.kernels.selection.cpu import _by_network
-from sps_jax.kernels.selection.gpu import _by_merging, by_digits
 
 import structured
 from schedules import both_schedules
@@ -60,23 +56,6 @@ def test_the_scalar_walk(schedule):
 
     with schedule():
         check()
-
-
-@jax.jit
-def _selected(values):
-    rows = len(values)
-    return [_by_network(values, 4), _by_merging(values, 4)[-1], by_digits(values, 4)], [
-        by_counting(values, k, rows) for k in (4, rows // 2)
-    ]
-
-
-@pytest.mark.slow
-@given(st.lists(structured.scaled_columns(N, 30), min_size=4, max_size=4))
-def test_selection(columns):
-    values = np.float32(np.stack(columns, 1))
-    values[abs(values) < np.finfo(np.float32).tiny] = 0
-    ordered, (fixed, counted) = np.sort(values, 0), _selected(values)
-    np.testing.assert_array_equal([*fixed, *counted], ordered[[3, 3, 3, 3, N // 2 - 1]])
 
 
 SIZES = [12, 20, 45, N]

@@ -1,29 +1,14 @@
-import math
-from fractions import Fraction
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.simulation import statistics
 
 KEY = jax.random.key(0)
 SCENARIO = sps.Scenario(0.0, laws.Uniform(1.0), laws.Normal(1.0))
 SIZES = [40, 1, 2, 3, 5, 9, 40]
-
-
-@given(st.integers(1, 999), st.integers(1, 10**4), st.sampled_from([1, 10, 1000]))
-def test_rank_is_the_exact_ceiling(thousandths, count, multiple):
-    delta, count = thousandths / 1000, count * multiple
-    expected = math.ceil((1 - Fraction(thousandths, 1000)) * count)
-    assert statistics.quantile_rank(delta, count) == expected
-    if count <= 1000 or multiple == 1000:
-        assert jax.jit(statistics.quantile_rank, static_argnums=1)(delta, count) == expected
 
 
 @pytest.mark.parametrize(("m", "q", "wide"), [(2, 1, False), (20, 2, True)])

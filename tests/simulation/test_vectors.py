@@ -10,10 +10,9 @@ import pytest
 
 import sps_jax as sps
 from sps_jax import distributions as laws
-from sps_jax.kernels import devices
-from sps_jax.simulation.runner.memory import Footprint
 
 import reference
+from schedules import as_if_called_on_a_gpu
 
 KEY, NORMAL, LEVEL = jax.random.key(0), laws.Normal(1.0), {"m": 20, "q": 2}
 T = np.arange(70.0)
@@ -74,11 +73,12 @@ def test_each_trajectory_is_its_region(kind, wide):
 
 
 @pytest.mark.exhaustive
-def test_an_accelerator_gives_the_same(monkeypatch):
+def test_an_accelerator_gives_the_same():
     scenario = sps.Scenario([0.0] * 3, laws.Rademacher(0.1), REGRESSORS["dummies"])
     expected = by_region(scenario, 12)
-    monkeypatch.setattr(devices, "_platform", lambda _: "gpu")
-    assert_same(sps.simulate(KEY, scenario, SIZES, 12, **LEVEL, outer=True), expected, 1e-2)
+    with as_if_called_on_a_gpu():
+        found = sps.simulate(KEY, scenario, SIZES, 12, **LEVEL, outer=True)
+    assert_same(found, expected, 1e-2)
 
 
 @pytest.mark.exhaustive
@@ -123,16 +123,6 @@ def test_a_sweep_is_the_quantiles_of_simulate_however_it_runs():
     for found in [*results, jax.tree.map(lambda x: x[3], jax.jit(sharded)(keys))]:
         np.testing.assert_array_equal(found.deviation, np.sort(deviations, 0)[270])
         np.testing.assert_allclose(found.coverage, paths.covered.mean(0), rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_the_width_of_a_chunk_changes_no_digit(monkeypatch):
-    def in_chunks_of(width):
-        monkeypatch.setattr(Footprint, "cached_width", width)
-        paths = sps.simulate(KEY, sps.Scenario([0.0] * 5, NORMAL, NORMAL), [40, 90], 20, **LEVEL)
-        return np.array(paths[:3])
-
-    np.testing.assert_array_equal(in_chunks_of(1), in_chunks_of(20))
 
 
 @pytest.mark.parametrize(

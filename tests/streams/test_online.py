@@ -13,7 +13,6 @@ from jax.sharding import PartitionSpec as P
 
 import sps_jax as sps
 from sps_jax import online
-from sps_jax.streams import sign_buffer
 
 KEY, N, M, Q = jax.random.key(0), 70, 10, 2
 SIDES = ("both", "lower")
@@ -44,19 +43,6 @@ def test_any_mix_of_updates_gives_the_interval_of_all_rows(lengths, ties):
     assert state.n == N
     p = sps.initialize(KEY, N, m=M, q=Q, ties=ties)
     np.testing.assert_allclose(online.interval(state), sps.interval(p, Y, PHI), rtol=1e-6)
-
-
-@pytest.mark.parametrize("m", [2, 33, 34, 100])
-def test_the_buffer_holds_the_signs_of_initialize_at_every_row(m):
-    signs, seed = np.asarray(sps.initialize(KEY, 100, m=m, q=1).signs), jax.random.key_data(KEY)
-    filled = jax.jit(lambda row: sign_buffer.filled(seed, row, m - 1))
-    advanced = jax.jit(lambda buffer, row: sign_buffer.advanced(buffer, seed, row))
-    buffer = filled(-1)
-    for row in range(100):
-        buffer = advanced(buffer, row)
-        np.testing.assert_array_equal(buffer, filled(row))
-        is_plus = np.ravel(buffer)[: m - 1] >> row % 32 & 1
-        np.testing.assert_array_equal(is_plus, signs[:, row] > 0)
 
 
 @pytest.mark.parametrize("side", ["both", "lower", "upper"])

@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 import sps_jax as sps
-from sps_jax.fitting.inputs.series import series_sample
 
 Y = np.sin(np.arange(60.0) ** 2)
 REGULAR = {
@@ -69,31 +70,34 @@ def test_rising_numbers_are_times_too(index):
     assert fit(pd.Series(Y, index).sample(frac=1, random_state=0)).n == 59  # Only labels.
 
 
-def read(y, experiments=None):
-    """The sample alone, for indexes that are too many to fit."""
-    return series_sample(y, None, experiments=experiments, blocks=None, missing="drop")
-
-
-def test_jitter_is_no_gap_but_a_shifted_clock_leaves_the_steps_in_doubt():
+@pytest.mark.parametrize(
+    ("pause", "records", "is_exact"), [(0, 1, True), (7, 2, True), (7.5, 2, False)]
+)
+def test_jitter_is_no_gap_but_a_shifted_clock_leaves_the_steps_in_doubt(pause, records, is_exact):
     seconds = np.arange(60) + np.random.default_rng(0).uniform(-0.1, 0.1, 60)
-    for pause, lengths, is_whole in [(0, [60], True), (7, [30, 30], True), (7.5, [30, 30], False)]:
-        found = read(pd.Series(Y, pd.to_datetime(seconds + pause * (seconds > 29.5), unit="s")))
-        assert (found.lengths, found.has_whole_gaps, found.violations) == (lengths, is_whole, {})
-
-
-def test_no_fixed_step_is_cut():
-    for hours in [*range(1, 49), *range(72, 24 * 400, 24)]:
-        y = pd.Series(Y, pd.date_range("2000-01-03", periods=60, freq=f"{hours}h"))
-        found = read(y)
-        assert (found.lengths, found.notes, found.violations) == ([60], [], {}), hours
+    found = fit(pd.Series(Y, pd.to_datetime(seconds + pause * (seconds > 29.5), unit="s")))
+    expected = fit(Y, experiments=np.arange(60) // (60 // records))
+    np.testing.assert_allclose(found.residuals, expected.residuals, atol=1e-12)
+    assert ("is exact" in found.summary(), found.violations) == (is_exact, {})
 
 
 def test_missing_values_cut_each_experiment():
     y = np.where(np.arange(60) == 10, np.nan, Y)
-    found = read(y, experiments=["a", "b"] * 30)
-    assert (found.lengths, found.is_cut, found.sample.dropped) == ([5, 24, 30], True, 1)
-    assert found.skipped.tolist() == [np.inf, 1, np.inf]
-    np.testing.assert_array_equal(found.sample.outputs[-30:], Y[1::2])
+    found = fit(y, experiments=["a", "b"] * 30, missing="drop")
+    assert (found.n, found.dropped, found.to_dict()["records"]) == (56, 1, 3)
+
+    # Each experiment is simulated anew from its own first row, and across its gap.
+    signs = sps.initialize(jax.random.key(0), 56, m=20, q=1).signs
+    has_residual = ~np.isin(np.arange(60), [0, 5, 6, 30]).reshape(2, 30)
+
+    def length(a, flips):
+        noise = signal.lfilter([1, a], [1], Y.reshape(30, 2).T)
+        noise[has_residual] *= flips
+        past = np.roll(signal.lfilter([1], [1, a], noise), 1)[has_residual]
+        return abs(past @ noise[has_residual]) / np.linalg.norm(past)
+
+    lengths = np.array([[length(a, x) for x in [1, *np.array(signs)]] for (a,) in POINTS])
+    np.testing.assert_allclose(found.p_value(POINTS), (lengths >= lengths[:, :1]).mean(1))
 
 
 @pytest.mark.slow

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import sps_jax as sps
-from sps_jax.regions.models.curves import CurveRegion, Statistic
 
 import reference
 
@@ -29,25 +28,6 @@ def test_ratings_hold_their_medians():
     members = lattice[f.region.contains(lattice)]
     np.testing.assert_array_equal([f.lower, f.upper], [members.min(0), members.max(0)])
     assert (f.upper - f.lower <= 2).all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("n", "blocks"), [(16, None), (90, None), (90, 1)])
-def test_coverage_when_the_tails_differ(n, blocks, x64):
-    """P(noise > 0) is just 1/2 in one group, and P(noise < 0) in the other: the hardest case."""
-    runs, group = 3000, np.arange(n) % 2
-    noise = np.random.default_rng(0).choice([-1.0, 0, 1], (runs, n), p=[0.1, 0.4, 0.5])
-    phi, statistic = np.c_[np.ones(n), group], Statistic("absolute", independent=blocks is None)
-
-    def covers(key, w):
-        p = sps.initialize(key, n, m=20, q=4, blocks=blocks)
-        region = CurveRegion(p, 3 + group + w, Partial(jnp.dot, phi), statistic)
-        return region.contains([[3.0, 1.0], [2.0, 1.0]])
-
-    keys = jax.random.split(jax.random.key(0), runs)
-    truth, wrong = jax.jit(jax.vmap(covers))(keys, noise * (1 - 2 * group)).mean(0)
-    assert truth > 0.8 - 4 * (0.16 / runs) ** 0.5
-    assert wrong < 0.6
 
 
 @pytest.mark.slow

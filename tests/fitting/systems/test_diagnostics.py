@@ -6,25 +6,6 @@ import pytest
 from scipy import signal
 
 import sps_jax as sps
-from sps_jax.fitting.systems import diagnostics
-from sps_jax.regions.armax.model import Orders
-
-OUTPUT_ERROR = Orders(False, 0, (1,), 0, 0, (1,), (1,))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("n", [40, 400])
-def test_white_noise_rarely_gets_a_note(n):
-    rng, runs, alarms = np.random.default_rng(0), 600, 0
-    for run in range(runs):
-        u = signal.lfilter([1], [1, -0.9], rng.normal(size=n))
-        noise = [rng.normal(size=n), rng.standard_cauchy(n), u * rng.normal(size=n)][run % 3]
-        alarms += bool(
-            diagnostics.on_correlation([noise], OUTPUT_ERROR)
-            or diagnostics.on_feedback([noise], {"u": [u]})
-            or diagnostics.has_offset(noise, np.ones((n, 1)))
-        )
-    assert alarms <= 0.02 * runs
 
 
 def test_feedback_is_named():

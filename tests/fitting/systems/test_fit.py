@@ -1,6 +1,7 @@
 import functools
 import json
 
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -10,6 +11,7 @@ from scipy import optimize, signal
 import sps_jax as sps
 
 from grids import grid_members
+from literal_system import MODELS, System
 
 RNG = np.random.default_rng(0)
 U, W = RNG.normal(size=(2, 80)), RNG.laplace(size=80) / 5
@@ -29,6 +31,27 @@ def test_arx_needs_no_instruments():
     assert lower[-1] < 1 / 0.3 < upper[-1] < 1.5 * lower[-1]
     assert "95 % band" in sps.plot.fit(f).get_legend_handles_labels()[1]
     pyplot.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", MODELS)
+def test_the_fit_and_its_region_are_those_of_whole_simulations(model, x64):
+    (orders, truth), rng = MODELS[model], np.random.default_rng(0)
+    u, known = rng.normal(size=50), orders.known_rows
+    literal = System(u[None], rng.normal(size=known), orders)
+    y = np.array(jax.jit(literal.simulate)(np.array(truth, float), rng.normal(size=50 - known)))
+    f = sps.fit_system(y, u, **orders._asdict(), start="rest", confidence=0.9, m=30, search=False)
+
+    slopes = jax.jacfwd(lambda theta: (literal.residuals(theta, y),) * 2, has_aux=True)
+    jacobian, residuals = jax.jit(slopes)(f.estimate)
+    np.testing.assert_allclose(f.residuals, residuals, atol=1e-9)
+    np.testing.assert_allclose(np.linalg.lstsq(jacobian, residuals)[0], 0, atol=1e-5)
+
+    points = rng.normal(truth, np.geomspace(0.005, 0.2, 30)[:, None])
+    p = sps.initialize(jax.random.key(0), 50 - known, m=30, q=3)
+    expected = sps.system_region(p, y, literal.residuals, literal.simulate).p_value(points)
+    assert len(np.unique(expected)) > 5
+    np.testing.assert_allclose(f.p_value(points), expected)
 
 
 @pytest.mark.exhaustive

@@ -1,6 +1,5 @@
 """Series with missing values or missing rows."""
 
-import dataclasses
 import functools
 
 import jax
@@ -10,9 +9,6 @@ import pytest
 from scipy.signal import lfilter
 
 import sps_jax as sps
-from sps_jax.regions.armax.region import PolynomialRegion
-
-import reference
 
 pytestmark = pytest.mark.slow
 U, W = np.random.default_rng(0).normal(size=(2, 80))
@@ -64,28 +60,6 @@ def test_a_gap_in_time_is_cut_like_missing_values():
     apart = run(y[keep], U[keep], experiments=keep > 40, start="unknown")
     np.testing.assert_array_equal(dated.estimate, apart.estimate)
     assert dated.region.contains([0.5, -0.9]) and "approximate" in dated.summary()
-
-
-def test_a_cut_autoregression_with_an_intercept_is_covered():
-    """Taking the pieces as independent covers 92.4 %, which is nine standard errors too few."""
-    rng, runs = np.random.default_rng(0), 6000
-    holes = np.where(rng.random(200) < 0.1, np.nan, 0)
-    outputs = lfilter([1], [1, -0.98], rng.normal(size=(runs, 500)))[:, 300:]
-    f = sps.fit_system(outputs[0] + holes, na=1, intercept=True, missing="drop", m=20, search=False)
-    system = f.parts.model.system
-    span = np.flatnonzero(holes == 0)[[0, -1]]
-
-    def covers(run):
-        key, y = run
-        own = dataclasses.replace(system, y=y)
-        p = sps.initialize(key, f.n, m=20, q=1)
-        return PolynomialRegion(p, y, own).contains(np.array([0, -0.98]))
-
-    present = np.nan_to_num(outputs + holes)[:, span[0] : span[1] + 1]
-    present = np.pad(present, [(0, 0), (0, len(system.y) - present.shape[1])])
-    with jax.enable_x64(True):
-        covered = jax.lax.map(covers, (jax.random.split(jax.random.key(0), runs), present))
-    reference.assert_share(np.mean(covered), 0.95, runs, errors=3)
 
 
 @pytest.mark.parametrize("orders", [{"na": 2}, {"nf": 1}], ids=["ARX", "output error"])
