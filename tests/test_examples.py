@@ -58,7 +58,7 @@ def test_page(page, capsys):
 
 
 @pytest.mark.slow
-def test_notebook(monkeypatch):
+def test_notebook(monkeypatch, shared_programs):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", as_version=4)
     nbclient.execute(notebook, timeout=300)

@@ -165,7 +165,7 @@ def test_a_changed_distribution_changes_the_result(size, monkeypatch, compiled):
 
 
 @pytest.mark.slow
-def test_results_load_in_a_new_process(tmp_path, monkeypatch):
+def test_results_load_in_a_new_process(tmp_path, shared_programs):
     class Local(Distribution):
         scale: float
 
@@ -195,9 +195,6 @@ for f, new, summary, band, p_value in cases:
     np.testing.assert_allclose(f.predict(new), band, rtol=1e-12)
 assert sps.replay(record).matches
 """
-    # It traces the programs anew, and then need not compile those that come out the same.
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", str(jax.device_count()))
     subprocess.run([sys.executable, "-c", script, tmp_path / "f"], check=True)
 
 

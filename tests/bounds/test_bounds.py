@@ -192,7 +192,9 @@ def test_bad_input(call, message):
         call()
 
 
-@pytest.mark.parametrize(("m", "q"), [(2, 1), (20, 1), (100, 5)])
+@pytest.mark.parametrize(
+    ("m", "q"), [(2, 1), pytest.param(20, 1, marks=pytest.mark.exhaustive), (100, 5)]
+)
 @pytest.mark.slow
 def test_normal_noise_is_valid_and_tight(m, q):
     scenario, sizes = sps.Scenario(0.0, Normal(2.0), Normal(1.0)), [25, 100, 400]

@@ -54,14 +54,14 @@ def width(rival):
 def test_derivatives_agree_with_differences(build, result, x64):
     weights = jnp.array([[2.0, 3.0], [0.5, 4.0]])
     steps = 1e-6 * jnp.stack([jnp.eye(2), -jnp.eye(2)])
-    moved = (weights[:, None, None] + steps[None]).reshape(-1, 2)
-    values = jax.vmap(lambda w: result(build(w)))(moved).reshape(2, 2, 2)
-    expected = (values[:, 0] - values[:, 1]) / 2e-6
+    points = jnp.vstack([weights, (weights[:, None, None] + steps[None]).reshape(-1, 2)])
+    values, batch = jax.jit(jax.vmap(lambda w: jax.value_and_grad(result)(build(w))))(points)
+    moved = values[2:].reshape(2, 2, 2)
+    expected = (moved[:, 0] - moved[:, 1]) / 2e-6
 
     alone = jax.grad(result)(build(weights[0]))
-    batch = jax.vmap(lambda w: jax.tree.leaves(jax.grad(result)(build(w)))[-1])(weights)
     np.testing.assert_allclose(jax.tree.leaves(alone)[-1], expected[0], rtol=1e-5)
-    np.testing.assert_allclose(batch, expected, rtol=1e-5)
+    np.testing.assert_allclose(jax.tree.leaves(batch)[-1][:2], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("pytree", [Draw, lambda weights: Partial(draw, weights)])

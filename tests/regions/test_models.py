@@ -126,9 +126,13 @@ def test_coverage_where_the_jacobian_loses_rank_or_is_undefined():
 @pytest.mark.parametrize(
     ("orders", "truth", "rows"),
     [
-        (Orders(False, 1, (1,), 0, 0, (0,), (1,)), [-0.98, 1], 15),
+        pytest.param(
+            Orders(False, 1, (1,), 0, 0, (0,), (1,)), [-0.98, 1], 15, marks=pytest.mark.exhaustive
+        ),
         (Orders(True, 1, (1,), 1, 0, (0,), (1,)), [5, -0.7, 1, 0.5], 25),
-        (Orders(False, 0, (1,), 0, 0, (1,), (1,)), [1, -0.8], 25),
+        pytest.param(
+            Orders(False, 0, (1,), 0, 0, (1,), (1,)), [1, -0.8], 25, marks=pytest.mark.exhaustive
+        ),
     ],
     ids=["ARX", "ARMAX", "output error"],
 )

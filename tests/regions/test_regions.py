@@ -31,7 +31,7 @@ def problem(seed, n, d, instrumented=False, m=20, q=3):
     return sps.initialize(jax.random.key(seed), n, m=m, q=q), y, phi, psi
 
 
-@pytest.mark.parametrize("n", [1, 2, 4, 40])
+@pytest.mark.parametrize("n", [1, pytest.param(2, marks=pytest.mark.exhaustive), 4, 40])
 @given(SEEDS)
 @pytest.mark.slow
 def test_one_column_is_the_scalar_case(n, seed):
@@ -46,7 +46,7 @@ def test_one_column_is_the_scalar_case(n, seed):
 
 
 @pytest.mark.parametrize("instrumented", [False, True])
-@pytest.mark.parametrize("n", [2, 3, 6, 35])
+@pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.exhaustive), 6, 35])
 @given(SEEDS, st.booleans())
 @pytest.mark.slow
 def test_p_value_is_the_definitions_ties_included(n, instrumented, seed, whole_numbers):

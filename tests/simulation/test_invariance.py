@@ -130,15 +130,17 @@ def test_a_process_under_jit(name, shift, units):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PROCESSES)
-@settings(max_examples=2)
-@given(SHIFTS, UNITS)
-@example(1e9, (1e-10, 1e10))
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=pytest.mark.exhaustive) if x == "counts" else x for x in PROCESSES],
+)
+@pytest.mark.parametrize(("shift", "units"), [(100.0, (1e18, 1e-4)), (1e9, (1e-10, 1e10))])
 def test_a_process_on_the_eager_route_says_why_it_is_nan(name, shift, units):
+    """Each constant that a function closes over compiles anew, so the cases are few."""
     source, unit = in_units(PROCESSES[name], shift, units)
     found, warned = with_warnings(sweep, source)
     expected = compiled_sweep(name)(0.0, 1.0, 1.0)
-    assert_same_or_nan(found, expected, unit, may_be_nan=True, hits=6)
+    assert_same_or_nan(found, expected, unit, may_be_nan=shift > 2e4, hits=6)
     assert warned == np.isnan(found.coverage).any()
 
 

@@ -59,7 +59,10 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=pytest.mark.exhaustive) if x == "instruments" else x for x in CASES],
+)
 def test_coverage_and_that_trajectory_j_is_a_draw(name):
     process, blocks = CASES[name]
     paths = jax.device_get(sps.simulate(KEY, process, SIZES, RUNS, **LEVEL, blocks=blocks))

@@ -1,5 +1,6 @@
 """Noise that is lost in the rounding of y gives the right answer or NaN, at each sample size."""
 
+import contextlib
 import shutil
 
 import jax
@@ -12,7 +13,7 @@ import sps_jax as sps
 from sps_jax.distributions import Cauchy, Constant, Normal, Rademacher
 
 from reference import assert_share
-from schedules import both_schedules
+from schedules import as_if_called_on_a_gpu, both_schedules
 
 KEY, LEVEL, SIZES = jax.random.key(0), {"m": 20, "q": 2}, [21, 70]
 pytestmark = pytest.mark.slow
@@ -26,8 +27,15 @@ def quiet_at_first(theta, instruments=False):
     return sps.Process(theta, draw)
 
 
-@pytest.mark.parametrize("schedule", both_schedules())
-@pytest.mark.parametrize("instruments", [False, True])
+@pytest.mark.parametrize(
+    ("instruments", "schedule"),
+    [
+        (False, contextlib.nullcontext),
+        (True, contextlib.nullcontext),
+        (False, as_if_called_on_a_gpu),
+        pytest.param(True, as_if_called_on_a_gpu, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_only_the_quiet_size_is_lost(schedule, instruments):
     expected = sps.sweep(KEY, quiet_at_first(0.0, instruments), SIZES, 200, **LEVEL)
     with schedule(), pytest.warns(UserWarning, match=r"NaN at n = 21:.*theta = 0.*x64"):
@@ -126,17 +134,18 @@ def test_a_bias_of_rounding_is_weighed_against_the_standard_error():
 
 @pytest.mark.parametrize("schedule", both_schedules())
 def test_one_far_value_neither_makes_ties_nor_hides_a_loss(schedule):
+    @jax.jit
     def coverage(theta, scale):
         def draw(key, n):
             noise = jax.random.normal(key, (n,)) * jnp.where(jnp.arange(n) == 0, 3, scale)
             return theta + noise, jnp.ones(n)
 
-        process = sps.Process(theta, draw)
-        with schedule():
-            return jax.jit(lambda k: sps.sweep(k, process, [20], 20_000, m=20, q=1).coverage)(KEY)
+        return sps.sweep(KEY, sps.Process(theta, draw), [20], 20_000, m=20, q=1).coverage
 
-    assert_share(coverage(0.0, 1e-6), 0.95, 20_000)
-    assert np.isnan(coverage(293.15, 3e-4))
+    with schedule():
+        kept, lost = coverage(0.0, 1e-6), coverage(293.15, 3e-4)
+    assert_share(kept, 0.95, 20_000)
+    assert np.isnan(lost)
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,5 +1,6 @@
 """The fast paths in float32 against plain float64, on sorted, smooth, sparse and far input."""
 
+import contextlib
 import functools
 from fractions import Fraction
 
@@ -13,7 +14,7 @@ import sps_jax as sps
 from sps_jax import distributions as laws
 
 import structured
-from schedules import both_schedules
+from schedules import as_if_called_on_a_gpu, both_schedules
 
 KEY, N, LEVEL = jax.random.key(0), 80, {"m": 12, "q": 2}
 KEYS = jax.vmap(jax.random.fold_in, (None, 0))(KEY, np.arange(6))
@@ -176,8 +177,15 @@ def test_any_eager_design(schedule):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("schedule", both_schedules())
-@pytest.mark.parametrize("kind", ["design", "process"])
+@pytest.mark.parametrize(
+    ("kind", "schedule"),
+    [
+        ("design", contextlib.nullcontext),
+        ("process", contextlib.nullcontext),
+        pytest.param("design", as_if_called_on_a_gpu, marks=pytest.mark.exhaustive),
+        ("process", as_if_called_on_a_gpu),
+    ],
+)
 def test_under_jit_a_result_is_right_or_nan(kind, schedule):
     noise = sps.Scenario(0.0, laws.Normal(1.0))
 

@@ -87,7 +87,7 @@ def test_a_gradient_is_right_or_refused():
         jax.jacfwd(lambda level: third(sps.sweep, level))(3.0)
 
 
-def scaled_input(amplitude, noise=1.0):
+def scaled_input(noise, amplitude):
     def draw(key, n):
         phi = amplitude * jnp.sin(jnp.arange(n))
         return 2 * phi + noise * jax.random.normal(key, (n,)), phi
@@ -97,22 +97,21 @@ def scaled_input(amplitude, noise=1.0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("make", "power"),
+    ("make", "powers"),
     [
-        (lambda x: sps.Scenario(0.0, laws.Normal(x)), 1),
-        (lambda x: sps.Scenario([0.0, 0.0], laws.Normal(x), laws.Normal(1.0)), 1),
-        (lambda x: scaled_input(1.0, noise=x), 1),
-        (scaled_input, -1),
+        (lambda x: sps.Scenario(0.0, laws.Normal(x)), [1]),
+        (lambda x: sps.Scenario([0.0, 0.0], laws.Normal(x), laws.Normal(1.0)), [1]),
+        (scaled_input, [1, -1]),
     ],
 )
-def test_a_width_has_the_gradient_of_its_power_law(make, power):
+def test_a_width_has_the_gradient_of_its_power_law(make, powers):
     def width(x):
-        paths = sps.simulate(KEY, make(x), [40], 9, m=4, q=1)
+        paths = sps.simulate(KEY, make(*x), [40], 9, m=4, q=1)
         return (paths.upper - paths.lower).mean()
 
-    value, slope = jax.jit(jax.value_and_grad(width))(3.0)
+    value, slopes = jax.jit(jax.value_and_grad(width))([3.0] * len(powers))
     assert value > 0
-    np.testing.assert_allclose(slope, power * value / 3, rtol=1e-3)
+    np.testing.assert_allclose(slopes, np.multiply(powers, value / 3), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("m", "pure"), [(2, False), (2, True), (400, True)])

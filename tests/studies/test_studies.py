@@ -35,10 +35,10 @@ def fails_at_12(key, y, phi, n):
     return -1.0, jnp.where((n == 12) & (jax.random.uniform(key) < 0.01), jnp.nan, 1.0)
 
 
-def run(**options):
+def run(scenarios=SCENARIOS, **options):
     rivals = {"t": t_interval, "faulty": fails_at_12}
     grid = {"levels": LEVELS, "delta": [0.1, 0.5], "epsilon": [0.3, 0.6], "rivals": rivals}
-    return sps.study(KEY, SCENARIOS, SIZES, RUNS, **grid | options)
+    return sps.study(KEY, scenarios, SIZES, RUNS, **grid | options)
 
 
 @functools.cache
@@ -119,7 +119,8 @@ def test_the_table_in_polars_csv_and_xarray(tmp_path):
 
 @pytest.mark.slow
 def test_every_route_gives_the_same_table(capsys):
-    options = {"levels": LEVELS[::2], "rivals": {"t": t_interval}}
+    alike = {"normal": SCENARIOS["normal"], "wide": sps.Scenario(2.0, Normal(3.0))}  # One program.
+    options = {"scenarios": alike, "levels": LEVELS[::2], "rivals": {"t": t_interval}}
     expected = rows(run(**options))
     mesh = jax.make_mesh((4,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
     for route in ({"mesh": mesh}, {"mesh": mesh, "progress": True}):
