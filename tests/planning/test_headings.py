@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import sps_jax as sps
-from sps_jax.cli.main import main
+
+from command_line import main
 
 HUBBLE = str(resources.files("sps_jax") / "data" / "hubble.csv")
 NO_SIZES = sps.Plan(None, None, None, None, None, None, delta=0.1, m=20, q=1, trajectories=0)
