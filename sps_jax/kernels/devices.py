@@ -5,11 +5,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 
 def _platform(device: Any) -> str:
     return str(device.platform)
+
+
+@jax.jit
+def _probe() -> Array:
+    """A tracer under `jit`, and otherwise an array on the default device."""
+    return jnp.zeros((), bool)
 
 
 def committed_device(*arguments: Any) -> Any:
@@ -20,7 +27,7 @@ def committed_device(*arguments: Any) -> Any:
 
 def eager_device(*arguments: Any) -> Any:
     """The device that a call on `arguments` runs on now; None if it is being traced."""
-    probe = jax.device_put(0)  # A tracer under jit.
+    probe = _probe()
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, probe))):
         return None
     return committed_device(arguments) or min(probe.devices(), key=str)
