@@ -6,8 +6,6 @@ import pytest
 from scipy.signal import lfilter
 
 import sps_jax as sps
-from sps_jax.fitting.linear import medians
-from sps_jax.fitting.systems import model
 
 
 def system(rng):
@@ -16,10 +14,14 @@ def system(rng):
     return sps.fit_system(y, u, na=2, nb=2)
 
 
-def curve(rng):
-    t = np.linspace(0, 4, 50)
-    y = 2 * np.exp(-t) + rng.normal(size=50) / 10
+def curve(rng, n=50):
+    t = np.linspace(0, 4, n)
+    y = 2 * np.exp(-t) + rng.normal(size=n) / 10
     return sps.fit_curve(lambda t, a, b, c: a * jnp.exp(-b * t) + c, t, y, m=100)
+
+
+def long_curve(rng):
+    return curve(rng, 400)
 
 
 def median(rng):
@@ -57,12 +59,28 @@ def test_no_member_is_half_a_per_cent_beyond_the_ends(fit):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("fit", "module", "share"), [(system, model, 0.005), (long, medians, 0.01)]
+    ("fit", "limit", "never", "share"),
+    [
+        (system, "systems.model._SKETCHED_ABOVE", np.inf, 0.005),
+        (long, "linear.medians._SKETCHED_ABOVE", np.inf, 0.01),
+        (long_curve, "nonlinear.sketches._MOST_BEND", 0, 0.005),
+    ],
 )
-def test_sketches_reach_the_same_ends(monkeypatch, fit, module, share):
-    ends = []
-    for least in (0, np.inf):
-        monkeypatch.setattr(module, "_SKETCHED_ABOVE", least)
-        f = fit(np.random.default_rng(0))
-        ends.append(np.array([f.lower, f.upper]))
-    assert 0 < (np.abs(ends[0] - ends[1]) / (f.upper - f.lower)).max() < share
+def test_sketches_reach_the_same_ends(monkeypatch, fit, limit, never, share):
+    sketched = fit(np.random.default_rng(0))
+    monkeypatch.setattr(f"sps_jax.fitting.{limit}", never)
+    f = fit(np.random.default_rng(0))
+    gaps = np.abs([f.lower - sketched.lower, f.upper - sketched.upper])
+    assert 0 < (gaps / (f.upper - f.lower)).max() < share
+
+
+@pytest.mark.slow
+def test_a_long_curve_that_bends_keeps_the_far_end_of_its_region():
+    """A sketch at the estimate would cut a third off this interval."""
+    rng, t = np.random.default_rng(2), np.linspace(0, 5, 600)
+    y = 3 * t / (6 + t) + rng.standard_t(4, len(t)) * 0.6 / 1.4
+    f = sps.fit_curve(lambda t, a, b: a * t / (b + t), t, y, [3, 6], m=200)
+    halves = np.linspace(f.estimate[1], 1.2 * f.upper[1], 1024)
+    shapes = t / (halves[:, None] + t)
+    ridge = np.c_[shapes @ y / (shapes**2).sum(1), halves]  # The best size for each.
+    assert 0.9 * f.upper[1] < halves[f.region.contains(ridge)].max() < 1.005 * f.upper[1]

@@ -98,5 +98,10 @@ class Float64ModelRegion:
 
         return counts
 
+    def sums_at(self, point: np.ndarray, focus_at: FocusAt | None) -> np.ndarray:
+        """The (m, d) whitened sums, the reference's first. Not part of the public API."""
+        with true_float64():
+            return np.asarray(self._region.sums_at(point, focus_at and focus_at(point[None])))
+
     def __repr__(self) -> str:
         return repr(self._region)

@@ -44,6 +44,10 @@ class HostRegion(ModelRegion):
         found = [x[places.ravel()] for x in self._predictor.linear_parts(distinct)]
         return _count(self._statistic, self._p, self._y, points, *found, focus)
 
+    def sums_at(self, theta: np.ndarray, focus: Focus | None) -> Array:
+        values, jacobians = self._predictor.linear_parts(theta[None])
+        return self._statistic.sums(self._p, self._y[None] - values, jacobians, focus)
+
     def _accepting(self, theta: Data) -> Array:
         if not is_eager(theta):
             raise TypeError("This fit's f runs on the host, and so not under jit or vmap.")

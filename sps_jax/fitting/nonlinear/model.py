@@ -21,6 +21,7 @@ from ..search.extent import Extent, find_band, find_extent
 from ..search.problem import Metric, OfPoints, Problem
 from .functions import Smooth, with_jacobian
 from .quantities import Alone, Function, quantity_of
+from .sketches import sketch, suits_sketches
 from .vertices import onto_zeros
 
 
@@ -71,14 +72,31 @@ class NonlinearModel:
         sizes = np.abs(with_jacobian(self.misfit, self.estimate)[0])
         return bool(np.count_nonzero(sizes <= 1e-9 * sizes.mean()) > len(self.names))
 
+    @functools.cached_property
     @np.errstate(all="ignore")
-    def problem(self, focus_at: FocusAt | None) -> Problem:
-        """The region, or a focused one, as a search sees it."""
-        d, counts = len(self.names), self.region.counter(self.batch, focus_at)
+    def _metric(self) -> Metric:
         scale = self._noise_scale(*with_jacobian(self.misfit, self.estimate))
         parts = self.misfit.linear_parts
-        metric = Metric(parts, self.estimate, scale, self.bounds, is_linear=self.is_linear)
+        return Metric(parts, self.estimate, scale, self.bounds, is_linear=self.is_linear)
+
+    @functools.cached_property
+    def _is_sketched(self) -> bool:
+        blocks = np.arange(self.sample.n) if self.sample.blocks is None else self.sample.blocks
+        return self.loss == "squared" and suits_sketches(
+            self.misfit, self.estimate, self._metric, blocks
+        )
+
+    def _counter(self, focus_at: FocusAt | None) -> OfPoints:
+        """With sketches, the true test gets only a few points at a time."""
+        return self.region.counter(4 if self._is_sketched else self.batch, focus_at)
+
+    def problem(self, focus_at: FocusAt | None) -> Problem:
+        """The region, or a focused one, as a search sees it."""
+        d, metric, counts = len(self.names), self._metric, self._counter(focus_at)
         problem = Problem(self.estimate, lambda x: counts(x) >= self.level.q, metric, 16 * d)
+        if self._is_sketched:
+            sums_at = functools.partial(self.region.sums_at, focus_at=focus_at)
+            return problem._replace(sketch=functools.partial(sketch, sums_at, metric, self.level.q))
         if self.loss == "squared":
             return problem
         if len(np.unique(self.sample.outputs)) < self.sample.n or self.is_tied():
@@ -145,7 +163,7 @@ class NonlinearModel:
         def focus_at(points: np.ndarray) -> Focus:
             return Focus(quantity.gradients(points), leverage)
 
-        counts = self.region.counter(self.batch, focus_at)
+        counts = self._counter(focus_at)
         with self._searching(focus_at) as problem:
             return Alone(problem, quantity, counts, self.level)
 

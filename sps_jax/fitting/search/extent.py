@@ -129,7 +129,7 @@ def find_extent(problem: Problem, values: OfPoints, rng: Generator) -> Extent:
     while is_cut and problem.restarts and tried < len(starts := problem.restarts(members)):
         start, tried = starts[tried], tried + 1
         if not ((members <= start).any(0) & (start <= members).any(0)).all():
-            piece = problem._replace(start=start, metric=problem.metric.at(start))
+            piece = problem._replace(start=start, metric=problem.metric.at(start), sketch=None)
             other = _one_piece(piece, values, rng)
             lower, upper = np.minimum(lower, other.lower), np.maximum(upper, other.upper)
             members = np.vstack([members, other.members])

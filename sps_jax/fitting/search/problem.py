@@ -1,5 +1,6 @@
 """What a search is told of a set, and the local coordinates in which it takes its steps."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -106,7 +107,9 @@ class Problem(NamedTuple):
         """The set as its sketch has it; or as it is, if there is none."""
         if self.sketch is None:
             return self
-        return self._replace(contains=self.sketch(point), snap=None, sketch=None)
+        straight = copy.copy(self.metric)
+        straight.is_linear = True
+        return self._replace(contains=self.sketch(point), metric=straight, snap=None, sketch=None)
 
     def confirmed(self, points: np.ndarray) -> np.ndarray:
         """Members at `points` that a sketch may have accepted, or a little nearer to the start."""

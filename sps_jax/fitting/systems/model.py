@@ -22,7 +22,7 @@ from ..nonlinear.functions import Compiled, Smooth, with_jacobian
 from ..nonlinear.model import NonlinearModel
 from ..result.correlation import on_blocks
 from ..result.model import Abscissa, Noise, ParameterIntervals, Violations
-from ..search.problem import Metric, OfPoints, Problem
+from ..search.problem import Problem
 from .diagnostics import check_growth, has_offset, on_correlation, on_feedback, on_offset
 from .estimation import Start, estimate, misfit_of, starting_values
 from .orders import model_name, parameter_names
@@ -40,11 +40,10 @@ def _one_step(system: System, theta: Array) -> Array:
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class SystemModel(NonlinearModel):
-    """A `system`, fitted to `series`. `plain_region` is `region` without its wrapping."""
+    """A `system`, fitted to `series`."""
 
     system: System
     series: SeriesSample
-    plain_region: PolynomialRegion
     why_approximate: str
 
     def predictor(self, source: Any) -> Smooth:
@@ -63,25 +62,11 @@ class SystemModel(NonlinearModel):
         return Compiled(Partial(Response(self.system.orders), inputs))
 
     def problem(self, focus_at: FocusAt | None) -> Problem:
-        problem = super().problem(focus_at)._replace(population=12 * len(self.names))
-        if self.n * len(self.names) ** 2 <= _SKETCHED_ABOVE:
-            return problem
-        return problem._replace(sketch=functools.partial(self._sketch, problem.metric, focus_at))
+        return super().problem(focus_at)._replace(population=12 * len(self.names))
 
-    def _sketch(self, metric: Metric, focus_at: FocusAt | None, point: np.ndarray) -> OfPoints:
-        """The test with each row's sum linearised at `point`, which takes no simulation."""
-        steps, sums_at = metric.frame.T / 20, self.plain_region.sums_at
-        with true_float64():
-            found = [sums_at(x, focus_at and focus_at(x[None])) for x in [point, *(point + steps)]]
-        sums = np.array(found).mT / metric.scale
-        slopes = np.linalg.solve(steps, (sums[1:] - sums[0]).reshape(len(point), -1))
-
-        def contains(points: np.ndarray) -> np.ndarray:
-            moved = sums[0] + ((points - point) @ slopes).reshape(-1, *sums[0].shape)
-            lengths = np.einsum("pdr,pdr->pr", moved, moved)
-            return np.asarray((lengths > lengths[:, :1]).sum(1) >= self.level.q)
-
-        return contains
+    @functools.cached_property
+    def _is_sketched(self) -> bool:
+        return self.n * len(self.names) ** 2 > _SKETCHED_ABOVE
 
     def residuals(self) -> np.ndarray:
         return with_jacobian(self.misfit, self.estimate)[0].copy()
@@ -245,12 +230,11 @@ def fit_polynomials(
         sample=sample,
         misfit=misfit_of(system),
         is_linear=orders.is_arx,
-        batch=4 if n * len(names) ** 2 > _SKETCHED_ABOVE else 24,
+        batch=24,
         smooth=found.smooth,
         search=search,
         marginal=marginal,
         system=system,
         series=series,
-        plain_region=region,
         why_approximate=why_approximate,
     )

@@ -101,7 +101,6 @@ class PolynomialRegion(ModelRegion):
 
     @bounded_program
     def sums_at(self, theta: Array, focus: Focus | None) -> Float[Array, "m d"]:
-        """Every row's whitened sum. A `focus` is for a batch of this one point."""
         return self._sums(theta, focus and focus._replace(gradients=focus.gradients[0]))[0]
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ from ...callables import as_it_is_now
 from ...kernels.floats import contract, exponent, rescale
 from ...kernels.half_sums.products import plus_sums
 from ...kernels.hints import shortcut
+from ...kernels.sharding import bounded_program
 from ...method.perturbations import Perturbations
 from ...method.scalar import check_outputs
 from ...support import checks
@@ -35,6 +36,17 @@ from .region import (
 from .ties import least_excess
 
 
+def _plus_and_total(
+    p: Perturbations, permutations: Array | None, basis: Array, residuals: Array
+) -> tuple[Float[Array, "d rows"], Float[Array, " d"]]:
+    """(S₀ + Sᵢ)/2 for each row, and S₀."""
+    terms = basis * residuals[None]
+    if permutations is None:
+        return plus_sums(p.words, terms)
+    total, perturbed = terms.sum(1), p.signs.astype(terms.dtype) * residuals[permutations]
+    return (total[:, None] + contract("dn,rn->dr", basis, perturbed)) / 2, total
+
+
 def _excess(
     p: Perturbations, permutations: Array | None, basis: Array, residuals: Array, blur: Array
 ) -> tuple[Array, Array]:
@@ -42,12 +54,7 @@ def _excess(
     units = -exponent(jnp.abs(residuals) + blur)
     residuals, blur = rescale(residuals, units), basis * rescale(blur, units)[None]
     terms = basis * residuals[None]
-    if permutations is None:
-        plus, total = plus_sums(p.words, terms)
-    else:
-        perturbed = p.signs.astype(terms.dtype) * residuals[permutations]
-        total = terms.sum(1)
-        plus = (total[:, None] + contract("dn,rn->dr", basis, perturbed)) / 2
+    plus, total = _plus_and_total(p, permutations, basis, residuals)
     minus = total[:, None] - plus
     eps = jnp.finfo(terms.dtype).eps
     slack = jnp.linalg.norm(blur) + 4 * eps * jnp.linalg.norm(jnp.abs(terms).sum(1))
@@ -81,6 +88,15 @@ class Statistic:
         permuted, signs_only = self.permutations is not None, self.loss == "absolute"
         narrow = functools.partial(focused_basis, permuted=permuted, signs_only=signs_only)
         return jax.vmap(narrow, (0, 0, 0, None))(bases, jacobians, *focus)
+
+    @jax.jit
+    def sums(
+        self, p: Perturbations, residuals: Array, jacobians: Array, focus: Focus | None
+    ) -> Float[Array, "m d"]:
+        """Each row's sum, the reference's first, from the arrays of a batch of one point."""
+        (basis,) = self.bases(jacobians, focus)
+        plus, total = _plus_and_total(p, self.permutations, basis, residuals[0])
+        return jnp.vstack([total[None], 2 * plus.T - total[None]])
 
     def count_accepting(
         self,
@@ -143,6 +159,11 @@ class CurveRegion(ModelRegion):
             return with_slopes(functools.partial(self._checked, predict), theta)
 
         return dataclasses.replace(self, _predict=as_it_is_now(self._predict, probe, theta))
+
+    @bounded_program
+    def sums_at(self, theta: Array, focus: Focus | None) -> Float[Array, "m d"]:
+        values, jacobians = values_and_jacobians(self._predict, theta[None])
+        return self._statistic.sums(self._p, self._y[None] - values, jacobians, focus)
 
     def _count(self, points: Array, focus: Focus | None) -> Array:
         values, jacobians = values_and_jacobians(

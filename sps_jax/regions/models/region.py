@@ -130,6 +130,13 @@ class ModelRegion:
         """How many rows accept each point, under any `focus`. Not part of the public API."""
         return self._count_in_batches(points, focus)
 
+    def sums_at(self, theta: Any, focus: Focus | None) -> Float[Array, "m d"]:
+        """Every row's whitened sum, under the squared loss. Not part of the public API.
+
+        A `focus` is for a batch of this one point.
+        """
+        raise NotImplementedError
+
     def _accepting(self, theta: Data) -> Int[Array, "..."]:
         """How many rows accept each θ; -1 where the model is undefined."""
         points = checks.floats(theta=theta, y=self._y)[0].astype(self._y.dtype)
