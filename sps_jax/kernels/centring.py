@@ -41,11 +41,6 @@ def is_faint(y: Array, phi: Array, scaled_y: Array, scaled_phi: Array) -> Bool[A
     return has_only_faint(y, scaled_y, tiny**0.5) | has_only_faint(phi, scaled_phi, tiny**0.25)
 
 
-def _normalised(values: Array) -> tuple[Array, Array]:
-    power = unit_power(values)
-    return rescale(values, -power), power
-
-
 @jax.custom_jvp
 def residuals(y: Array, phi: Array, theta: Array) -> Array:
     """y - φθ. A fused multiply-add would leave half a rounding where the fit is exact."""
@@ -57,11 +52,6 @@ residuals.defjvps(
     lambda dphi, _, y, phi, theta: -dphi * theta,
     lambda dtheta, _, y, phi, theta: -phi * dtheta,
 )
-
-
-def scaled_terms(y: Array, phi: Array, theta: Array) -> Array:
-    """φ(y - φθ), times a positive constant that keeps its sums in range."""
-    return _normalised(phi)[0] * _normalised(residuals(y, phi, theta))[0]
 
 
 class Centred(NamedTuple):

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..support.integers import ceil_div, even_share
 from .platform import Platform, by_platform, tuned
+from .sharding import varying
 
 T = TypeVar("T")
 
@@ -36,23 +37,6 @@ def put_at_index(whole: Any, part: Any, index: Array) -> Any:
     return jax.tree.map(put, whole, part)
 
 
-def map_cumulative(report: Callable[[T], Any], combine: Callable[[T, T], T], rows: T) -> Any:
-    """A `report` of each prefix of the `rows`. `combine` is associative, and zeros add nothing."""
-
-    def at_once(rows: T) -> Any:
-        return jax.vmap(report)(lax.associative_scan(combine, rows))
-
-    def step(total: T, row: T) -> tuple[T, Any]:
-        total = combine(total, row)
-        return total, report(total)
-
-    def row_by_row(rows: T) -> Any:
-        """Under `vmap` each step takes many series, and no prefix is stored."""
-        return lax.scan(step, jax.tree.map(lambda x: jnp.zeros_like(x[0]), rows), rows)[1]
-
-    return tuned(at_once, cpu=row_by_row)(rows)
-
-
 def for_each_platform(program: Callable[[], T]) -> T:
     """`program()`, traced apart for each platform, so that its loops can be cut to suit that."""
     return by_platform(lambda _: program())
@@ -72,6 +56,33 @@ def batch_size(count: int, most: int) -> int:
 def map_points(function: Callable[[Array], T], points: Array, cost: int) -> T:
     """`function` of each vector in `points`, in batches small enough for `cost` numbers apiece."""
     return map_batches(jax.vmap(function), points, cost)
+
+
+def map_unknown_points(
+    function: Callable[[Array], Array], known: Callable[[Array], Array], points: Array, cost: int
+) -> Array:
+    """`map_points`, where a cheap `known` of many points gives the same results, or else 0.
+
+    A CPU works out only the rest. A GPU would wait to be told how many those are.
+    """
+    flat = points.reshape(-1, points.shape[-1])
+
+    def one_by_one() -> Array:
+        results = known(flat)
+        (places,) = jnp.nonzero(results == 0, size=len(flat))
+
+        def fill(i: Array, results: Array) -> Array:
+            return results.at[places[i]].set(function(flat[places[i]]))
+
+        count = (results == 0).sum(dtype=jnp.int32)
+        return lax.fori_loop(varying(jnp.int32(0), count), count, fill, results)
+
+    def every_one() -> Array:
+        return map_points(function, flat, cost)
+
+    is_worth_compiling = len(flat) > 8 and len(flat) * cost > 2**13
+    found = tuned(every_one, cpu=one_by_one if is_worth_compiling else None)()
+    return found.reshape(points.shape[:-1])
 
 
 def map_batches(function: Callable[[Array], T], points: Array, cost: int) -> T:

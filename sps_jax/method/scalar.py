@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from ..kernels.centring import centred, is_faint, scaled_terms, unit_powers
+from ..kernels.centring import centred, is_faint, unit_powers
 from ..kernels.devices import true_float64
-from ..kernels.floats import TIE_ROUNDINGS, ratio, rescale
+from ..kernels.floats import ratio, rescale
 from ..kernels.half_sums import half_sums
 from ..kernels.hints import run
-from ..kernels.loops import map_points
 from ..kernels.prefix_sums import Cut, cut_time, map_series
 from ..kernels.selection import kth_smallest
 from ..kernels.sharding import program
-from ..kernels.sums import Running, Terms
+from ..kernels.sums import Running
 from ..support import checks
 from ..support.checks import Data
 from ..support.labels import check_aligned
 from ..support.precision import check_digits
 from .endpoints import accepted, interval_of, reaches, tie_marks
 from .perturbations import Perturbations
+from .ranks import ranks_of
 from .sides import Side, check_side
 
 
@@ -77,22 +77,9 @@ def series(p: Perturbations, y: Data, phi: Data | None, **others: Data) -> list[
     return [outputs, regressors, *rest]
 
 
-@program
-def _rank(p: Perturbations, theta: Array, y: Array, phi: Array, *, side: Side) -> Array:
-    def at(point: Array) -> Array:
-        terms = scaled_terms(y, phi, point[0])
-        sums, magnitudes = half_sums(p.words, Terms(terms, jnp.abs(terms)))
-        plus, minus = sums
-        rounding = TIE_ROUNDINGS * jnp.finfo(y.dtype).eps * magnitudes
-        plus_is_zero, minus_is_zero = jnp.abs(sums) <= rounding
-        if side == "both":  # S₀² - Sᵢ² = 4 plus minus
-            tied, rejects = plus_is_zero | minus_is_zero, (plus > 0) == (minus > 0)
-        else:  # S₀ - Sᵢ = 2 minus, which is positive where θ is too low.
-            tied, rejects = minus_is_zero, (minus > 0) == (side == "lower")
-        rejecting = jnp.where(tied, ~p.wins, rejects).sum(dtype=jnp.int32)
-        return jnp.where(jnp.isfinite(terms).all(), 1 + rejecting, p.m)
-
-    return map_points(at, theta[..., None], cost=max(p.n, p.m))
+def _ranks(p: Perturbations, theta: Data, y: Data, phi: Data | None, side: Side) -> Array:
+    outputs, regressors, points = series(p, y, phi, theta=theta)
+    return run(ranks_of, points.size * p.n * p.m, p, points, outputs, regressors, side=side)
 
 
 def rank(p: Perturbations, theta: Data, y: Data, phi: Data | None = None) -> Int[Array, "..."]:
@@ -114,8 +101,7 @@ def rank(p: Perturbations, theta: Data, y: Data, phi: Data | None = None) -> Int
         >>> sps.rank(p, [4, 7], [1, 3, 4, 8]).tolist()
         [1, 2]
     """
-    outputs, regressors, points = series(p, y, phi, theta=theta)
-    return run(_rank, points.size * p.n * p.m, p, points, outputs, regressors, side="both")
+    return _ranks(p, theta, y, phi, "both")
 
 
 def indicator(
@@ -143,10 +129,7 @@ def indicator(
         [False, True, False]
     """
     check_side(side)
-    outputs, regressors, points = series(p, y, phi, theta=theta)
-    return (
-        run(_rank, points.size * p.n * p.m, p, points, outputs, regressors, side=side) <= p.m - p.q
-    )
+    return _ranks(p, theta, y, phi, side) <= p.m - p.q
 
 
 @program

@@ -10,6 +10,7 @@ import functools
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,7 @@ from jaxtyping import Float, Int
 
 from ..kernels.centring import unit_power
 from ..kernels.floats import TIE_ROUNDINGS, exponent, rescale
-from ..kernels.loops import map_cumulative
+from ..kernels.scans import prefixes, walk
 from .process import Trajectory
 
 _TOLERATED = 0.1  # A shift of so many standard errors moves a 95 % coverage by 0.1 %.
@@ -88,7 +89,9 @@ def grade_rows(columns: Float[Array, "n ..."], recovered: Recovered) -> Int[Arra
     visible = jnp.where(jnp.abs(noise) > error, noise, 0)
     shifts, spreads = (weights * rescale(x, -power)[:, None] for x in (error, visible))
     rows = _Prefix(*(_Sum(x, jnp.zeros_like(x)) for x in (shifts, spreads**2)))
-    grades: Array = map_cumulative(_Prefix.grade, _Prefix.plus, rows)
+    nothing = jax.tree.map(lambda x: jnp.zeros_like(x[0]), rows)
+    at_once = functools.partial(prefixes, _Prefix.plus)
+    grades: Array = walk(_Prefix.plus, _Prefix.grade, nothing, rows, at_once)[1]
     return grades
 
 

@@ -1,14 +1,16 @@
 """Each kernel's plain, CPU and GPU versions against one answer from NumPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from sps_jax.kernels.half_sums import half_sums
-from sps_jax.kernels.loops import map_cumulative
 from sps_jax.kernels.platform import Platform, assuming
 from sps_jax.kernels.prefix_sums import Cut, map_prefixes
+from sps_jax.kernels.scans import prefixes, walk
 from sps_jax.kernels.selection import kth_smallest_of_each
 from sps_jax.kernels.sums import Terms, product_count
 
@@ -91,6 +93,10 @@ def test_selection_and_its_derivative(count, lanes, ks):
     )
 
 
-def test_cumulative_sums():
-    found = jax.jit(lambda rows: map_cumulative(jnp.sum, jnp.add, rows))(ENERGY)
-    np.testing.assert_allclose(found, ENERGY.cumsum(0, float).sum(1), rtol=1e-5)
+@pytest.mark.parametrize("series", [1, 32])
+def test_a_walk_reports_every_running_total(series):
+    def totals(rows):
+        return walk(jnp.add, jnp.sum, jnp.zeros(SERIES), rows, functools.partial(prefixes, jnp.add))
+
+    _, found = jax.jit(jax.vmap(totals))(np.tile(ENERGY, (series, 1, 1)))
+    np.testing.assert_allclose(found[-1], ENERGY.cumsum(0, float).sum(1), rtol=1e-5)

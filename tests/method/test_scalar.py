@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import jax
@@ -10,8 +11,40 @@ from hypothesis import strategies as st
 import sps_jax as sps
 
 import reference
+import structured
 
 KEY = jax.random.key(0)
+
+
+@settings(max_examples=60)
+@given(
+    structured.columns(70),
+    structured.columns(70),
+    structured.units(12),
+    st.sampled_from([0, 0.1, 3, 1e4]),
+    st.sampled_from(["both", "lower"]),
+)
+def test_many_points_get_the_verdicts_that_each_gets_alone(phi, noise, unit, theta, side):
+    p, y = sps.initialize(KEY, 70, m=20, q=4), np.float32(unit * (theta * phi + noise))
+    phi, near = np.float32(phi), np.arange(-100, 100) / 200
+    ends = np.float32(sps.interval(p, y, phi))
+    grid = np.float32(np.r_[unit * (theta + near), ends, np.nextafter(ends, 0), 1e38, np.nan])
+    np.testing.assert_array_equal(
+        sps.indicator(p, grid, y, phi, side=side), _each_alone(p, grid, y, phi, side)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _each_alone(p, grid, y, phi, side):
+    return jax.lax.map(lambda theta: sps.indicator(p, theta, y, phi, side=side), grid)
+
+
+def test_ranks_on_a_long_grid_with_ties_agree_with_the_papers_table():
+    rng, p = np.random.default_rng(0), sps.initialize(KEY, 70, m=20, q=4)
+    y, phi = rng.integers(-2, 3, (2, 70)) * (rng.random(70) < 0.15)
+    grid, signs, order = np.arange(-104, 104) / 32, p.signs.tolist(), p.order.tolist()
+    expected = [reference.rank(signs, order, t, y.tolist(), phi.tolist()) for t in grid]
+    np.testing.assert_array_equal(sps.rank(p, grid, np.float32(y), np.float32(phi)), expected)
 
 
 def data(n, seed=0):

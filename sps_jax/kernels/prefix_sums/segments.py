@@ -8,14 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int, UInt32
 
 from ...support.integers import ceil_div
+from ..filters import delayed
 from ..loops import Leg, at_index
 from ..packed_signs import WORD, in_words, word_count
 from ..sharding import varying
-from ..sums import Running, Terms, add_compensated
+from ..sums import Running, Terms
 from .cpu import before_any_row, cached_width, walk_leg
 from .plain import Source
 
@@ -41,13 +42,7 @@ def _in_segments(signs: Array, terms: Terms, count: int, length: int) -> Source:
 
 def _before_each(totals: Any) -> Any:
     """For each segment, the sum of the earlier ones' `totals`."""
-
-    def add(running: Any, total: Any) -> tuple[Any, Any]:
-        return add_compensated(running[0], total, running[1]), running[0]
-
-    totals = jax.tree.map(jnp.transpose, totals)
-    zeros = jax.tree.map(lambda x: jnp.zeros_like(x[0]), totals)
-    return jax.tree.map(jnp.transpose, lax.scan(add, (zeros, zeros), totals)[1])
+    return jax.tree.map(lambda x: delayed(x.T, 1).cumsum(0).T, totals)
 
 
 def map_series(
