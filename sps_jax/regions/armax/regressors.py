@@ -36,9 +36,12 @@ def _series(values: Any) -> Any:
 
 def _lagged(*signals: Any, lags: tuple[tuple[int, int], ...], rows: int) -> Any:
     """Each signal's last `rows` values at its (first, count) lags. Earlier ones are its first."""
-    times, xp = np.arange(-rows, 0)[:, None] + len(signals[0]), signals[0].__array_namespace__()
-    places = (np.maximum(times - first - np.arange(count), 0) for first, count in lags)
-    return xp.concatenate([x[t] for x, t in zip(signals, places, strict=True)], 1)
+    xp, columns = signals[0].__array_namespace__(), []
+    for signal, (first, count) in zip(signals, lags, strict=True):
+        longer = xp.pad(signal, (first + count, 0), mode="edge")
+        ends = range(len(longer) - first, len(longer) - first - count, -1)
+        columns += [longer[end - rows : end] for end in ends]
+    return xp.stack(columns, 1)
 
 
 _lagged_in_jax = program(_lagged)

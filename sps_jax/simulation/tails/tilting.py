@@ -17,11 +17,12 @@ from ...kernels import streams
 from ...kernels.half_sums import half_sums
 from ...kernels.hints import stored
 from ...kernels.loops import Leg
-from ...kernels.packed_signs import WORD
+from ...kernels.packed_signs import WORD, pack
 from ...kernels.sharding import varying
 from ...kernels.streams import Purpose, Seed
 from ...kernels.sums import Sums, Terms, added
 from ...method.endpoints import accepted, tie_marks
+from ...method.perturbations import wins_ties
 from ..rounding import least_stray
 from ..scenario import Scenario
 from .survey import draw_candidates
@@ -87,9 +88,7 @@ def _draw_signs(seed: Seed, x: Float[Array, "32 lanes"], layout: Layout) -> Arra
     """A word of each sign vector. The first q are plus with probability 1/(1 + e⁻ˣ)."""
     lanes, m, q = layout.trajectories, layout.m, layout.q
     uniform = _uniform(seed, Purpose.SIGNS, (WORD, q, lanes), x.dtype)
-    plus = uniform < stored(jax.nn.sigmoid)(x)[:, None]
-    places = jnp.arange(WORD, dtype=jnp.uint32)[:, None, None]
-    tilted = (plus.astype(jnp.uint32) << places).sum(0, dtype=jnp.uint32)
+    tilted = pack(uniform < stored(jax.nn.sigmoid)(x)[:, None])
     return jnp.concatenate([tilted, _bits(seed, Purpose.SIGNS + 1, (m - 1 - q, lanes))])
 
 
@@ -173,8 +172,7 @@ def add_words(
 def score(seed: Seed, walk: _Walk, tilt: Array, layout: Layout) -> Group:
     """Weight the trajectories that stray."""
     lanes, m, q = layout.trajectories, layout.m, layout.q
-    priority = _bits(seed, Purpose.ORDER, (m, lanes))
-    wins = priority[1:] >= priority[:1]
+    wins = wins_ties(_bits(seed, Purpose.ORDER, (m, lanes)))
     log_weights = jnp.where(tilt > 0, -_log_density(walk, tilt, layout), 0)
     log_scores = jnp.where(_strays(walk.sums, wins, q), log_weights, -jnp.inf)
     overflowed = ~jnp.isfinite(walk.sums.moment + walk.sums.energy).all()
