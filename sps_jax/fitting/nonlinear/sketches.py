@@ -43,7 +43,8 @@ def sketch(
 
     def contains(points: np.ndarray) -> np.ndarray:
         z = np.column_stack([np.ones(len(points)), (points - point) @ in_steps])
-        products = (z[:, :, None] * z[:, None]).reshape(len(z), len(excesses))
-        return np.asarray(np.count_nonzero(products @ excesses > 0, axis=1) >= q)
+        # A product for each point stays on one thread. BLAS's others would cost more than it does.
+        products = (z[:, :, None] * z[:, None]).reshape(len(z), 1, len(excesses))
+        return np.asarray(np.count_nonzero(products @ excesses > 0, axis=(1, 2)) >= q)
 
     return contains
