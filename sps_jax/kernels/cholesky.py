@@ -22,6 +22,11 @@ def times_vector(matrix: Float[Array, "k d *lanes"], vector: Float[Array, "d *la
     return functools.reduce(jnp.add, (matrix[:, j] * vector[j][None] for j in range(len(vector))))
 
 
+def inner(first: Float[Array, "d *lanes"], second: Float[Array, "d *lanes"]) -> Array:
+    """Likewise the inner product. As a reduction, it would double the time of a curve's test."""
+    return functools.reduce(jnp.add, map(jnp.multiply, first, second))
+
+
 class Eliminated(NamedTuple):
     """Blocks of columns after the steps that make A triangular, each a list over A's rows.
 

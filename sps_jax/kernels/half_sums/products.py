@@ -10,6 +10,12 @@ from ..packed_signs import WORD, unpack, with_reference_row
 from ..sharding import varying
 
 
+def _over_plus_rows(words: UInt32[Array, "words rows"], terms: Float[Array, "k n"]) -> Array:
+    """The sums of `terms` over each sign vector's plus side, as (k, rows)."""
+    plus = unpack(words).swapaxes(0, 1).reshape(-1, words.shape[1])[: terms.shape[1]]
+    return contract("kt,tr->kr", terms, plus.astype(terms.dtype))
+
+
 def split_products(
     signs: UInt32[Array, "words rows"], left: Array, right: Array, extra: Array
 ) -> Array:
@@ -20,8 +26,7 @@ def split_products(
 
     def products(words: Array, a: Array, b: Array, c: Array) -> Array:
         terms = jnp.concatenate([(a[:, :, None] * b[:, None]).reshape(length, -1), c[:, None]], 1)
-        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[:length]
-        return contract("tsr,tk->srk", jnp.stack([plus, ~plus], 1).astype(terms.dtype), terms)
+        return _over_plus_rows(jnp.hstack([words, ~words]), terms.T)
 
     def add(step: Array, running: Array) -> Array:
         times = step * length + jnp.arange(length)
@@ -31,9 +36,11 @@ def split_products(
         )
 
     if group == count:
-        return products(signs, left, right, extra)
-    zeros = varying(jnp.zeros((2, rows, width), left.dtype), signs, left, right, extra)
-    return lax.fori_loop(0, ceil_div(count, group), add, zeros)
+        sums = products(signs, left, right, extra)
+    else:
+        zeros = varying(jnp.zeros((width, 2 * rows), left.dtype), signs, left, right, extra)
+        sums = lax.fori_loop(0, ceil_div(count, group), add, zeros)
+    return sums.T.reshape(2, rows, width)
 
 
 def plus_sums(
@@ -48,16 +55,14 @@ def plus_sums(
     steps = ceil_div(count, max(1, 2**17 // rows))
     group = ceil_div(count, steps)
 
-    def product(words: Array, piece: Array) -> Array:
-        plus = unpack(words).swapaxes(0, 1).reshape(-1, rows)[: piece.shape[1]]
-        return contract("dt,tr->dr", piece, plus.astype(piece.dtype))
-
     if steps == 1:
-        sums = product(signs, terms)
+        sums = _over_plus_rows(signs, terms)
     else:
         words = jnp.pad(signs, [(0, steps * group - count), (0, 0)]).reshape(steps, group, rows)
         padded = jnp.pad(terms, [(0, 0), (0, steps * group * WORD - terms.shape[1])])
         pieces = padded.reshape(len(terms), steps, -1).swapaxes(0, 1)
         zeros = varying(jnp.zeros((len(terms), rows), terms.dtype), signs, terms)
-        sums = lax.scan(lambda total, x: (total + product(*x), None), zeros, (words, pieces))[0]
+        sums = lax.scan(
+            lambda total, x: (total + _over_plus_rows(*x), None), zeros, (words, pieces)
+        )[0]
     return sums[:, 1:], sums[:, 0]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ...kernels.cholesky import eliminate, times_vector
+from ...kernels.cholesky import eliminate, inner, times_vector
 from ...kernels.floats import contract, ratio, root
 from ...kernels.hints import kernel
 from ...kernels.selection import kth_smallest, kth_smallest_of_each
@@ -99,7 +99,7 @@ def _accepts_truth(moments: Array, whole: _Whole, blur: Array, tied: Array, wins
     d = len(moments)
     plus = whole.whitened(moments)
     minus = whole.whitened(whole.sums[:, -1, ..., None]) - plus
-    product, sizes = times_vector(plus[None], minus)[0], jnp.sqrt(sum(plus**2 + minus**2))
+    product, sizes = inner(plus, minus), jnp.sqrt(sum(plus**2 + minus**2))
     of_data = (blur * jnp.sqrt(whole.sums[np.arange(d), np.arange(d)])).sum(0)
     slack = whole.rounding[..., None] * (d**0.5 * whole.noise[..., None] + sizes)
     slack += of_data[..., None]

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
 from ...callables import as_it_is_now
+from ...kernels.cholesky import inner
 from ...kernels.floats import contract, exponent, rescale
 from ...kernels.half_sums.products import plus_sums
 from ...kernels.hints import shortcut
@@ -58,8 +59,8 @@ def _excess(
     minus = total[:, None] - plus
     eps = jnp.finfo(terms.dtype).eps
     slack = jnp.linalg.norm(blur) + 4 * eps * jnp.linalg.norm(jnp.abs(terms).sum(1))
-    sizes = jnp.sqrt((plus**2).sum(0)) + jnp.sqrt((minus**2).sum(0))
-    return 4 * (plus * minus).sum(0), 4 * slack * (sizes + slack)
+    sizes = jnp.sqrt(inner(plus, plus)) + jnp.sqrt(inner(minus, minus))
+    return 4 * inner(plus, minus), 4 * slack * (sizes + slack)
 
 
 @jax.tree_util.register_dataclass
