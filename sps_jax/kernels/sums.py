@@ -41,21 +41,22 @@ class Sums(NamedTuple):
     energy: Any
 
 
-def _estimate(moment: Array, energy: Array) -> Float[Array, "vectors *lanes"]:
+def estimate_of_half(moment: Array, energy: Array) -> Float[Array, "vectors *lanes"]:
+    """U/A, or NaN for a half without energy."""
     return jnp.where(energy == 0, jnp.nan, quotient(moment, energy))
 
 
 def _each_half(sums: Sums) -> tuple[Array, ...]:
-    return tuple(map(_estimate, *sums))
+    return tuple(map(estimate_of_half, *sums))
 
 
 def _stored_with_lanes_first(sums: Sums) -> tuple[Array, ...]:
     """In any other order, a GPU would transpose all the sums."""
     lanes_first = (jnp.moveaxis(jnp.asarray(x), (0, 1), (-2, -1)) for x in sums)
-    return tuple(jnp.moveaxis(barrier(_estimate(*lanes_first)), (-2, -1), (0, 1)))
+    return tuple(jnp.moveaxis(barrier(estimate_of_half(*lanes_first)), (-2, -1), (0, 1)))
 
 
-# U/A for the plus halves and for the minus halves; NaN for one without energy.
+# For the plus halves, and for the minus halves.
 estimates_of_halves = tuned(_each_half, gpu=_stored_with_lanes_first)
 
 

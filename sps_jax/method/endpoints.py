@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..kernels.floats import TIE_ROUNDINGS, between, larger, quotient, ratio, smaller
+from ..kernels.floats import TIE_ROUNDINGS, between, larger, ratio, smaller
 from ..kernels.hints import shortcut
 from ..kernels.selection import kth_smallest, kth_smallest_of_each
-from ..kernels.sums import Running, Sums, estimates_of_halves
+from ..kernels.sums import Running, Sums, estimate_of_half, estimates_of_halves
 from .sides import Side
 
 ByVector = Float[Array, "vectors *lanes"]
@@ -43,19 +43,27 @@ def tie_marks(wins: Bool[Array, "vectors *lanes"], dtype: Any) -> ByVector:
     return jnp.where(wins, -jnp.inf, jnp.inf).astype(dtype)
 
 
-def _accepted(
-    plus: ByVector, minus: ByVector, if_tied: ByVector, side: Side
-) -> tuple[Array, Array]:
-    """From the estimates of the halves, of which one without energy is NaN.
+def _starts(minus: ByVector, if_tied: ByVector, side: Side) -> ByVector:
+    """Where what each sign vector accepts begins: in θ for a lower bound, and else in -θ.
 
     For one side the sums are ranked, and not their squares. S₀ - Sᵢ = 2 (U₋ - θA₋), so a sign
     vector then accepts all θ on one side of its minus half's estimate.
     """
+    return jnp.where(jnp.isnan(minus), if_tied, minus if side == "lower" else -minus)
+
+
+def _half_line(start: Array, side: Side) -> tuple[Array, Array]:
+    open_end = jnp.where(start < jnp.inf, jnp.full_like(start, jnp.inf), -jnp.inf)
+    return (start, open_end) if side == "lower" else (-open_end, -start)
+
+
+def _accepted(
+    plus: ByVector, minus: ByVector, if_tied: ByVector, side: Side
+) -> tuple[Array, Array]:
+    """From the estimates of the halves, of which one without energy is NaN."""
     if side == "both":
         return between(plus, minus, if_nan=if_tied)
-    is_tied, endless = jnp.isnan(minus), jnp.full_like(minus, jnp.inf)
-    low, high = (minus, endless) if side == "lower" else (-endless, minus)
-    return jnp.where(is_tied, if_tied, low), jnp.where(is_tied, -if_tied, high)
+    return _half_line(_starts(minus, if_tied, side), side)
 
 
 def accepted(sums: Sums, if_tied: ByVector) -> tuple[ByVector, ByVector]:
@@ -70,12 +78,8 @@ def interval_of(sums: Sums, if_tied: ByVector, q: int, side: Side) -> tuple[Arra
         lows, highs = accepted(sums, if_tied)
         ((lower, negated_upper),) = kth_smallest_of_each([lows, -highs], [q])
         return lower, -negated_upper
-    # The minus halves alone, in one step. Through `_accepted` the bandit is 1.5 times as slow.
-    moment, energy = sums.moment[1], sums.energy[1]
-    starts = quotient(moment if side == "lower" else -moment, energy)
-    start = kth_smallest(jnp.where((energy == 0) | jnp.isnan(starts), if_tied, starts), q)
-    open_end = jnp.where(start < jnp.inf, jnp.full_like(start, jnp.inf), -jnp.inf)
-    return (start, open_end) if side == "lower" else (-open_end, -start)
+    minus = estimate_of_half(sums.moment[1], sums.energy[1])
+    return _half_line(kth_smallest(_starts(minus, if_tied, side), q), side)
 
 
 def reaches(lows: ByVector, highs: ByVector, estimate: Array) -> ByVector:
