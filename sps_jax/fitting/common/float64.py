@@ -104,4 +104,4 @@ class Float64ModelRegion:
             return np.asarray(self._region.sums_at(point, focus_at and focus_at(point[None])))
 
     def __repr__(self) -> str:
-        return repr(self._region)
+        return f"ModelRegion(names={self._names})"

@@ -39,8 +39,11 @@ class Level(NamedTuple):
     def perturbations(self, n: int, blocks: np.ndarray | None) -> Perturbations:
         return initialize(self.key, n, m=self.m, q=self.q, blocks=blocks)
 
-    def permutations(self, n: int) -> np.ndarray | None:
-        """An order of the n observations for each perturbed row, if they are `iid`."""
+    def permutations(self, n: int, padded: int = 0) -> np.ndarray | None:
+        """An order of the n observations for each perturbed row, if they are `iid`.
+
+        Any further rows, up to a `padded` length, stay where they are.
+        """
         if not self.iid:
             return None
         if n * self.m > 2**28:
@@ -49,7 +52,8 @@ class Level(NamedTuple):
                 "with so many. Leave it off."
             )
         with true_float64():
-            return np.asarray(draw_permutations(self.key, n=n, m=self.m))
+            orders = np.asarray(draw_permutations(self.key, n=n, m=self.m))
+        return np.hstack([orders, np.tile(np.arange(n, padded, dtype=np.int32), (self.m - 1, 1))])
 
 
 def check_iid(level: Level, *, loss: str, blocks: Any) -> None:

@@ -22,6 +22,7 @@ from ..nonlinear.vertices import at_vertex
 from ..result.model import ParameterIntervals
 from ..search.extent import extremes
 from ..search.problem import OfPoints, Problem
+from .programs import padded_rows
 from .searchable import Searchable, searchable_parts
 
 _SKETCHED_ABOVE = 300  # With fewer rows, the perturbed sums change too much from point to point.
@@ -89,16 +90,17 @@ class MedianRegression(Searchable):
         if self.n <= _SKETCHED_ABOVE or self.is_tied():
             return problem
         y, columns, _ = self.sample.weighted("absolute")
+        y, phi, blocks = padded_rows(y, columns.values, blocks=self.sample.blocks, least=32)
         frame = problem.metric.frame
-        normals, inverse = columns.values @ frame, np.linalg.inv(frame)
+        normals, inverse = phi @ frame, np.linalg.inv(frame)
         reaches = np.hypot.reduce(normals, axis=1)  # How far a step can move each residual.
         with true_float64():
-            words = self.level.perturbations(len(y), self.sample.blocks).words
+            words = self.level.perturbations(len(y), blocks).words
 
         def sketch(point: np.ndarray) -> OfPoints:
-            residuals, focus = y - columns.values @ point, focus_at and focus_at(point[None])
+            residuals, focus = y - phi @ point, focus_at and focus_at(point[None])
             with true_float64():
-                basis, lengths = jax.device_get(_sums(words, columns.values, residuals, focus))
+                basis, lengths = jax.device_get(_sums(words, phi, residuals, focus))
             threshold = np.sort(lengths)[-self.level.q]
             near = np.abs(residuals) < _NEAR * reaches
             lowest = basis @ np.where(near, -1, np.sign(residuals))

@@ -25,6 +25,11 @@ def padded(arrays: Any, least: int = 256) -> Any:
     return jax.tree.map(lambda x: np.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), arrays)
 
 
+def padded_rows(*rows: Any, blocks: Any, least: int = 256) -> Any:
+    """The `rows`, and then any `blocks` numbered from 0, all `padded`."""
+    return padded((*rows, None if blocks is None else block_labels(blocks, len(blocks))), least)
+
+
 def _solve(key: Any, labels: Any, n: Any, *data: Any, m: int, q: int) -> tuple[Region, Interval]:
     p = draw_perturbations(key, labels, n=len(data[0]), m=m, q=q, pinned=False)
     found = reduce_rows(p, data[0], data[1], data[2], n, data[3])
@@ -41,11 +46,9 @@ def solve(
 ) -> tuple[Region, Interval]:
     """The region and its box, as `initialize` and `region` would give them, in NumPy arrays."""
     n = len(y)
-    labels, *data = padded((None if blocks is None else block_labels(blocks, n), y, phi, psi))
-    size, permutations = len(data[0]), level.permutations(n)
-    if permutations is not None:  # The rows of zeros stay where they are.
-        padding = np.broadcast_to(np.arange(n, size, dtype=np.int32), (level.m - 1, size - n))
-        permutations = np.hstack([permutations, padding])
+    *data, labels = padded_rows(y, phi, psi, blocks=blocks)
+    size = len(data[0])
+    permutations = level.permutations(n, size)
     run = _small if size * level.m <= 2**20 else _large
     with true_float64():
         found = run(level.key, labels, np.int32(n), *data, permutations, m=level.m, q=level.q)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...callables import settled
 from ...kernels.devices import true_float64
@@ -15,6 +16,7 @@ from ..common.level import Level
 from ..inputs.sample import Sample
 from ..nonlinear.functions import Compiled, Misfit, Smooth
 from ..nonlinear.model import NonlinearModel
+from .programs import padded_rows
 
 
 def _linear(phi: jax.Array, theta: jax.Array) -> jax.Array:
@@ -33,18 +35,19 @@ class Searchable(NonlinearModel):
 def searchable_parts(sample: Sample, level: Level, names: list[str], loss: str) -> dict[str, Any]:
     """All that a `Searchable` needs but its estimate and its method's name."""
     y, phi, _ = sample.weighted(loss)
-    predict = settled(_linear, phi.values)
-    statistic = Statistic(loss, sample.blocks is None, level.permutations(sample.n))
+    outputs, regressors, blocks = padded_rows(y, phi.values, blocks=sample.blocks, least=32)
+    predict = settled(_linear, regressors)
+    statistic = Statistic(loss, blocks is None, level.permutations(sample.n, len(outputs)))
     with true_float64():
-        p = level.perturbations(sample.n, sample.blocks)
-        region = CurveRegion(p, jnp.asarray(y), predict, statistic)
+        p = level.perturbations(len(outputs), blocks)
+        region = CurveRegion(p, jnp.asarray(outputs), predict, statistic)
     return {
         "names": names,
         "region": Float64ModelRegion(region, names),
         "level": level,
         "n": sample.observations,
         "sample": sample,
-        "misfit": Misfit(y, Compiled(predict)),
+        "misfit": Misfit(y, Compiled(predict, np.arange(sample.n))),
         "loss": loss,
         "is_linear": True,
     }

@@ -102,7 +102,3 @@ class PolynomialRegion(ModelRegion):
     @bounded_program
     def sums_at(self, theta: Array, focus: Focus | None) -> Float[Array, "m d"]:
         return self._sums(theta, focus and focus._replace(gradients=focus.gradients[0]))[0]
-
-    def __repr__(self) -> str:
-        n = np.count_nonzero(self._system.rows >= 0)
-        return f"PolynomialRegion(n={n}, m={self._p.m}, q={self._p.q})"

@@ -63,3 +63,12 @@ def test_freeing_few_rows_at_a_time_gives_the_same_estimate(monkeypatch):
     expected = deviations.least_deviations(y, basis)
     monkeypatch.setattr(deviations, "_ROWS_AT_FIRST", 40)
     np.testing.assert_allclose(deviations.least_deviations(y, basis), expected)
+
+
+@pytest.mark.slow
+def test_groups_of_a_similar_length_share_their_programs(caplog):
+    y, x = np.random.default_rng(3).normal(size=(2, 60))
+    sps.fit(y, x, intercept=True, loss="absolute", m=200)
+    with jax.log_compiles():
+        sps.fit(y[:47], x[:47], intercept=True, loss="absolute", m=200)
+    assert not [x for x in caplog.messages if x.startswith("Compiling")]
