@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -21,7 +22,7 @@ from ..nonlinear.deviations import least_deviations
 from ..nonlinear.vertices import at_vertex
 from ..result.model import ParameterIntervals
 from ..search.extent import extremes
-from ..search.problem import OfPoints, Problem
+from ..search.problem import OfPoints
 from .programs import padded_rows
 from .searchable import Searchable, searchable_parts
 
@@ -85,13 +86,14 @@ def _sums(words: Array, phi: Array, residuals: Array, focus: Focus | None) -> tu
 class MedianRegression(Searchable):
     """With many rows, its search climbs sketches in which only the reference sum moves."""
 
-    def problem(self, focus_at: FocusAt | None) -> Problem:
-        problem = super().problem(focus_at)
-        if self.n <= _SKETCHED_ABOVE or self.is_tied():
-            return problem
+    @functools.cached_property
+    def _is_sketched(self) -> bool:
+        return self.n > _SKETCHED_ABOVE and not self.is_tied()
+
+    def _sketches(self, focus_at: FocusAt | None) -> Callable[[np.ndarray], OfPoints]:
         y, columns, _ = self.sample.weighted("absolute")
         y, phi, blocks = padded_rows(y, columns.values, blocks=self.sample.blocks, least=32)
-        frame = problem.metric.frame
+        frame = self._metric.frame
         normals, inverse = phi @ frame, np.linalg.inv(frame)
         reaches = np.hypot.reduce(normals, axis=1)  # How far a step can move each residual.
         with true_float64():
@@ -117,7 +119,7 @@ class MedianRegression(Searchable):
 
             return contains
 
-        return problem._replace(sketch=sketch, climbs=min(problem.climbs, 3))
+        return sketch
 
 
 def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:
@@ -130,8 +132,9 @@ def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:
     parts["method"] = method if sample.weights is None else f"weighted {method}"
     if len(names) > 1:
         estimate = at_vertex(parts["misfit"], least_deviations(y, basis))
-        batch = 32 if sample.n > _SKETCHED_ABOVE else 64 * len(names)
-        return MedianRegression(estimate=estimate, marginal=marginal, batch=batch, **parts)
+        return MedianRegression(
+            estimate=estimate, marginal=marginal, batch=64 * len(names), **parts
+        )
     contains = parts["region"].contains
     median, exact = _one_parameter(y, phi.values[:, 0], lambda x: bool(contains([x])))
     return ScalarMedian(estimate=np.array([median]), exact=exact, **parts)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,10 @@ class NonlinearModel:
             self.misfit, self.estimate, self._metric, blocks
         )
 
+    def _sketches(self, focus_at: FocusAt | None) -> Callable[[np.ndarray], OfPoints]:
+        sums_at = functools.partial(self.region.sums_at, focus_at=focus_at)
+        return functools.partial(sketch, sums_at, self._metric, self.level.q)
+
     def _counter(self, focus_at: FocusAt | None) -> OfPoints:
         """With sketches, the true test gets only a few points at a time."""
         return self.region.counter(4 if self._is_sketched else self.batch, focus_at)
@@ -95,14 +99,14 @@ class NonlinearModel:
         d, metric, counts = len(self.names), self._metric, self._counter(focus_at)
         problem = Problem(self.estimate, lambda x: counts(x) >= self.level.q, metric, 16 * d)
         if self._is_sketched:
-            sums_at = functools.partial(self.region.sums_at, focus_at=focus_at)
-            return problem._replace(sketch=functools.partial(sketch, sums_at, metric, self.level.q))
+            problem = problem._replace(sketch=self._sketches(focus_at))
         if self.loss == "squared":
             return problem
         if len(np.unique(self.sample.outputs)) < self.sample.n or self.is_tied():
             problem = problem._replace(snap=lambda x: onto_zeros(self.misfit, metric.frame, x))
         # Signs make the region ragged, with tiny pieces well beyond the rest.
-        return problem._replace(population=32 * d, climbs=max(1, min(d, 5) - 1))
+        climbs = int(np.clip(d - 1, 1, 3 if self._is_sketched else 4))
+        return problem._replace(population=32 * d, climbs=climbs)
 
     @contextlib.contextmanager
     def _searching(self, focus_at: FocusAt | None = None) -> Iterator[Problem]:
