@@ -38,7 +38,7 @@ def in_blocks(rows: T, most: int) -> T:
 
 
 def prefixes(merge: Callable[[T, T], T], start: T, totals: T) -> T:
-    """`start` merged with each prefix of the `totals`, by doubling.
+    """`start` merged with each prefix of the `totals`, whose leaves are vectors, by doubling.
 
     `lax.associative_scan` would compile each level apart, and take more launches.
     """
@@ -47,11 +47,10 @@ def prefixes(merge: Callable[[T, T], T], start: T, totals: T) -> T:
     def doubled(level: Array, totals: T) -> T:
         earlier = places - (1 << level)
         both = merge(_at(totals, jnp.maximum(earlier, 0)), totals)
-        return jax.tree.map(lambda *x: jax.vmap(jnp.where)(earlier >= 0, *x), both, totals)
+        return jax.tree.map(lambda *x: jnp.where(earlier >= 0, *x), both, totals)
 
     # With two levels to a step, the totals go between two buffers, and are not copied back.
-    levels = _length(totals).bit_length()
-    totals = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, totals)
+    levels, totals = _length(totals).bit_length(), jax.tree.map(jnp.append, start, totals)
     return _at(lax.fori_loop(0, levels, doubled, totals, unroll=2), slice(1, None))
 
 

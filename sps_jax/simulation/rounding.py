@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 
 from ..kernels.centring import unit_power
 from ..kernels.floats import TIE_ROUNDINGS, exponent, rescale
-from ..kernels.scans import prefixes, walk
+from ..kernels.scans import walk
 from .process import Trajectory
 
 _TOLERATED = 0.1  # A shift of so many standard errors moves a 95 % coverage by 0.1 %.
@@ -90,7 +90,10 @@ def grade_rows(columns: Float[Array, "n ..."], recovered: Recovered) -> Int[Arra
     shifts, spreads = (weights * rescale(x, -power)[:, None] for x in (error, visible))
     rows = _Prefix(*(_Sum(x, jnp.zeros_like(x)) for x in (shifts, spreads**2)))
     nothing = jax.tree.map(lambda x: jnp.zeros_like(x[0]), rows)
-    at_once = functools.partial(prefixes, _Prefix.plus)
+
+    def at_once(_: _Prefix, rows: _Prefix) -> Any:
+        return lax.associative_scan(_Prefix.plus, rows)
+
     grades: Array = walk(_Prefix.plus, _Prefix.grade, nothing, rows, at_once)[1]
     return grades
 

@@ -96,7 +96,7 @@ def test_selection_and_its_derivative(count, lanes, ks):
 @pytest.mark.parametrize("series", [1, 32])
 def test_a_walk_reports_every_running_total(series):
     def totals(rows):
-        return walk(jnp.add, jnp.sum, jnp.zeros(SERIES), rows, functools.partial(prefixes, jnp.add))
+        return walk(jnp.add, jnp.sqrt, jnp.zeros(()), rows, functools.partial(prefixes, jnp.add))
 
-    _, found = jax.jit(jax.vmap(totals))(np.tile(ENERGY, (series, 1, 1)))
-    np.testing.assert_allclose(found[-1], ENERGY.cumsum(0, float).sum(1), rtol=1e-5)
+    _, found = jax.jit(jax.vmap(totals))(np.tile(ENERGY[:, 0], (series, 1)))
+    np.testing.assert_allclose(found[-1] ** 2, ENERGY[:, 0].cumsum(0, float), rtol=1e-5)

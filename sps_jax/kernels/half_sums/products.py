@@ -26,7 +26,7 @@ def split_products(
 
     def products(words: Array, a: Array, b: Array, c: Array) -> Array:
         terms = jnp.concatenate([(a[:, :, None] * b[:, None]).reshape(length, -1), c[:, None]], 1)
-        return _over_plus_rows(jnp.hstack([words, ~words]), terms.T)
+        return jnp.stack([_over_plus_rows(x, terms.T) for x in (words, ~words)])
 
     def add(step: Array, running: Array) -> Array:
         times = step * length + jnp.arange(length)
@@ -38,9 +38,9 @@ def split_products(
     if group == count:
         sums = products(signs, left, right, extra)
     else:
-        zeros = varying(jnp.zeros((width, 2 * rows), left.dtype), signs, left, right, extra)
+        zeros = varying(jnp.zeros((2, width, rows), left.dtype), signs, left, right, extra)
         sums = lax.fori_loop(0, ceil_div(count, group), add, zeros)
-    return sums.T.reshape(2, rows, width)
+    return sums.mT
 
 
 def plus_sums(
