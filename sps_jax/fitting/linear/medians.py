@@ -5,15 +5,9 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ...kernels.devices import true_float64
-from ...kernels.half_sums.products import plus_sums
-from ...regions.models.curves import Statistic
-from ...regions.models.region import Focus
 from ..common.basis import orthonormal
 from ..common.float64 import FocusAt
 from ..common.level import Level
@@ -25,9 +19,9 @@ from ..search.extent import extremes
 from ..search.problem import OfPoints
 from .programs import padded_rows
 from .searchable import Searchable, searchable_parts
+from .sign_sketch import SignSketch
 
-_SKETCHED_ABOVE = 300  # With fewer rows, the perturbed sums change too much from point to point.
-_NEAR = 5  # A sketch holds the sign of a residual that is more standard errors than this from zero.
+_SKETCHED_ABOVE = 300  # With fewer rows, the true test is about as fast.
 
 
 def _one_parameter(
@@ -75,16 +69,8 @@ class ScalarMedian(Searchable):
         return extremes(predictions, np.vstack([self.estimate, self.exact]))[:2]
 
 
-@jax.jit
-def _sums(words: Array, phi: Array, residuals: Array, focus: Focus | None) -> tuple[Array, Array]:
-    """The (d, n) weights of the residuals' signs, and each perturbed sum's squared length."""
-    (basis,) = Statistic("absolute").bases(phi.T[None], focus)
-    plus, total = plus_sums(words, basis * jnp.sign(residuals)[None])
-    return basis, ((2 * plus - total[:, None]) ** 2).sum(0)
-
-
 class MedianRegression(Searchable):
-    """With many rows, its search climbs sketches in which only the reference sum moves."""
+    """With many rows, its search climbs `SignSketch`es."""
 
     @functools.cached_property
     def _is_sketched(self) -> bool:
@@ -93,33 +79,10 @@ class MedianRegression(Searchable):
     def _sketches(self, focus_at: FocusAt | None) -> Callable[[np.ndarray], OfPoints]:
         y, columns, _ = self.sample.weighted("absolute")
         y, phi, blocks = padded_rows(y, columns.values, blocks=self.sample.blocks, least=32)
-        frame = self._metric.frame
-        normals, inverse = phi @ frame, np.linalg.inv(frame)
-        reaches = np.hypot.reduce(normals, axis=1)  # How far a step can move each residual.
         with true_float64():
-            words = self.level.perturbations(len(y), blocks).words
-
-        def sketch(point: np.ndarray) -> OfPoints:
-            residuals, focus = y - phi @ point, focus_at and focus_at(point[None])
-            with true_float64():
-                basis, lengths = jax.device_get(_sums(words, phi, residuals, focus))
-            threshold = np.sort(lengths)[-self.level.q]
-            near = np.abs(residuals) < _NEAR * reaches
-            lowest = basis @ np.where(near, -1, np.sign(residuals))
-            gaps = (residuals[near] / reaches[near]).astype(np.float32)
-            slopes = (normals[near].T / reaches[near]).astype(np.float32)
-            weights = 2 * basis.T[near].astype(np.float32)
-
-            def contains(points: np.ndarray) -> np.ndarray:
-                steps = ((points - point) @ inverse.T).astype(np.float32)
-                # Small products stay in the cache, and on one thread.
-                parts = np.array_split(steps, 1 + len(steps) // 128)
-                sums = np.vstack([(x @ slopes < gaps).astype(x.dtype) @ weights for x in parts])
-                return np.asarray(((lowest + sums) ** 2).sum(1) < threshold)
-
-            return contains
-
-        return sketch
+            p = self.level.perturbations(len(y), blocks)
+        frame = self._metric.frame
+        return lambda x: SignSketch(p, y, phi, frame, x, focus_at and focus_at(x[None]))
 
 
 def fit_median(sample: Sample, level: Level, *, marginal: bool) -> Searchable:

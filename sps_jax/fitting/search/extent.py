@@ -68,7 +68,8 @@ def _by_sketches(
     problem: Problem, objective: OfPoints, cloud: np.ndarray, rng: Generator
 ) -> Summit:
     """Climb sketches, each drawn at the last one's tip, until true members bear a tip out."""
-    tip, members = cloud[objective(cloud).argmax()], cloud[:0]
+    outermost = cloud[np.argsort(-objective(cloud))[:4]]  # They may be on islands.
+    tip, members = outermost[0], problem.confirmed(outermost)
     for done in range(problem.climbs + _SKETCHES):
         sketched, sample = problem.sketched_at(tip), rng.choice(cloud, 4 * problem.population)
         if done > problem.climbs:  # Fresh climbs have chosen the bump. Later ones follow it.
