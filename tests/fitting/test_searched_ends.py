@@ -1,5 +1,6 @@
 """No member lies far beyond a searched endpoint, by a search that shares nothing with ours."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -84,3 +85,34 @@ def test_a_long_curve_that_bends_keeps_the_far_end_of_its_region():
     shapes = t / (halves[:, None] + t)
     ridge = np.c_[shapes @ y / (shapes**2).sum(1), halves]  # The best size for each.
     assert 0.9 * f.upper[1] < halves[f.region.contains(ridge)].max() < 1.005 * f.upper[1]
+
+
+@pytest.mark.slow
+def test_a_long_curve_with_a_kink_keeps_its_islands():
+    """A sketch has none, and its lower endpoint for the kink is 1.925."""
+    t = np.linspace(0, 4, 1500)
+    y = 1 + np.maximum(t - 2, 0) + 0.3 * np.random.default_rng(1).normal(size=len(t))
+    f = sps.fit_curve(lambda t, a, b, c: a + b * jnp.maximum(t - c, 0), t, y, [1, 1, 2])
+    member = [0.96698, 0.95671, 1.9149]
+    assert f.region.contains(member) and f.lower[2] < member[2] + 0.0005
+
+
+@pytest.mark.slow
+def test_the_medians_of_unequal_groups_against_every_cell_of_their_region():
+    """The test is constant between a group's neighbouring values, and adds up over the groups."""
+    groups, shortfalls = np.repeat([0, 1, 2], [300, 45, 15]), []
+    signs = np.vstack([np.ones(360), sps.initialize(jax.random.key(0), 360, m=100, q=5).signs])
+    for seed in range(8):
+        y = groups + np.random.default_rng(seed).laplace(size=360)
+        edges, parts = [np.sort(y[groups == j]) for j in range(3)], []
+        for j, own in enumerate(edges):
+            residuals = y[groups == j, None] - (own[1:] + own[:-1]) / 2
+            parts.append((signs[:, groups == j] @ np.sign(residuals)) ** 2 / len(own))
+        lengths = np.array([sum(np.ix_(*row)) for row in zip(*parts, strict=True)], np.float32)
+        cells = np.nonzero((lengths > lengths[0] + 1e-4).sum(0) >= 5)
+        lower, upper = np.array(
+            [own[[i.min(), i.max() + 1]] for own, i in zip(edges, cells, strict=True)]
+        ).T
+        f = sps.fit(y, np.eye(3)[groups], loss="absolute", m=100)
+        shortfalls.append(np.array([f.lower - lower, upper - f.upper]) / (upper - lower))
+    assert np.mean(np.array(shortfalls) > 0.005) < 0.1 and np.mean(shortfalls) < 0.005

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..search.problem import Metric, OfPoints
-from .functions import Smooth, value_at, with_jacobian
+from .functions import Smooth, with_jacobian
 
-# Past either of these, a region may have arms that no sketch shows.
+# Past any of these, a region may have arms or islands that no sketch shows.
 _MOST_LEVERAGE = 0.05  # Of one row or block.
 _MOST_BEND = 0.5  # How far the residuals leave their tangent, as a share of a step's length.
+_MOST_JOLT = 0.03  # The second difference of the whitened Jacobian, which a kink makes large.
 
 
 @np.errstate(all="ignore")
@@ -18,16 +19,26 @@ def suits_sketches(
 ) -> bool:
     """Whether many rows share each parameter, and the model is straight well beyond the region."""
     d, (residuals, jacobian) = len(estimate), with_jacobian(misfit, estimate)
-    leverages = ((jacobian @ metric.frame / metric.scale) ** 2).sum(1)
+    whitened = jacobian @ metric.frame / metric.scale
+    leverages = (whitened**2).sum(1)
     if not np.bincount(np.resize(blocks, len(leverages)), leverages).max() < _MOST_LEVERAGE:
         return False
     slanted = np.random.default_rng(0).normal(size=(2 * d, d))
     directions = np.vstack([np.eye(d), slanted / np.linalg.norm(slanted, axis=1, keepdims=True)])
     reach = 2 * (2 + d**0.5)  # In standard errors: about twice the region's.
     steps = reach * np.vstack([directions, -directions]) @ metric.frame.T
-    probes = np.clip(estimate + steps, *metric.bounds)
-    bends = (value_at(misfit, x) - residuals - jacobian @ (x - estimate) for x in probes)
-    return all(np.linalg.norm(x / metric.scale) < _MOST_BEND * reach for x in bends)
+    basis = np.linalg.qr(whitened)[0]
+
+    def is_straight_to(probe: np.ndarray) -> bool:
+        far_residuals, far_jacobian = with_jacobian(misfit, probe)
+        bend = far_residuals - residuals - jacobian @ (probe - estimate)
+        halfway = with_jacobian(misfit, (estimate + probe) / 2)[1]
+        jolt = (far_jacobian - 2 * halfway + jacobian) @ metric.frame / metric.scale
+        jolt -= basis @ (basis.T @ jolt)  # A change within the Jacobian's span moves no sum.
+        is_smooth = np.linalg.norm(jolt) < _MOST_JOLT
+        return bool(is_smooth and np.linalg.norm(bend / metric.scale) < _MOST_BEND * reach)
+
+    return all(map(is_straight_to, np.clip(estimate + steps, *metric.bounds)))
 
 
 def sketch(
