@@ -56,3 +56,11 @@ def test_correlated_rows_and_unequal_spread_are_named():
     y = X + np.exp(X) * W
     assert list(sps.fit(y, X, m=100, iid=True).violations) == ["heteroscedastic"]
     assert sps.fit(y, X, m=100).violations == {}
+
+
+def test_an_outlier_that_tilts_the_fit_is_no_correlation():
+    t, noise = np.linspace(0, 4, 1500), np.random.default_rng(0).normal(size=1500) / 10
+    outlier = 100.0 * (np.arange(1500) == 300)
+    assert not sps.fit(2 * t + noise + outlier, t, intercept=True).violations
+    dependent = noise + np.roll(noise, 1)
+    assert "correlated" in sps.fit(2 * t + dependent + outlier, t, intercept=True).violations

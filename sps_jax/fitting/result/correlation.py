@@ -58,6 +58,8 @@ def block_length(series: Sequence[np.ndarray]) -> int:
 
 def _lag_one(series: np.ndarray) -> float:
     """The correlation of neighbours, if clearly positive. Fitting alone can make it negative."""
+    most = np.quantile(np.abs(series), 0.99, method="lower") or np.inf
+    series = series.clip(-most, most)  # A far value would hide it.
     found = score([series], [series], 1)
     return correlation([series], [series], 1) if found > 0 and is_clear(found) else 0.0
 

@@ -21,6 +21,10 @@ def find_violations(sample: Sample, model: Model, noise: Noise) -> Violations:
     found = model.violations(noise)
     if model.loss == "absolute":
         return found
+    has_median_fit = sample.instruments is None and model.polynomials() is None
+    if found and has_median_fit:  # An outlier tilts the fit, and so shifts neighbours alike.
+        robust = noise._replace(residuals=_about_median_fit(noise.residuals, noise.jacobian))
+        found = {name: x for name, x in found.items() if name in model.violations(robust)}
     y, residuals = sample.outputs.real, model.residuals().real
     if sample.weights is None:
         found |= on_quantisation(y, residuals, None)
@@ -29,7 +33,7 @@ def find_violations(sample: Sample, model: Model, noise: Noise) -> Violations:
     if not found and model.level.iid:
         found = on_unequal_spread(noise)
     remedy = 'Transform y, as by its logarithm: this kind of fit has no loss="absolute"'
-    if sample.instruments is None and model.polynomials() is None:
+    if has_median_fit:
         remedy = 'Fit the median with loss="absolute" (--loss absolute), or transform y'
     return found or on_skewness(noise, remedy)
 
