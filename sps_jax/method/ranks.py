@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..kernels.centring import residuals, unit_power
-from ..kernels.floats import TIE_ROUNDINGS, rescale
+from ..kernels.floats import TIE_ROUNDINGS, exponent, rescale
 from ..kernels.half_sums import half_sums
 from ..kernels.loops import map_points, map_unknown_points
 from ..kernels.sharding import program
@@ -35,12 +35,14 @@ def ranks_of(
 
     def sums_at(point: Array) -> tuple[ByHalf, ByHalf, Array]:
         """The sums, how near 0 is a tie, and the power of two that is the residuals' unit."""
-        misfits = residuals(y, phi, point[0])
+        largest = jnp.maximum(exponent(y), exponent(phi) + exponent(point))
+        excess = jnp.maximum(largest - (info.maxexp - 2), 0)  # y - φθ would overflow by this.
+        misfits = residuals(rescale(y, -excess), phi, rescale(point[0], -excess))
         power = unit_power(misfits)
         terms = weights * rescale(misfits, -power)
         sums, magnitudes = half_sums(p.words, Terms(terms, jnp.abs(terms)))
         sums = jnp.where(jnp.isfinite(terms).all(), sums, jnp.nan)
-        return sums, TIE_ROUNDINGS * info.eps * magnitudes, power
+        return sums, TIE_ROUNDINGS * info.eps * magnitudes, power + excess
 
     def rank_at(point: Array) -> Array:
         sums, rounding, _ = sums_at(point)

@@ -100,3 +100,11 @@ def test_bad_names():
     for call in (sps.interval, sps.interval_path, lambda p, y, **x: sps.indicator(p, 0, y, **x)):
         with pytest.raises(ValueError, match="side is 'two-sided'"):
             call(p, np.ones(10), side="two-sided")
+
+
+@pytest.mark.parametrize(("side", "sign"), [("lower", 1), ("upper", -1)])
+def test_the_open_side_holds_a_point_whose_residuals_would_overflow(side, sign):
+    phi, noise = np.float32(1e15 * np.random.default_rng(0).normal(size=(2, 40)))
+    p, far = sps.initialize(jax.random.key(0), 40, m=20, q=1), np.float32([1e9, 1e30, 3e38])
+    assert sps.indicator(p, sign * far, 2 * phi + noise, phi, side=side).all()
+    assert not sps.indicator(p, -sign * far, 2 * phi + noise, phi, side=side).any()

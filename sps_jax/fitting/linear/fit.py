@@ -45,7 +45,8 @@ def fit(
         phi: The regressors: a vector, a matrix, a dict of columns or a frame. Columns keep their
             names. Without them, the parameter is the centre of `y`.
         confidence: The level, which is met exactly by the region.
-        key: An integer or a JAX key, for the random signs. Choose it before you see the result.
+        key: An integer or a JAX key, for the random signs, which are those that `initialize`
+            draws for the rows in use. Choose it before you see the result.
         m: The number of sums. By default it is the smallest from 1,000 up that gives `confidence`.
             A larger m makes the endpoints depend less on the key.
         intercept: Put a column of ones before `phi`. A formula brings its own.
