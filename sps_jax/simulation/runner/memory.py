@@ -85,7 +85,8 @@ class Footprint(NamedTuple):
         """How many of `count` series a pure program takes at once."""
         affordable = max(1, int(budget // self.bytes_each(platform)))
         if platform is Platform.CPU:
-            return min(self.cached_width, affordable, _LANES * ceil_div(count, _LANES))
+            in_whole_vectors = count if count < _LANES else _LANES * ceil_div(count, _LANES)
+            return min(self.cached_width, affordable, in_whole_vectors)
         return even_share(count, affordable)
 
 
@@ -106,6 +107,9 @@ class Tiling(NamedTuple):
     def of(cls, job: Job, footprint: Footprint, count: float, budget: float) -> "Tiling":
         """Within `budget`. The width follows `count` only where idle lanes would be noticed."""
         width, method, n = footprint.cached_width, footprint.method, int(job.sizes[-1])
+        if job.inputs.source.held_rows and isinstance(method, Scalar):
+            # Its tiles cannot share a call. Wider ones are 1.4 times as fast at m = 20.
+            width = cached_width(footprint.breadth // 4)
         if width * footprint.steps(n) > 2**28:
             most = max(2 * _LANES, min(2 * count - 1, 2**31 / footprint.steps(n)))
             width = min(width, power_of_two_below(most))
