@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...kernels.devices import true_float64
 from ..common.basis import orthonormal
 from ..common.float64 import FocusAt
 from ..common.level import Level
@@ -17,8 +16,7 @@ from ..nonlinear.vertices import at_vertex
 from ..result.model import ParameterIntervals
 from ..search.extent import extremes
 from ..search.problem import OfPoints
-from .programs import padded_rows
-from .searchable import Searchable, searchable_parts
+from .searchable import Searchable, padded_problem, searchable_parts
 from .sign_sketch import SignSketch
 
 _SKETCHED_ABOVE = 300  # With fewer rows, the true test is about as fast.
@@ -77,10 +75,7 @@ class MedianRegression(Searchable):
         return self.n > _SKETCHED_ABOVE and not self.is_tied()
 
     def _sketches(self, focus_at: FocusAt | None) -> Callable[[np.ndarray], OfPoints]:
-        y, columns, _ = self.sample.weighted("absolute")
-        y, phi, blocks = padded_rows(y, columns.values, blocks=self.sample.blocks, least=32)
-        with true_float64():
-            p = self.level.perturbations(len(y), blocks)
+        p, y, phi = padded_problem(self.sample, self.level, "absolute")
         frame = self._metric.frame
         return lambda x: SignSketch(p, y, phi, frame, x, focus_at and focus_at(x[None]))
 

@@ -10,6 +10,7 @@ import numpy as np
 from ...callables import settled
 from ...kernels.devices import true_float64
 from ...kernels.floats import contract
+from ...method.perturbations import Perturbations
 from ...regions.models.curves import CurveRegion, Statistic
 from ..common.float64 import Float64ModelRegion
 from ..common.level import Level
@@ -32,14 +33,22 @@ class Searchable(NonlinearModel):
         return Compiled(settled(_linear, rows))
 
 
-def searchable_parts(sample: Sample, level: Level, names: list[str], loss: str) -> dict[str, Any]:
-    """All that a `Searchable` needs but its estimate and its method's name."""
+def padded_problem(
+    sample: Sample, level: Level, loss: str
+) -> tuple[Perturbations, np.ndarray, np.ndarray]:
+    """The signs, y and φ, with rows of zeros so that similar lengths share their programs."""
     y, phi, _ = sample.weighted(loss)
     outputs, regressors, blocks = padded_rows(y, phi.values, blocks=sample.blocks, least=32)
-    predict = settled(_linear, regressors)
-    statistic = Statistic(loss, blocks is None, level.permutations(sample.n, len(outputs)))
     with true_float64():
-        p = level.perturbations(len(outputs), blocks)
+        return level.perturbations(len(outputs), blocks), outputs, regressors
+
+
+def searchable_parts(sample: Sample, level: Level, names: list[str], loss: str) -> dict[str, Any]:
+    """All that a `Searchable` needs but its estimate and its method's name."""
+    p, outputs, regressors = padded_problem(sample, level, loss)
+    predict = settled(_linear, regressors)
+    statistic = Statistic(loss, sample.blocks is None, level.permutations(sample.n, len(outputs)))
+    with true_float64():
         region = CurveRegion(p, jnp.asarray(outputs), predict, statistic)
     return {
         "names": names,
@@ -47,7 +56,7 @@ def searchable_parts(sample: Sample, level: Level, names: list[str], loss: str) 
         "level": level,
         "n": sample.observations,
         "sample": sample,
-        "misfit": Misfit(y, Compiled(predict, np.arange(sample.n))),
+        "misfit": Misfit(outputs[: sample.n], Compiled(predict, np.arange(sample.n))),
         "loss": loss,
         "is_linear": True,
     }
